@@ -1,0 +1,1 @@
+"""Codecs to compare against. Each registers under the `vcm.codecs` entry point."""

@@ -1,0 +1,10 @@
+# The mask head of the yolox-nano-mask network. Each folder needs COCO JSON with masks.
+recipe: mask-head
+data: [photos/coco-train, photos/coco-train-300]
+output: runs/model/mask-head.safetensors
+steps: 2400
+batch: 6
+reuse: 4
+learning_rate: 0.002
+validation_images: 40
+validate_every: 300

@@ -1,0 +1,21 @@
+# The scene layer: classification.
+recipe: machine
+network: efficientnet-lite0
+data:
+  - {folder: photos/imagenet-samples, weight: 5}
+  - {folder: photos/imagen, weight: 2}
+  - photos/bsds500
+  - {folder: photos/coco-train, weight: 0.7}
+  - {folder: photos/coco-train-300, weight: 0.7}
+  - {folder: photos/osie, weight: 0.7}
+  - {folder: photos/flickr8k, weight: 0.1}
+output: runs/model/scene.safetensors
+sizes: {stride: 32, channels: 256, encoder_width: 128, encoder_blocks: 2, decoder_width: 160, decoder_blocks: 3, prior_width: 96}
+lambdas: [56, 24, 10, 3.8, 1.2, 0.25]
+crop: 224
+long_side: [260, 440]
+steps: 4000
+batch: 8
+reuse: 3
+feature_weight: 0.05
+validation_images: 120

@@ -1,0 +1,1 @@
+"""Task networks. Each registers under the `vcm.networks` entry point."""

@@ -1,0 +1,139 @@
+"""Detection by YOLOX-Nano."""
+
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+from torchvision.ops import batched_nms
+
+from vcm.interfaces import FeatureShape, TaskNetwork
+from vcm.losses import binary_divergence, relative_error
+from vcm.tensors import freeze
+from vcm.types import Features, Pixels, Prediction, Size
+from vcm_tasks.coco_categories import COCO_CATEGORIES
+from vcm_tasks.yolox import Yolox
+
+LONG_SIDE = 416
+PADDING_VALUE = 114
+STRIDES = (8, 16, 32)
+MIN_SCORE = 0.01
+NMS_OVERLAP = 0.65
+
+Split = Literal["neck", "backbone"]
+_SPLIT_FEATURES = {
+    "neck": {"backbone8": FeatureShape(64, 8), "lateral16": FeatureShape(64, 16), "lateral32": FeatureShape(128, 32)},
+    "backbone": {"backbone8": FeatureShape(64, 8), "backbone16": FeatureShape(128, 16)},
+}
+
+
+class Detections(NamedTuple):
+    corners: Tensor
+    """x0, y0, x1, y1 in the network's input."""
+    scores: Tensor
+    classes: Tensor
+
+
+def decode_boxes(outputs: Features) -> Tensor:
+    """Every position's box as corners: batch x positions x 4."""
+    boxes = []
+    for stride in STRIDES:
+        raw = outputs[f"head{stride}"][:, :4].permute(0, 2, 3, 1)
+        rows, columns = (torch.arange(side, device=raw.device) for side in raw.shape[1:3])
+        centre = raw[..., :2] + torch.stack(torch.meshgrid(columns, rows, indexing="xy"), -1)
+        half = raw[..., 2:].clamp(max=10).exp() / 2
+        boxes.append(torch.cat([centre - half, centre + half], -1).flatten(1, 2) * stride)
+    return torch.cat(boxes, 1)
+
+
+class YoloxNano(TaskNetwork):
+    """`split=neck` cuts after the neck's top-down path; `split=backbone` cuts after the stride-16 stage."""
+
+    task = "detection"
+    categories = COCO_CATEGORIES
+
+    def __init__(self, split: Split = "neck") -> None:
+        self.split = split
+        self.feature_shapes = _SPLIT_FEATURES[split]
+        self._yolox = Yolox()
+        self._yolox.load_official_weights()
+        self.module = nn.ModuleDict({"yolox": self._yolox})
+        freeze(self.module)
+
+    def identity(self) -> dict[str, Any]:
+        return {**super().identity(), "long_side": LONG_SIDE, "min_score": MIN_SCORE, "nms": NMS_OVERLAP}
+
+    def content_size(self, source: Size) -> Size:
+        return Size(*(max(1, side * LONG_SIDE // max(source)) for side in source))
+
+    def input_size(self, source: Size) -> Size:
+        return Size(*(-(-side // 32) * 32 for side in self.content_size(source)))
+
+    def preprocess(self, image: Pixels) -> Tensor:
+        source = Size(image.shape[1], image.shape[0])
+        content, padded = self.content_size(source), self.input_size(source)
+        rgb = torch.from_numpy(image if image.flags.writeable and image.flags.c_contiguous else image.copy())
+        rgb = F.interpolate(rgb[None].permute(0, 3, 1, 2), content[::-1], mode="bilinear", antialias=True)
+        margins = (0, padded.width - content.width, 0, padded.height - content.height)
+        return self.normalise(F.pad(rgb, margins, value=PADDING_VALUE).float())
+
+    def normalise(self, rgb: Tensor) -> Tensor:
+        return rgb.flip(1)
+
+    def front(self, batch: Tensor) -> Features:
+        backbone8, backbone16 = self._yolox.backbone(batch)
+        if self.split == "backbone":
+            return {"backbone8": backbone8, "backbone16": backbone16}
+        lateral16, lateral32 = self._yolox.top_down(backbone16)
+        return {"backbone8": backbone8, "lateral16": lateral16, "lateral32": lateral32}
+
+    def tail(self, features: Features) -> Features:
+        if self.split == "backbone":
+            lateral16, lateral32 = self._yolox.top_down(features["backbone16"])
+        else:
+            lateral16, lateral32 = features["lateral16"], features["lateral32"]
+        outputs = {"backbone8": features["backbone8"], "lateral16": lateral16}
+        necks = self._yolox.bottom_up(features["backbone8"], lateral16, lateral32)
+        for stride, neck, head in zip(STRIDES, necks, self._yolox.heads, strict=True):
+            outputs[f"neck{stride}"], outputs[f"head{stride}"] = neck, head(neck)
+        return outputs
+
+    def postprocess(self, outputs: Features, source: Size) -> list[Prediction]:
+        return self._to_predictions(self._detect(outputs), source)
+
+    def _detect(self, outputs: Features) -> Detections:
+        logits = torch.cat([outputs[f"head{stride}"][0, 4:].permute(1, 2, 0).flatten(0, 1) for stride in STRIDES])
+        objectness = logits[:, 0].sigmoid()
+        likely = (objectness >= MIN_SCORE).nonzero()[:, 0]
+        best, classes = logits[likely, 1:].max(1)
+        scores = objectness[likely] * best.sigmoid()
+        keep = scores >= MIN_SCORE
+        found = Detections(decode_boxes(outputs)[0, likely][keep], scores[keep], classes[keep])
+        order = batched_nms(*found, NMS_OVERLAP)
+        return Detections(*(column[order] for column in found))
+
+    def _to_source(self, corners: Tensor, source: Size) -> Tensor:
+        return corners * corners.new_tensor(source * 2) / corners.new_tensor(self.content_size(source) * 2)
+
+    def _to_predictions(self, found: Detections, source: Size) -> list[Prediction]:
+        corners = self._to_source(found.corners, source).clamp(min=0).minimum(found.corners.new_tensor(source * 2))
+        boxes = torch.cat([corners[:, :2], corners[:, 2:] - corners[:, :2]], 1).double().round(decimals=2)
+        categories = list(self.categories.items())
+        return [
+            Prediction(*categories[index], round(score, 5), box)
+            for box, score, index in zip(boxes.tolist(), found.scores.tolist(), found.classes.tolist(), strict=True)
+        ]
+
+    def distillation_loss(self, outputs: Features, teacher: Features) -> Tensor:
+        """The neck's error, plus the heads' where the teacher sees an object."""
+        terms = []
+        for stride in STRIDES:
+            ours, theirs = (maps[f"head{stride}"].permute(0, 2, 3, 1) for maps in (outputs, teacher))
+            head = binary_divergence(ours[..., 4], theirs[..., 4]).sum((1, 2))
+            # Elsewhere the weight is next to nothing, and 80 classes at every position are slow to compare.
+            likely = (theirs[..., 4].sigmoid() > MIN_SCORE / 10).nonzero(as_tuple=True)
+            ours, theirs = ours[likely], theirs[likely]
+            errors = binary_divergence(ours[:, 5:], theirs[:, 5:]).sum(1) + 0.7 * (ours - theirs)[:, :4].abs().sum(1)
+            head = head.index_add(0, likely[0], theirs[:, 4].sigmoid() * errors)
+            terms += [head / 40, relative_error(outputs[f"neck{stride}"], teacher[f"neck{stride}"]) / 5]
+        return torch.stack(terms).sum(0)

@@ -1,0 +1,89 @@
+"""Instance segmentation: YOLOX-Nano's boxes, each given a mask by our mask head."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from pycocotools import mask as coco_mask
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from vcm.errors import VcmError
+from vcm.losses import binary_divergence
+from vcm.tensors import freeze, load_tensors
+from vcm.types import Features, Prediction, Size
+from vcm_tasks.detector import STRIDES, Split, YoloxNano, decode_boxes
+from vcm_tasks.mask_head import MaskHead, grow
+
+SHIPPED_MASK_HEAD = Path(__file__).with_name("mask-head.safetensors")
+_MASKS_AT_ONCE = 32
+_DISTILLED_MASKS = 2
+
+
+class YoloxNanoMask(YoloxNano):
+    task = "segmentation"
+
+    def __init__(self, split: Split = "neck", mask_head: Path = SHIPPED_MASK_HEAD) -> None:
+        super().__init__(split)
+        self._mask_head = MaskHead()
+        try:
+            self._mask_head.load_state_dict(load_tensors(mask_head)[0])
+        except RuntimeError as error:
+            raise VcmError(f"{mask_head}: not a mask head") from error
+        self.module = nn.ModuleDict({"yolox": self._yolox, "mask_head": self._mask_head})
+        freeze(self.module)
+
+    def tail(self, features: Features) -> Features:
+        outputs = super().tail(features)
+        return {**outputs, "mask_features": self._mask_head.project(outputs)}
+
+    def postprocess(self, outputs: Features, source: Size) -> list[Prediction]:
+        found = self._detect(outputs)
+        if not len(found.scores):
+            return []
+        chunks = found.corners.split(_MASKS_AT_ONCE)
+        logits = torch.cat([self._mask_head(outputs["mask_features"], [chunk]) for chunk in chunks]).cpu()
+        regions = self._to_source(grow(found.corners), source).tolist()
+        return [
+            replace(prediction, segmentation=paste_mask(mask, region, source))
+            for prediction, mask, region in zip(self._to_predictions(found, source), logits, regions, strict=True)
+        ]
+
+    def distillation_loss(self, outputs: Features, teacher: Features) -> Tensor:
+        """Add the masks of a few of the teacher's boxes, drawn by their objectness."""
+        objectness = torch.cat([teacher[f"head{stride}"][:, 4].flatten(1) for stride in STRIDES], 1).sigmoid()
+        drawn = torch.multinomial(objectness.square() + 1e-12, _DISTILLED_MASKS, replacement=True)
+        boxes = [corners[rows] for corners, rows in zip(decode_boxes(teacher), drawn, strict=True)]
+        with torch.no_grad():
+            true_masks = self._mask_head(teacher["mask_features"], boxes)
+        divergence = binary_divergence(self._mask_head(outputs["mask_features"], boxes), true_masks)
+        masks = divergence.reshape(len(boxes), -1).mean(1) * objectness.square().sum(1) / 10
+        return super().distillation_loss(outputs, teacher) + masks
+
+
+def paste_mask(logits: Tensor, region: list[float], source: Size) -> dict[str, Any]:
+    """Stretch mask logits over a region of the image, and give the result as COCO RLE."""
+    left, top, right, bottom = region
+    columns = range(max(0, math.floor(left)), min(source.width, math.ceil(right)))
+    rows = range(max(0, math.floor(top)), min(source.height, math.ceil(bottom)))
+    changes = np.zeros(0, np.int64)
+    if columns and rows:
+        side = len(logits)
+        inside = _stretching(columns, left, right, side) @ logits.T @ _stretching(rows, top, bottom, side).T > 0
+        # Runs go down the columns. Finding them within the box keeps the cost apart from the image's size.
+        framed = F.pad(inside, (1, 1)).numpy()
+        column, row = np.divmod(np.flatnonzero(framed[:, 1:] != framed[:, :-1]), len(rows) + 1)
+        places, counts = np.unique((column + columns.start) * source.height + row + rows.start, return_counts=True)
+        changes = places[(counts == 1) & (places < source.pixels)]
+    size = [source.height, source.width]
+    runs = np.diff(changes, prepend=0, append=source.pixels).tolist()
+    return {"size": size, "counts": coco_mask.frPyObjects({"size": size, "counts": runs}, *size)["counts"].decode()}
+
+
+def _stretching(pixels: range, start: float, end: float, side: int) -> Tensor:
+    """The matrix of linear interpolation from `side` cells over start..end to these pixels."""
+    places = (torch.arange(pixels.start, pixels.stop) + 0.5 - start) * (side / max(end - start, 1e-6)) - 0.5
+    return (1 - (places.clamp(0, side - 1)[:, None] - torch.arange(side)).abs()).clamp(min=0)

@@ -1,0 +1,1 @@
+"""The layered codec: container, entropy coding, integer prior and the layers."""

@@ -1,0 +1,68 @@
+"""One VVC intra picture through VVenC. Serves the anchor and the VVC picture layer."""
+
+import math
+import re
+from typing import Literal
+
+import numpy as np
+
+from vcm.codec.yuv import to_yuv420
+from vcm.data.images import resize, size_of
+from vcm.programs import find_ffmpeg, run_program
+from vcm.types import Pixels, Size
+
+Preset = Literal["faster", "fast", "medium", "slow", "slower"]
+
+# VVenC fails on pictures of 8 samples a side or less.
+MIN_SIDE = 16
+# Left alone, VVenC codes a first picture three QPs finer than asked and adapts the QP perceptually.
+FIXED_QP_OPTIONS = ("-qpa", "0", "-vvenc-params", "IntraPeriod=1:GOPSize=1:IntraQPOffset=0")
+
+
+def coded_size(source: Size, scale: int = 100) -> Size:
+    """The even size at which MPEG's image anchor codes a picture."""
+    return Size(*(max(MIN_SIDE, math.ceil(side * scale / 200) * 2) for side in source))
+
+
+def planes_at_scale(image: Pixels, scale: int, pixel_format: str = "yuv420p10le") -> tuple[bytes, Size]:
+    """Pad (at 100%) or scale an image to its coded size, as raw YUV."""
+    source = size_of(image)
+    size = coded_size(source, scale)
+    if _is_padding(size, source):
+        image = np.pad(image, ((0, source.height % 2), (0, source.width % 2), (0, 0)), mode="edge")
+    return to_yuv420(image, size, pixel_format), size
+
+
+def fit_to_source(decoded: Pixels, source: Size) -> Pixels:
+    """Undo padding to an even size by cropping, and any other change of size by scaling."""
+    if _is_padding(size_of(decoded), source):
+        return decoded[: source.height, : source.width]
+    return resize(decoded, source)
+
+
+def _is_padding(size: Size, source: Size) -> bool:
+    return size == tuple(side + side % 2 for side in source)
+
+
+class VvencEncoder:
+    def __init__(self, preset: Preset = "medium", ffmpeg: str | None = None) -> None:
+        self.preset = preset
+        self.ffmpeg = find_ffmpeg("libvvenc", ffmpeg)
+
+    def encode(self, image: Pixels, qp: int, scale: int = 100) -> bytes:
+        planes, size = planes_at_scale(image, scale)
+        return run_program(self._command(size, qp, "error"), planes).stdout
+
+    def versions(self) -> dict[str, str]:
+        """Ask by encoding, since only then does FFmpeg tell VVenC's version."""
+        planes, size = planes_at_scale(np.zeros((MIN_SIDE, MIN_SIDE, 3), np.uint8), 100)
+        log = run_program(self._command(size, 32, "verbose"), planes).stderr.decode(errors="replace")
+        found = {name: re.search(rf"{name} version:? (\S+)", log) for name in ("ffmpeg", "vvenc")}
+        return {name: match[1] if match else "unknown" for name, match in found.items()}
+
+    def _command(self, size: Size, qp: int, log_level: str) -> list[str]:
+        return [
+            *(self.ffmpeg, "-v", log_level, "-f", "rawvideo", "-pix_fmt", "yuv420p10le", "-s", str(size)),
+            *("-color_range", "pc", "-i", "-", "-c:v", "libvvenc", "-threads", "1", "-preset", self.preset),
+            *("-qp", str(qp), *FIXED_QP_OPTIONS, "-f", "vvc", "-"),
+        ]

@@ -1,0 +1,72 @@
+"""The CDF 9/7 wavelet by lifting, scaled to be nearly orthonormal, and an orthonormal colour transform.
+
+The coefficients are multiples of 2**-14, so the inverse can also run in exact integer arithmetic.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+COEFFICIENT_BITS = 14
+LIFTING = (-25987, -868, 14466, 7266)
+LOW_GAIN, HIGH_GAIN = 21653, 12397
+LOW_LIMIT = 2**23
+
+_ONE = 2**COEFFICIENT_BITS
+_COLOUR = F.normalize(torch.tensor([[1.0, 1, 1], [1, 0, -1], [1, -2, 1]]), dim=1)
+
+
+def to_opponent_colours(rgb: Tensor) -> Tensor:
+    return (_COLOUR.to(rgb) @ rgb.flatten(2)).view(rgb.shape)
+
+
+def to_rgb(opponent: Tensor) -> Tensor:
+    return (_COLOUR.T.to(opponent) @ opponent.flatten(2)).view(opponent.shape)
+
+
+def _times(values: Tensor, coefficient: int, exact: bool) -> Tensor:
+    return (values * coefficient + _ONE // 2) >> COEFFICIENT_BITS if exact else values * (coefficient / _ONE)
+
+
+def _neighbour_sum(x: Tensor, dim: int, forwards: bool) -> Tensor:
+    """Each sample plus the next or the previous one, mirrored at the edge."""
+    rest = x.shape[dim] - 1
+    parts = [x.narrow(dim, 1, rest), x.narrow(dim, rest, 1)] if forwards else [x.narrow(dim, 0, 1), x.narrow(dim, 0, rest)]
+    return torch.cat(parts, dim).add_(x)
+
+
+def _lift(x: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    halves = list(x.unflatten(dim, (-1, 2)).unbind(dim + 1))
+    for step, coefficient in enumerate(LIFTING):
+        source = step % 2
+        sums = _neighbour_sum(halves[source], dim, forwards=source == 0)
+        halves[1 - source] = torch.add(halves[1 - source], sums, alpha=coefficient / _ONE)
+    return halves[0], halves[1]
+
+
+def _unlift(low: Tensor, high: Tensor, dim: int, exact: bool) -> Tensor:
+    halves = [low, high]
+    for step, coefficient in reversed(list(enumerate(LIFTING))):
+        source = step % 2
+        sums = _neighbour_sum(halves[source], dim, forwards=source == 0)
+        halves[1 - source] = halves[1 - source] - _times(sums, coefficient, exact)
+    return torch.stack(halves, dim + 1).flatten(dim, dim + 1)
+
+
+def analyse(x: Tensor) -> tuple[Tensor, Tensor]:
+    """One level: the low band, and three detail bands stacked along channels. Odd sides repeat their last sample."""
+    if x.shape[2] % 2 or x.shape[3] % 2:
+        x = F.pad(x, (0, x.shape[3] % 2, 0, x.shape[2] % 2), "replicate")
+    (low, across), (down, diagonal) = (_lift(half, 3) for half in _lift(x, 2))
+    return low * (_ONE / HIGH_GAIN), torch.cat([across, down, diagonal * (_ONE / LOW_GAIN)], 1)
+
+
+def synthesise(low: Tensor, details: Tensor, height: int, width: int, exact: bool = False) -> Tensor:
+    """Undo one level. With `exact`, inputs and result are whole numbers, the same on every machine."""
+    if exact:
+        low, details = low.long(), details.long()
+    across, down, diagonal = details.contiguous().chunk(3, 1)
+    upper = _unlift(_times(low, HIGH_GAIN, exact), across, 3, exact)
+    lower = _unlift(down, _times(diagonal, LOW_GAIN, exact), 3, exact)
+    result = _unlift(upper, lower, 2, exact)[:, :, :height, :width]
+    return result.clamp(-LOW_LIMIT, LOW_LIMIT).float() if exact else result

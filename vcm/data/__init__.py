@@ -1,0 +1,1 @@
+"""Readers for images, text files and labelled sets."""

@@ -1,0 +1,1 @@
+"""Dataset, encode, bytes, decode, network, metric: one line for every codec."""

@@ -1,0 +1,55 @@
+"""A cache on disk, keyed by content and settings. Entries are atomic and checksummed, so runs can share it."""
+
+import json
+import os
+import time
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from vcm.files import digest, write_atomically
+
+
+class Entry(NamedTuple):
+    data: bytes
+    seconds: float
+    """Processor time that it took to make, subprocesses included."""
+
+
+def cache_key(*parts: Any) -> str:
+    return digest(json.dumps(parts, sort_keys=True).encode())
+
+
+def processor_seconds() -> float:
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
+
+
+class Cache:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def get_or_make(self, key: str, make: Callable[[], bytes]) -> Entry:
+        path = self._folder / key[:2] / key[2:]
+        entry = _read(path)
+        if entry is None:
+            start = processor_seconds()
+            entry = Entry(make(), processor_seconds() - start)
+            body = f"{entry.seconds:.6f}\n".encode() + entry.data
+            write_atomically(path, _checksum(body) + body)
+        return entry
+
+
+def _checksum(body: bytes) -> bytes:
+    return zlib.crc32(body).to_bytes(4, "big")
+
+
+def _read(path: Path) -> Entry | None:
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    seconds, newline, data = content[4:].partition(b"\n")
+    intact = newline and content[:4] == _checksum(content[4:])
+    return Entry(data, float(seconds)) if intact else None

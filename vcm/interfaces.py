@@ -1,0 +1,117 @@
+"""The two interfaces that carry everything: a task network and a codec."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from vcm.types import Features, Pixels, Point, Prediction, Size
+
+if TYPE_CHECKING:
+    from torch import Tensor, nn
+
+
+class FeatureShape(NamedTuple):
+    channels: int
+    stride: int
+
+
+class Compute(NamedTuple):
+    """Multiply-adds at each end for one image, without any part of the network that the evaluation itself runs."""
+
+    encoder: int
+    decoder: int
+
+
+class TaskNetwork(ABC):
+    """A frozen network, split in two::
+
+    pixels -> preprocess -> front -> features -> tail -> outputs -> predictions
+    """
+
+    task: str
+    """`classification`, `detection` or `segmentation`."""
+    categories: Mapping[int, str]
+    feature_shapes: Mapping[str, FeatureShape]
+    module: nn.Module
+    """Holds every weight, so that the network can be hashed and moved between devices."""
+
+    @abstractmethod
+    def input_size(self, source: Size) -> Size:
+        """The size of the tensor that `preprocess` makes from an image of this size."""
+
+    def content_size(self, source: Size) -> Size:
+        """The top-left part of that tensor which holds the image and not padding."""
+        return self.input_size(source)
+
+    @abstractmethod
+    def preprocess(self, image: Pixels) -> Tensor:
+        """Resize, pad and normalise an image into a batch of one."""
+
+    @abstractmethod
+    def normalise(self, rgb: Tensor) -> Tensor:
+        """Turn a batch of RGB crops in 0..255 into network input, at the size they have."""
+
+    @abstractmethod
+    def front(self, batch: Tensor) -> Features:
+        """Run the layers before the split."""
+
+    @abstractmethod
+    def tail(self, features: Features) -> Features:
+        """Run the layers after the split, differentiably."""
+
+    @abstractmethod
+    def postprocess(self, outputs: Features, source: Size) -> list[Prediction]:
+        """Turn the outputs for one image into predictions in source pixels, best first."""
+
+    @abstractmethod
+    def distillation_loss(self, outputs: Features, teacher: Features) -> Tensor:
+        """How far each sample's outputs are from those on uncompressed features."""
+
+    def identity(self) -> dict[str, Any]:
+        """Everything that decides the predictions. Caches are keyed by it."""
+        from vcm.tensors import tensor_digest
+
+        return {"class": type(self).__qualname__, "weights": tensor_digest(self.module.state_dict())}
+
+    def predict(self, decoded: Pixels | Features, source: Size) -> list[Prediction]:
+        """Predict from pixels or from features at the split."""
+        import torch
+
+        device = next(self.module.parameters()).device
+        with torch.inference_mode():
+            if isinstance(decoded, dict):
+                features = {name: value.to(device) for name, value in decoded.items()}
+            else:
+                features = self.front(self.preprocess(decoded).to(device))
+            return self.postprocess(self.tail(features), source)
+
+
+class Codec(ABC):
+    """Anything that turns an image into bytes, and those bytes alone into pixels or features.
+
+    The constructor's typed keyword arguments are the keys of the codec's spec.
+    """
+
+    def prepare(self, task: str, network: TaskNetwork | None) -> None:  # noqa: B027
+        """Learn what the streams are for. Called once, before anything else."""
+
+    @abstractmethod
+    def points(self) -> list[Point]:
+        """The operating points to measure."""
+
+    @abstractmethod
+    def identity(self) -> dict[str, Any]:
+        """Everything but the image and the point that decides the bytes and their decoding. Caches are keyed by it."""
+
+    @abstractmethod
+    def encode(self, image: Pixels, point: Point) -> bytes: ...
+
+    @abstractmethod
+    def decode(self, data: bytes) -> Pixels | Features:
+        """Decode. The evaluation crops or scales pixels back to the source size."""
+
+    def compute(self, image: Pixels) -> Compute | None:
+        """Count multiply-adds, where that measure applies."""
+        return None

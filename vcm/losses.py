@@ -1,0 +1,24 @@
+"""Distillation terms. Each gives one value a sample, so that samples can differ in quality."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+
+def relative_error(student: Tensor, teacher: Tensor) -> Tensor:
+    """Mean squared error over the teacher's variance about each channel's mean."""
+    with torch.no_grad():
+        variance = (teacher - teacher.mean((0, 2, 3), keepdim=True)).square().mean() + 1e-8
+    return F.mse_loss(student, teacher, reduction="none").mean((1, 2, 3)) / variance
+
+
+def binary_divergence(student: Tensor, teacher: Tensor) -> Tensor:
+    """Element-wise Kullback-Leibler divergence between two sets of logits."""
+    target = teacher.sigmoid()
+    cross_entropy = F.binary_cross_entropy_with_logits(student, target, reduction="none")
+    return cross_entropy - F.binary_cross_entropy_with_logits(teacher, target, reduction="none")
+
+
+def class_divergence(student: Tensor, teacher: Tensor) -> Tensor:
+    """Kullback-Leibler divergence over dimension 1."""
+    return F.kl_div(student.log_softmax(1), teacher.log_softmax(1), reduction="none", log_target=True).sum(1)

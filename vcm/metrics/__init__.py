@@ -1,0 +1,1 @@
+"""Accuracy metrics, Pareto fronts and BD-rate."""

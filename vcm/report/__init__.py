@@ -1,0 +1,1 @@
+"""HTML, SVG, PDF, CSV and JSON reports from evaluation results."""

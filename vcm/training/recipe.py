@@ -1,0 +1,77 @@
+"""What the training loop needs from a recipe, and the settings that every recipe has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_validator
+from torch import Tensor, nn
+
+from vcm.options import Settings
+
+Sample = TypeVar("Sample")
+
+
+class Source(Settings):
+    folder: Path
+    weight: PositiveFloat = 1.0
+    """How often each of its images is drawn, against those of other folders."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_bare_path(cls, value: Any) -> Any:
+        return {"folder": value} if isinstance(value, str | Path) else value
+
+
+class TrainingSettings(Settings):
+    recipe: str
+    data: list[Source] = Field(min_length=1)
+    output: Path
+    """The weights file to write. Its checkpoint and log go beside it."""
+    steps: PositiveInt
+    minutes: PositiveFloat | None = None
+    """A time budget. The schedule then follows whichever of steps and minutes runs out first."""
+    batch: PositiveInt = 8
+    reuse: PositiveInt = 1
+    """How many times each prepared sample is trained on. Saves running the frozen network again."""
+    learning_rate: PositiveFloat = 1e-3
+    validation_images: PositiveInt = 200
+    validate_every: PositiveInt = 1000
+    start_from: Path | None = None
+    seed: int = Field(0, ge=0)
+    device: str = "cpu"
+
+    @field_validator("data", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        return value if isinstance(value, list | tuple) else [value]
+
+
+class Recipe(ABC, Generic[Sample]):
+    """One thing to train. The constructor takes an instance of `settings_class`."""
+
+    settings_class: ClassVar[type[TrainingSettings]]
+    settings: TrainingSettings
+    module: nn.Module
+    """Everything that a checkpoint must hold. Parameters that require gradients are trained."""
+
+    def initialise(self) -> None:
+        """Set starting weights from the data. Not called on resume."""
+
+    @abstractmethod
+    def draw(self, count: int, random: np.random.Generator) -> list[Sample]:
+        """Prepare fresh training samples."""
+
+    @abstractmethod
+    def loss(self, batch: Sequence[Sample], progress: float) -> Tensor:
+        """`progress` runs from 0 to 1 over the schedule."""
+
+    @abstractmethod
+    def validate(self) -> dict[str, float]:
+        """Figures on images that are never trained on."""
+
+    @abstractmethod
+    def export(self) -> None:
+        """Write the result to `settings.output`."""
