@@ -1,0 +1,75 @@
+"""A layered learned image codec for machines, and its evaluation against VVC. See docs/python.md."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from vcm.api import decode, encode, extract, infer, info
+    from vcm.benchmark import bench
+    from vcm.codec.decoder import Picture
+    from vcm.codec.model import Model
+    from vcm.demo import run_demo
+    from vcm.errors import StreamError, UsageError, VcmError, VcmWarning
+    from vcm.evaluation.results import Results
+    from vcm.evaluation.run import evaluate
+    from vcm.interfaces import Codec, FeatureShape, TaskNetwork
+    from vcm.metrics.bdrate import BdRate, bd_rate
+    from vcm.report.write import write_report
+    from vcm.training.finetune import finetune
+    from vcm.training.run import train
+    from vcm.types import Prediction, Size
+
+# Imported on first use, so that `import vcm` and `vcm --help` stay quick.
+_MODULES = {
+    "vcm.api": ("decode", "encode", "extract", "infer", "info"),
+    "vcm.benchmark": ("bench",),
+    "vcm.codec.decoder": ("Picture",),
+    "vcm.codec.model": ("Model",),
+    "vcm.demo": ("run_demo",),
+    "vcm.errors": ("StreamError", "UsageError", "VcmError", "VcmWarning"),
+    "vcm.evaluation.results": ("Results",),
+    "vcm.evaluation.run": ("evaluate",),
+    "vcm.interfaces": ("Codec", "FeatureShape", "TaskNetwork"),
+    "vcm.metrics.bdrate": ("BdRate", "bd_rate"),
+    "vcm.report.write": ("write_report",),
+    "vcm.training.finetune": ("finetune",),
+    "vcm.training.run": ("train",),
+    "vcm.types": ("Prediction", "Size"),
+}
+
+__all__ = [
+    "BdRate",
+    "Codec",
+    "FeatureShape",
+    "Model",
+    "Picture",
+    "Prediction",
+    "Results",
+    "Size",
+    "StreamError",
+    "TaskNetwork",
+    "UsageError",
+    "VcmError",
+    "VcmWarning",
+    "bd_rate",
+    "bench",
+    "decode",
+    "encode",
+    "evaluate",
+    "extract",
+    "finetune",
+    "infer",
+    "info",
+    "run_demo",
+    "train",
+    "write_report",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(module), name)
+    raise AttributeError(f"module 'vcm' has no attribute {name!r}")

@@ -17,6 +17,10 @@ class StreamError(VcmError):
     """A stream that is damaged, foreign, or made for another decoder."""
 
 
+class VcmWarning(UserWarning):
+    """The work was done, but not quite as asked."""
+
+
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:
     """Describe a mistyped name, with the nearest valid one."""
     choices = sorted(known)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from vcm.types import Features, Pixels, Point, Prediction, Size
@@ -18,10 +19,19 @@ class FeatureShape(NamedTuple):
 
 
 class Compute(NamedTuple):
-    """Multiply-adds at each end for one image, without any part of the network that the evaluation itself runs."""
+    """Multiply-adds for one image: from pixels to bytes, and from bytes to predictions or to a picture."""
 
     encoder: int
     decoder: int
+
+
+class Targets(NamedTuple):
+    """One training crop's labels, in its own pixels and the network's category ids."""
+
+    categories: list[int]
+    corners: Tensor
+    """One row an object. Empty for classification."""
+    masks: Tensor | None = None
 
 
 class TaskNetwork(ABC):
@@ -31,8 +41,10 @@ class TaskNetwork(ABC):
     """
 
     task: str
-    """`classification`, `detection` or `segmentation`."""
+    """`classification`, `detection`, `segmentation` or `semantic`."""
     categories: Mapping[int, str]
+    category_aliases: Mapping[str, int] = MappingProxyType({})
+    """Other names by which datasets know the categories."""
     feature_shapes: Mapping[str, FeatureShape]
     module: nn.Module
     """Holds every weight, so that the network can be hashed and moved between devices."""
@@ -44,6 +56,10 @@ class TaskNetwork(ABC):
     def content_size(self, source: Size) -> Size:
         """The top-left part of that tensor which holds the image and not padding."""
         return self.input_size(source)
+
+    def source_region(self, source: Size) -> tuple[float, float, float, float]:
+        """The corners of the part of the image that the network sees."""
+        return 0, 0, source.width, source.height
 
     @abstractmethod
     def preprocess(self, image: Pixels) -> Tensor:
@@ -69,6 +85,14 @@ class TaskNetwork(ABC):
     def distillation_loss(self, outputs: Features, teacher: Features) -> Tensor:
         """How far each sample's outputs are from those on uncompressed features."""
 
+    def class_loss(self, outputs: Features, teacher: Features, categories: Collection[int]) -> Tensor:
+        """The distillation loss when only some categories matter."""
+        return self.distillation_loss(outputs, teacher)
+
+    def label_loss(self, outputs: Features, targets: Sequence[Targets], categories: Collection[int]) -> Tensor | None:
+        """The task's own loss for each sample, or None if this network can only be distilled."""
+        return None
+
     def identity(self) -> dict[str, Any]:
         """Everything that decides the predictions. Caches are keyed by it."""
         from vcm.tensors import tensor_digest
@@ -80,7 +104,7 @@ class TaskNetwork(ABC):
         import torch
 
         device = next(self.module.parameters()).device
-        with torch.inference_mode():
+        with torch.no_grad():
             if isinstance(decoded, dict):
                 features = {name: value.to(device) for name, value in decoded.items()}
             else:

@@ -4,12 +4,18 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from vcm.types import Features
+
 
 def relative_error(student: Tensor, teacher: Tensor) -> Tensor:
     """Mean squared error over the teacher's variance about each channel's mean."""
     with torch.no_grad():
         variance = (teacher - teacher.mean((0, 2, 3), keepdim=True)).square().mean() + 1e-8
     return F.mse_loss(student, teacher, reduction="none").mean((1, 2, 3)) / variance
+
+
+def feature_error(student: Features, teacher: Features) -> Tensor:
+    return torch.stack([relative_error(student[name], teacher[name]) for name in teacher]).mean(0)
 
 
 def binary_divergence(student: Tensor, teacher: Tensor) -> Tensor:

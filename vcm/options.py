@@ -7,9 +7,12 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError, model_validator
 
-from vcm.errors import UsageError, unknown
+from vcm.data.text import read_yaml
+from vcm.errors import UsageError, VcmError, unknown
+from vcm.files import PathLike
 
 T = TypeVar("T")
+AnySettings = TypeVar("AnySettings", bound="Settings")
 
 
 class Settings(BaseModel):
@@ -29,12 +32,24 @@ class Settings(BaseModel):
         return values
 
 
+def split_commas(value: Any) -> Any:
+    return [name.strip() for name in value.split(",")] if isinstance(value, str) else value
+
+
 def describe(error: ValidationError) -> str:
     """The first problem, on one line."""
     first = error.errors()[0]
     message = first["msg"].removeprefix("Value error, ")
     place = ".".join(str(part) for part in first["loc"])
     return f"{place}: {message}" if place else message
+
+
+def load_settings(cls: type[AnySettings], config: PathLike | None, overrides: Mapping[str, Any]) -> AnySettings:
+    """Check the keys of a YAML file, if any, with `overrides` laid over them."""
+    try:
+        return cls.model_validate((read_yaml(config) if config else {}) | dict(overrides))
+    except ValidationError as error:
+        raise (VcmError(f"{config}: {describe(error)}") if config else UsageError(describe(error))) from error
 
 
 def parse_spec(spec: str) -> tuple[str, dict[str, str]]:

@@ -13,6 +13,14 @@ DEFAULT_NETWORKS = {
     "detection": "yolox-nano",
     "segmentation": "yolox-nano-mask",
 }
+MACHINE_TASKS = (*DEFAULT_NETWORKS, "semantic")
+TASKS = (*MACHINE_TASKS, "picture")
+
+
+def sibling_network(spec: str, task: str | None) -> str:
+    """The stock network for a task, split where the stock network `spec` is."""
+    name, colon, options = spec.partition(":")
+    return DEFAULT_NETWORKS.get(task or "", name) + colon + options
 
 
 @cache

@@ -60,7 +60,12 @@ def checked_device(name: str) -> torch.device:
 
 def freeze(module: nn.Module) -> None:
     module.eval().requires_grad_(False)
-    module.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    module.to(memory_format=torch.channels_last)
+
+
+def halved(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Our own weights are stored as float16."""
+    return {name: value.half() if value.is_floating_point() else value for name, value in tensors.items()}
 
 
 def save_tensors(path: PathLike, tensors: Mapping[str, Tensor], description: Mapping[str, Any]) -> None:

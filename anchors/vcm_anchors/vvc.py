@@ -1,21 +1,12 @@
 """The VVC anchor: VVenC intra pictures over MPEG VCM's grid of QPs and scales."""
 
-from typing import Annotated, Any
-
-import av
-import PIL
-from pydantic import Field
+from typing import Any
 
 from vcm.codec.vvc import FIXED_QP_OPTIONS, Preset, VvencEncoder
 from vcm.codec.yuv import decode_picture
 from vcm.interfaces import Codec
 from vcm.types import Pixels, Point
-
-QPS = (22, 27, 32, 37, 42, 47)
-SCALES = (100, 75, 50, 25)
-
-Qp = Annotated[int, Field(ge=0, le=63)]
-Scale = Annotated[int, Field(ge=1, le=100)]
+from vcm_anchors.grid import CONVERSION, QPS, SCALES, Qp, Scale, grid_points
 
 
 class Vvenc(Codec):
@@ -30,16 +21,14 @@ class Vvenc(Codec):
         self._qps, self._scales = qp, scale
 
     def points(self) -> list[Point]:
-        return [{"scale": scale, "qp": qp} for scale in self._scales for qp in self._qps]
+        return grid_points(self._scales, self._qps)
 
     def identity(self) -> dict[str, Any]:
         return {
             "preset": self._encoder.preset,
             "options": " ".join(FIXED_QP_OPTIONS),
-            "colour": "BT.601 full range, 4:2:0, 10 bits",
             **self._encoder.versions(),
-            "pyav": av.__version__,
-            "pillow": PIL.__version__,
+            **CONVERSION,
         }
 
     def encode(self, image: Pixels, point: Point) -> bytes:

@@ -1,5 +1,6 @@
 """Classification by EfficientNet-Lite0, through timm."""
 
+from collections.abc import Collection, Sequence
 from typing import Annotated
 
 import numpy as np
@@ -11,15 +12,16 @@ from pydantic import Field
 from timm.data import ImageNetInfo
 from torch import Tensor, nn
 
+from vcm.data.images import size_of
 from vcm.errors import VcmError
 from vcm.files import digest, read_bytes
-from vcm.interfaces import FeatureShape, TaskNetwork
+from vcm.interfaces import FeatureShape, Targets, TaskNetwork
 from vcm.losses import class_divergence, relative_error
 from vcm.tensors import freeze, to_batch
 from vcm.types import Features, Pixels, Prediction, Size
 
-SIDE = 224
 TOP_CLASSES = 5
+_NO_LABEL = -1
 _WEIGHTS_SHA256 = "579344248a93e23026e6b78f1f6faf0bc1d282386f6c881cdbaacd49cabf77db"
 _STAGE_SHAPES = ((16, 2), (24, 4), (40, 8), (80, 16), (112, 16), (192, 32))
 
@@ -29,20 +31,74 @@ def imagenet_categories() -> dict[int, str]:
     return {index: info.index_to_description(index).split(",")[0] for index in range(info.num_classes())}
 
 
-def centre_square(image: Pixels, side: int) -> Pixels:
-    """Scale the largest centred square of an image to `side`."""
-    height, width = image.shape[:2]
-    short = min(height, width)
-    square = ((width - short) / 2, (height - short) / 2, (width + short) / 2, (height + short) / 2)
-    return np.array(Image.fromarray(image).resize((side, side), Image.Resampling.BICUBIC, square))
+def imagenet_aliases() -> dict[str, int]:
+    """WordNet ids and whole descriptions."""
+    info = ImageNetInfo()
+    return {
+        name: index
+        for index in range(info.num_classes())
+        for name in (info.index_to_label_name(index), info.index_to_description(index))
+    }
 
 
-def top_classes(logits: Tensor, categories: dict[int, str]) -> list[Prediction]:
-    scores, indices = logits[0].softmax(0).topk(min(TOP_CLASSES, logits.shape[1]))
-    return [
-        Prediction(index, categories[index], round(score, 6))
-        for score, index in zip(scores.tolist(), indices.tolist(), strict=True)
-    ]
+class Classifier(TaskNetwork):
+    """What classifiers share: a centred square in, and `last` features and `logits` out."""
+
+    task = "classification"
+    side = 224
+    crop_fraction = 1.0
+    """The part of the short side that the square covers."""
+    resample = Image.Resampling.BICUBIC
+    mean: Sequence[float] = (127.0,) * 3
+    deviation: Sequence[float] = (128.0,) * 3
+
+    def _name_classes(self, count: int) -> None:
+        """A thousand classes are taken to be ImageNet's."""
+        self.categories = imagenet_categories() if count == 1000 else {index: str(index) for index in range(count)}
+        self.category_aliases = imagenet_aliases() if count == 1000 else {}
+
+    def input_size(self, source: Size) -> Size:
+        return Size(self.side, self.side)
+
+    def source_region(self, source: Size) -> tuple[float, float, float, float]:
+        half = min(source) * self.crop_fraction / 2
+        return source.width / 2 - half, source.height / 2 - half, source.width / 2 + half, source.height / 2 + half
+
+    def preprocess(self, image: Pixels) -> Tensor:
+        region = self.source_region(size_of(image))
+        return self.normalise(
+            to_batch(np.array(Image.fromarray(image).resize((self.side,) * 2, self.resample, region)))
+        )
+
+    def normalise(self, rgb: Tensor) -> Tensor:
+        return (rgb - rgb.new_tensor(self.mean).view(3, 1, 1)) / rgb.new_tensor(self.deviation).view(3, 1, 1)
+
+    def postprocess(self, outputs: Features, source: Size) -> list[Prediction]:
+        scores, indices = outputs["logits"][0].softmax(0).topk(min(TOP_CLASSES, len(self.categories)))
+        return [
+            Prediction(index, self.categories[index], round(score, 6))
+            for score, index in zip(scores.tolist(), indices.tolist(), strict=True)
+        ]
+
+    def distillation_loss(self, outputs: Features, teacher: Features) -> Tensor:
+        return relative_error(outputs["last"], teacher["last"]) + class_divergence(outputs["logits"], teacher["logits"])
+
+    def class_loss(self, outputs: Features, teacher: Features, categories: Collection[int]) -> Tensor:
+        if len(categories) == len(self.categories):
+            return self.distillation_loss(outputs, teacher)
+        return class_divergence(*(_pooling_the_rest(maps["logits"], categories) for maps in (outputs, teacher)))
+
+    def label_loss(self, outputs: Features, targets: Sequence[Targets], categories: Collection[int]) -> Tensor:
+        logits = outputs["logits"]
+        truth = torch.tensor([(one.categories or [_NO_LABEL])[0] for one in targets], device=logits.device)
+        return nn.functional.cross_entropy(logits, truth, reduction="none", ignore_index=_NO_LABEL)
+
+
+def _pooling_the_rest(logits: Tensor, categories: Collection[int]) -> Tensor:
+    """The wanted classes' logits, and one for all others together."""
+    wanted = torch.zeros(logits.shape[1], dtype=torch.bool, device=logits.device)
+    wanted[list(categories)] = True
+    return torch.cat([logits[:, wanted], logits[:, ~wanted].logsumexp(1, keepdim=True)], 1)
 
 
 def _pretrained() -> nn.Module:
@@ -57,14 +113,11 @@ def _pretrained() -> nn.Module:
     return model
 
 
-class EfficientNetLite0(TaskNetwork):
+class EfficientNetLite0(Classifier):
     """`split` is the number of stages, of seven, that run before the split."""
 
-    task = "classification"
-    categories: dict[int, str]
-
     def __init__(self, split: Annotated[int, Field(ge=1, le=6)] = 5) -> None:
-        self.categories = imagenet_categories()
+        self._name_classes(1000)
         self.module = _pretrained()
         freeze(self.module)
         part = self.module.get_submodule
@@ -75,24 +128,9 @@ class EfficientNetLite0(TaskNetwork):
         self._name = f"stage{split}"
         self.feature_shapes = {self._name: FeatureShape(*_STAGE_SHAPES[split - 1])}
 
-    def input_size(self, source: Size) -> Size:
-        return Size(SIDE, SIDE)
-
-    def preprocess(self, image: Pixels) -> Tensor:
-        return self.normalise(to_batch(centre_square(image, SIDE)))
-
-    def normalise(self, rgb: Tensor) -> Tensor:
-        return (rgb - 127) / 128
-
     def front(self, batch: Tensor) -> Features:
         return {self._name: self._front(batch)}
 
     def tail(self, features: Features) -> Features:
         last = self._last_stages(features[self._name])
         return {"last": last, "logits": self._head(last)}
-
-    def postprocess(self, outputs: Features, source: Size) -> list[Prediction]:
-        return top_classes(outputs["logits"], self.categories)
-
-    def distillation_loss(self, outputs: Features, teacher: Features) -> Tensor:
-        return relative_error(outputs["last"], teacher["last"]) + class_divergence(outputs["logits"], teacher["logits"])

@@ -1,5 +1,6 @@
 """Detection by YOLOX-Nano."""
 
+from collections.abc import Collection, Sequence
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -7,18 +8,19 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torchvision.ops import batched_nms
 
-from vcm.interfaces import FeatureShape, TaskNetwork
-from vcm.losses import binary_divergence, relative_error
+from vcm.interfaces import FeatureShape, Targets, TaskNetwork
 from vcm.tensors import freeze
 from vcm.types import Features, Pixels, Prediction, Size
+from vcm_tasks import yolox_losses
 from vcm_tasks.coco_categories import COCO_CATEGORIES
-from vcm_tasks.yolox import Yolox
+from vcm_tasks.yolox import STRIDES, Yolox, decode_boxes, head_rows
 
 LONG_SIDE = 416
 PADDING_VALUE = 114
-STRIDES = (8, 16, 32)
 MIN_SCORE = 0.01
 NMS_OVERLAP = 0.65
+
+_CLASS_INDEX = {category: index for index, category in enumerate(COCO_CATEGORIES)}
 
 Split = Literal["neck", "backbone"]
 _SPLIT_FEATURES = {
@@ -32,18 +34,6 @@ class Detections(NamedTuple):
     """x0, y0, x1, y1 in the network's input."""
     scores: Tensor
     classes: Tensor
-
-
-def decode_boxes(outputs: Features) -> Tensor:
-    """Every position's box as corners: batch x positions x 4."""
-    boxes = []
-    for stride in STRIDES:
-        raw = outputs[f"head{stride}"][:, :4].permute(0, 2, 3, 1)
-        rows, columns = (torch.arange(side, device=raw.device) for side in raw.shape[1:3])
-        centre = raw[..., :2] + torch.stack(torch.meshgrid(columns, rows, indexing="xy"), -1)
-        half = raw[..., 2:].clamp(max=10).exp() / 2
-        boxes.append(torch.cat([centre - half, centre + half], -1).flatten(1, 2) * stride)
-    return torch.cat(boxes, 1)
 
 
 class YoloxNano(TaskNetwork):
@@ -102,7 +92,7 @@ class YoloxNano(TaskNetwork):
         return self._to_predictions(self._detect(outputs), source)
 
     def _detect(self, outputs: Features) -> Detections:
-        logits = torch.cat([outputs[f"head{stride}"][0, 4:].permute(1, 2, 0).flatten(0, 1) for stride in STRIDES])
+        logits = head_rows(outputs)[0, :, 4:]
         objectness = logits[:, 0].sigmoid()
         likely = (objectness >= MIN_SCORE).nonzero()[:, 0]
         best, classes = logits[likely, 1:].max(1)
@@ -118,22 +108,20 @@ class YoloxNano(TaskNetwork):
     def _to_predictions(self, found: Detections, source: Size) -> list[Prediction]:
         corners = self._to_source(found.corners, source).clamp(min=0).minimum(found.corners.new_tensor(source * 2))
         boxes = torch.cat([corners[:, :2], corners[:, 2:] - corners[:, :2]], 1).double().round(decimals=2)
-        categories = list(self.categories.items())
+        ids = list(self.categories)
         return [
-            Prediction(*categories[index], round(score, 5), box)
+            Prediction(ids[index], self.categories[ids[index]], round(score, 5), box)
             for box, score, index in zip(boxes.tolist(), found.scores.tolist(), found.classes.tolist(), strict=True)
         ]
 
     def distillation_loss(self, outputs: Features, teacher: Features) -> Tensor:
-        """The neck's error, plus the heads' where the teacher sees an object."""
-        terms = []
-        for stride in STRIDES:
-            ours, theirs = (maps[f"head{stride}"].permute(0, 2, 3, 1) for maps in (outputs, teacher))
-            head = binary_divergence(ours[..., 4], theirs[..., 4]).sum((1, 2))
-            # Elsewhere the weight is next to nothing, and 80 classes at every position are slow to compare.
-            likely = (theirs[..., 4].sigmoid() > MIN_SCORE / 10).nonzero(as_tuple=True)
-            ours, theirs = ours[likely], theirs[likely]
-            errors = binary_divergence(ours[:, 5:], theirs[:, 5:]).sum(1) + 0.7 * (ours - theirs)[:, :4].abs().sum(1)
-            head = head.index_add(0, likely[0], theirs[:, 4].sigmoid() * errors)
-            terms += [head / 40, relative_error(outputs[f"neck{stride}"], teacher[f"neck{stride}"]) / 5]
-        return torch.stack(terms).sum(0)
+        return yolox_losses.distillation(outputs, teacher)
+
+    def class_loss(self, outputs: Features, teacher: Features, categories: Collection[int]) -> Tensor:
+        if len(categories) == len(self.categories):
+            return yolox_losses.distillation(outputs, teacher)
+        return yolox_losses.class_distillation(outputs, teacher, [_CLASS_INDEX[one] for one in sorted(categories)])
+
+    def label_loss(self, outputs: Features, targets: Sequence[Targets], categories: Collection[int]) -> Tensor:
+        objects = [(one.corners, [_CLASS_INDEX[category] for category in one.categories]) for one in targets]
+        return yolox_losses.from_labels(outputs, objects, [_CLASS_INDEX[one] for one in sorted(categories)])

@@ -12,12 +12,12 @@ from pydantic import Field
 from torch import Tensor
 from torch.nn import functional as F
 
-from vcm.data.coco import to_rle
 from vcm.data.dataset import Item
 from vcm.data.formats import open_dataset
 from vcm.data.images import size_of
+from vcm.data.masks import in_pixels
 from vcm.errors import VcmError
-from vcm.tensors import join_features, load_tensors, save_tensors, to_batch
+from vcm.tensors import halved, join_features, load_tensors, save_tensors, to_batch
 from vcm.training.photos import held_out
 from vcm.training.recipe import Recipe, TrainingSettings
 from vcm.types import Features
@@ -71,6 +71,7 @@ class MaskRecipe(Recipe[MaskSample]):
     def _sample(self, item: Item, random: np.random.Generator) -> MaskSample:
         """A randomly scaled, mirrored and tinted crop around one of the objects."""
         image, side = item.read(), self.settings.crop
+        item = in_pixels(item, size_of(image), with_masks=True)
         instances = [instance for instance in item.instances if instance.segmentation and not instance.crowd]
         instances = [instances[index] for index in random.permutation(len(instances))[: 2 * _MAX_MASKS]]
         x, y, width, height = instances[0].bbox
@@ -87,7 +88,7 @@ class MaskRecipe(Recipe[MaskSample]):
         inside = to_batch(cropped(np.full(image.shape[:2], 255, np.uint8))[..., None]) / 255
         tint = torch.from_numpy(random.uniform(0.7, 1.2) * random.uniform(0.9, 1.1, (1, 3, 1, 1))).float()
         rgb = (to_batch(cropped(image)) * tint).clamp(0, 255) + (1 - inside) * PADDING_VALUE
-        full_masks = (coco_mask.decode(to_rle(instance.segmentation, size_of(image))) for instance in instances)
+        full_masks = (coco_mask.decode(instance.segmentation) for instance in instances)
         masks = torch.from_numpy(np.stack([cropped(mask * 255) for mask in full_masks]))
         if random.random() < 0.5:
             rgb, masks = rgb.flip(3), masks.flip(2)
@@ -122,8 +123,7 @@ class MaskRecipe(Recipe[MaskSample]):
         return {"mask IoU": _overlap((logits > 0).float(), (targets > 0.5).float()).mean().item()}
 
     def export(self) -> None:
-        halved = {name: value.half() for name, value in self.module.state_dict().items()}
-        save_tensors(self.settings.output, halved, {"kind": "mask-head", "format": 1})
+        save_tensors(self.settings.output, halved(self.module.state_dict()), {"kind": "mask-head", "format": 1})
 
 
 def _overlap(masks: Tensor, targets: Tensor) -> Tensor:

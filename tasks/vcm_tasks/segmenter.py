@@ -1,6 +1,7 @@
 """Instance segmentation: YOLOX-Nano's boxes, each given a mask by our mask head."""
 
 import math
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,13 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from vcm.errors import VcmError
+from vcm.interfaces import Targets
 from vcm.losses import binary_divergence
 from vcm.tensors import freeze, load_tensors
 from vcm.types import Features, Prediction, Size
-from vcm_tasks.detector import STRIDES, Split, YoloxNano, decode_boxes
-from vcm_tasks.mask_head import MaskHead, grow
+from vcm_tasks.detector import Split, YoloxNano
+from vcm_tasks.mask_head import MASK_SIDE, MaskHead, grow, sampling_grid
+from vcm_tasks.yolox import decode_boxes, head_rows
 
 SHIPPED_MASK_HEAD = Path(__file__).with_name("mask-head.safetensors")
 _MASKS_AT_ONCE = 32
@@ -53,15 +56,36 @@ class YoloxNanoMask(YoloxNano):
         ]
 
     def distillation_loss(self, outputs: Features, teacher: Features) -> Tensor:
-        """Add the masks of a few of the teacher's boxes, drawn by their objectness."""
-        objectness = torch.cat([teacher[f"head{stride}"][:, 4].flatten(1) for stride in STRIDES], 1).sigmoid()
-        drawn = torch.multinomial(objectness.square() + 1e-12, _DISTILLED_MASKS, replacement=True)
+        objectness = head_rows(teacher)[..., 4].sigmoid()
+        return super().distillation_loss(outputs, teacher) + self._mask_divergence(outputs, teacher, objectness)
+
+    def class_loss(self, outputs: Features, teacher: Features, categories: Collection[int]) -> Tensor:
+        logits = head_rows(teacher)[..., 4:]
+        wanted = [1 + index for index, category in enumerate(self.categories) if category in categories]
+        scores = logits[..., 0].sigmoid() * logits[..., wanted].amax(2).sigmoid()
+        return super().class_loss(outputs, teacher, categories) + self._mask_divergence(outputs, teacher, scores)
+
+    def _mask_divergence(self, outputs: Features, teacher: Features, scores: Tensor) -> Tensor:
+        """On a few of the teacher's boxes, drawn by their scores."""
+        drawn = torch.multinomial(scores.square() + 1e-12, _DISTILLED_MASKS, replacement=True)
         boxes = [corners[rows] for corners, rows in zip(decode_boxes(teacher), drawn, strict=True)]
         with torch.no_grad():
             true_masks = self._mask_head(teacher["mask_features"], boxes)
         divergence = binary_divergence(self._mask_head(outputs["mask_features"], boxes), true_masks)
-        masks = divergence.reshape(len(boxes), -1).mean(1) * objectness.square().sum(1) / 10
-        return super().distillation_loss(outputs, teacher) + masks
+        return divergence.reshape(len(boxes), -1).mean(1) * scores.square().sum(1) / 10
+
+    def label_loss(self, outputs: Features, targets: Sequence[Targets], categories: Collection[int]) -> Tensor:
+        errors = []
+        for projected, (_, corners, masks) in zip(outputs["mask_features"].split(1), targets, strict=True):
+            if masks is None or not len(masks):
+                errors.append(projected.new_zeros(()))
+                continue
+            places = sampling_grid(grow(corners), MASK_SIDE, masks.shape[2], masks.shape[1])
+            truth = F.grid_sample(masks[:, None], places, align_corners=False)[:, 0]
+            errors.append(
+                F.binary_cross_entropy_with_logits(self._mask_head(projected, [corners]), truth) * len(masks) / 10
+            )
+        return super().label_loss(outputs, targets, categories) + torch.stack(errors)
 
 
 def paste_mask(logits: Tensor, region: list[float], source: Size) -> dict[str, Any]:

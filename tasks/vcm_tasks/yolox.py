@@ -9,7 +9,9 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from vcm.store import OutsideWeights, WheelMember
+from vcm.types import Features
 
+STRIDES = (8, 16, 32)
 WEIGHTS = OutsideWeights(
     file_name="yolox_nano.onnx",
     url="https://github.com/Megvii-BaseDetection/YOLOX/releases/download/0.1.1rc0/yolox_nano.onnx",
@@ -122,3 +124,26 @@ class Yolox(nn.Module):
         neck8 = self.neck8(_join_from_above(lateral16, backbone8))
         neck16 = self.neck16(torch.cat([self.up16(neck8), lateral16], 1))
         return neck8, neck16, self.neck32(torch.cat([self.up32(neck16), lateral32], 1))
+
+
+def head_rows(outputs: Features) -> Tensor:
+    """Every position's head output: batch x positions x 85."""
+    return torch.cat([outputs[f"head{stride}"].permute(0, 2, 3, 1).flatten(1, 2) for stride in STRIDES], 1)
+
+
+def position_centres(outputs: Features) -> Tensor:
+    """Every position's x, y and stride in the network's input."""
+    centres = []
+    for stride in STRIDES:
+        head = outputs[f"head{stride}"]
+        y, x = torch.meshgrid(*(torch.arange(side, device=head.device) + 0.5 for side in head.shape[2:]), indexing="ij")
+        centres.append(torch.stack([x, y, torch.ones_like(x)], -1).flatten(0, 1) * stride)
+    return torch.cat(centres)
+
+
+def decode_boxes(outputs: Features) -> Tensor:
+    """Every position's box as corners: batch x positions x 4."""
+    raw = torch.cat([outputs[f"head{stride}"][:, :4].flatten(2) for stride in STRIDES], 2).transpose(1, 2)
+    places, strides = position_centres(outputs).split(2, 1)
+    centre, half = places + (raw[..., :2] - 0.5) * strides, raw[..., 2:].clamp(max=10).exp() * strides / 2
+    return torch.cat([centre - half, centre + half], -1)

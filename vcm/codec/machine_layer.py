@@ -3,7 +3,7 @@
 features -> stack -> linear + branch, gated -> latent -> prior -> bytes -> linear + branch -> unstack -> features
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import torch
@@ -59,6 +59,13 @@ class Stacking(nn.Module):
         self.register_buffer("mean", torch.zeros(1, sum(self.widths), 1, 1))
         self.register_buffer("deviation", torch.ones(1, sum(self.widths), 1, 1))
 
+    def standardise(self, batches: Sequence[Features], size: Size) -> None:
+        """Measure each channel's mean and deviation. Call it once, before training."""
+        stacked = torch.cat([self.stack(features, size) for features in batches])
+        deviation, mean = torch.std_mean(stacked, (0, 2, 3), keepdim=True)
+        self.mean.copy_(mean)
+        self.deviation.copy_(deviation.clamp(min=deviation.mean().item() / 100 + 1e-4))
+
     def stack(self, features: Features, size: Size) -> Tensor:
         rows, columns = grid(size, self.stride)
         maps = []
@@ -93,6 +100,8 @@ def _gain(log_gains: Tensor, weights: Tensor) -> Tensor:
 class Analysis(nn.Module):
     rate_weight: Tensor
     """How far the quantiser leans towards zero; see `prior.quantise`."""
+    log_bit_prices: Tensor
+    """What one bit cost at each quality in training, in units of the network's distillation loss."""
 
     def __init__(self, inputs: int, sizes: MachineSizes) -> None:
         super().__init__()
@@ -100,6 +109,7 @@ class Analysis(nn.Module):
         self.branch = Branch(inputs, sizes.channels + 1, sizes.encoder_width, sizes.encoder_blocks, expansion=1)
         self.log_gains = nn.Parameter(torch.zeros(QUALITY_COUNT, sizes.channels))
         self.register_buffer("rate_weight", torch.zeros(()))
+        self.register_buffer("log_bit_prices", torch.zeros(QUALITY_COUNT))
 
     def forward(self, stacked: Tensor, weights: Tensor) -> Tensor:
         correction, gate = self.branch(stacked, weights).split(self.linear.out_channels, 1)
@@ -145,6 +155,11 @@ class MachineLayer(Part[MachineDesign]):
     def synthesise(self, latent: Tensor, size: Size, quality: float | Tensor) -> Features:
         stacked = self.adapter(latent.to(self.device), quality_weights(quality).to(self.device))
         return self.stacking.unstack(stacked, size)
+
+    def estimate(self, latent: Tensor, quality: float | Tensor, real_symbols: bool) -> tuple[Tensor, Tensor]:
+        """The quantised latent and each sample's bits, differentiably; see `Prior.forward`."""
+        weights = quality_weights(quality).to(self.device)
+        return self.prior(latent, weights, None, float(self.encoder.rate_weight), real_symbols)
 
     def write(self, writer: SymbolWriter, latent: Tensor, quality: float) -> Tensor:
         """Quantise and write a latent, giving the one that the decoder will get."""

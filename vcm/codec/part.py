@@ -1,8 +1,9 @@
 """A trained part of a model, as one safetensors file that describes itself."""
 
 import json
+from collections.abc import Mapping
 from functools import cached_property
-from typing import ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import torch
 from pydantic import ValidationError
@@ -12,12 +13,19 @@ from vcm.codec.container import DECODER_ID_BYTES
 from vcm.errors import VcmError
 from vcm.files import PathLike
 from vcm.options import Settings
-from vcm.tensors import freeze, load_tensors, save_tensors, tensor_digest
+from vcm.tensors import freeze, halved, load_tensors, save_tensors, tensor_digest
 
 FORMAT = 1
 ENCODER_PREFIX = "encoder."
 
 Design = TypeVar("Design", bound=Settings)
+
+
+def check_description(path: PathLike, description: Mapping[str, Any], kind: str, version: int) -> None:
+    if description.get("kind") != kind:
+        raise VcmError(f"{path}: holds {description.get('kind')} weights, not {kind} weights")
+    if description.get("format") != version:
+        raise VcmError(f"{path}: weights format {description.get('format')}, but this vcm reads format {version}")
 
 
 class Part(nn.Module, Generic[Design]):
@@ -35,7 +43,7 @@ class Part(nn.Module, Generic[Design]):
         return next(self.parameters()).device
 
     def stored_tensors(self) -> dict[str, Tensor]:
-        return {name: value.half() if value.is_floating_point() else value for name, value in self.state_dict().items()}
+        return halved(self.state_dict())
 
     @cached_property
     def decoder_id(self) -> bytes:
@@ -65,10 +73,7 @@ class Part(nn.Module, Generic[Design]):
     @classmethod
     def load(cls, path: PathLike) -> Self:
         tensors, description = load_tensors(path)
-        if description.get("kind") != cls.kind:
-            raise VcmError(f"{path}: holds {description.get('kind')} weights, not {cls.kind} weights")
-        if description.get("format") != FORMAT:
-            raise VcmError(f"{path}: weights format {description.get('format')}, but this vcm reads format {FORMAT}")
+        check_description(path, description, cls.kind, FORMAT)
         try:
             with torch.random.fork_rng([]):  # Loading must not disturb a caller's seeded run.
                 part = cls(cls.design_class.model_validate(description.get("design")))  # type: ignore[arg-type]

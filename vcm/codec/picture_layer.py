@@ -31,8 +31,8 @@ LEVELS = 6
 BANDS = 9
 TILE = 512
 """Priors run on tiles of a level, which bounds memory. The wavelet does not, so tiles leave no seams."""
-COARSEST_STEP = 72.0
-OCTAVES_PER_QUALITY = 0.6
+COARSEST_STEP = 100.0
+OCTAVES_PER_QUALITY = 0.7
 
 LevelCoder = Callable[[int, tuple[slice, slice], Tensor, Tensor], Tensor]
 """Takes a level (0 is finest), a tile of it, the condition and the context, and gives the quantised bands."""
@@ -143,14 +143,16 @@ class PictureLayer(Part[PictureDesign]):
     def _low_band_tables(self) -> Tables:
         return Tables(self.low_band_frequencies.cpu().numpy())
 
-    def forward(self, picture: Tensor, prediction: Tensor, quality: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, picture: Tensor, prediction: Tensor, quality: Tensor, real_symbols: bool = True
+    ) -> tuple[Tensor, Tensor]:
         """Estimate coding differentiably, giving the decoded picture and the bits of the detail bands."""
         low, levels = _pyramid(picture - prediction, quality)
         bits = []
 
         def code(level: int, tile: tuple[slice, slice], condition: Tensor, context: Tensor) -> Tensor:
             prior, rate_weight = self.priors[min(level, 2)], float(self.encoder.rate_weight)
-            bands, cost = prior(levels[level][:, :, *tile], condition, context, rate_weight)
+            bands, cost = prior(levels[level][:, :, *tile], condition, context, rate_weight, real_symbols)
             bits.append(cost)
             return bands
 

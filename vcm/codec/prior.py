@@ -133,7 +133,8 @@ class Prior(nn.Module):
         self.predictors = nn.ModuleList(FixedPointConv(width, 2 * channels) for _ in range(PASSES))
         # A direct path from each channel's own decoded neighbours, which the narrow state cannot carry.
         self.neighbours = nn.ModuleList(
-            FixedPointConv(2 * channels, 2 * channels, 3, groups=2 * channels) for _ in range(PASSES * (PASSES - 1) // 2)
+            FixedPointConv(2 * channels, 2 * channels, 3, groups=2 * channels)
+            for _ in range(PASSES * (PASSES - 1) // 2)
         )
         for part in (*self.predictors, *self.neighbours, self.start):
             for parameter in part.parameters():
@@ -170,24 +171,24 @@ class Prior(nn.Module):
         return merge_passes(passes, height, width)
 
     def forward(
-        self, latent: Tensor, condition: Tensor, context: Tensor | None = None, rate_weight: float | None = None
+        self, latent: Tensor, condition: Tensor, context: Tensor | None, rate_weight: float, real_symbols: bool
     ) -> tuple[Tensor, Tensor]:
         """Estimate coding differentiably, giving the quantised latent and each sample's bits.
 
-        Without `rate_weight`, noise stands in for rounding and gradients reach the latent. With it, the latent is
-        taken as fixed and the symbols are those that the encoder would really write.
+        With `real_symbols`, the latent is taken as fixed and the bits are those of the symbols that the encoder
+        would write. Without, noise stands in for rounding in the rate, and gradients reach the latent.
         """
         targets, real = split_passes(latent), _real_samples(latent.shape, latent.device)
         bits = []
 
         def code(number: int, mean: Tensor, log2_scale: Tensor) -> Tensor:
             residual = targets[number] - mean
-            symbols = quantise(residual.detach(), log2_scale.detach(), rate_weight or 0.0)
+            symbols = quantise(residual.detach(), log2_scale.detach(), rate_weight)
             rounded = residual + (symbols - residual).detach()
-            priced = residual + torch.rand_like(residual) - 0.5 if rate_weight is None else rounded
+            priced = rounded if real_symbols else residual + torch.rand_like(residual) - 0.5
             cost = logistic_bits(priced, log2_scale)
             bits.append((cost * real[number] if real else cost).sum((1, 2, 3)))
-            return mean + (rounded if rate_weight is None else symbols)
+            return mean + (symbols if real_symbols else rounded)
 
         return self.run(code, latent.shape, condition, context), torch.stack(bits).sum(0)
 

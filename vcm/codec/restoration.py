@@ -52,7 +52,7 @@ class Restoration(nn.Module):
 
     def _correction(self, picture: Tensor, weights: Tensor) -> Tensor:
         height, width = picture.shape[2:]
-        padded = F.pad(picture.detach(), (2, 2 + -width % ALIGNMENT, 2, 2 + -height % ALIGNMENT), "replicate")
+        padded = F.pad(picture, (2, 2 + -width % ALIGNMENT, 2, 2 + -height % ALIGNMENT), "replicate")
         # Filters that sum to zero see edges and texture, and not brightness, which is far larger in these units.
         filters = self.down2.weight - self.down2.weight.mean((2, 3), keepdim=True)
         at2 = F.conv2d(padded.contiguous(memory_format=torch.channels_last), 4 * filters, self.down2.bias, 2)

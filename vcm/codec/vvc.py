@@ -6,8 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from vcm.codec.yuv import to_yuv420
+from vcm.codec.yuv import decode_picture, to_yuv420
 from vcm.data.images import resize, size_of
+from vcm.errors import StreamError
 from vcm.programs import find_ffmpeg, run_program
 from vcm.types import Pixels, Size
 
@@ -17,6 +18,12 @@ Preset = Literal["faster", "fast", "medium", "slow", "slower"]
 MIN_SIDE = 16
 # Left alone, VVenC codes a first picture three QPs finer than asked and adapts the QP perceptually.
 FIXED_QP_OPTIONS = ("-qpa", "0", "-vvenc-params", "IntraPeriod=1:GOPSize=1:IntraQPOffset=0")
+VVC_DECODER_ID = b"vvc"
+
+
+def qp_of_quality(quality: float) -> int:
+    """Qualities 1 to 6 are the anchor's QPs, 47 to 22."""
+    return round(52 - 5 * quality)
 
 
 def coded_size(source: Size, scale: int = 100) -> Size:
@@ -40,6 +47,15 @@ def fit_to_source(decoded: Pixels, source: Size) -> Pixels:
     return resize(decoded, source)
 
 
+def decode_vvc_layer(payload: bytes, source: Size) -> Pixels:
+    expected = coded_size(source)
+    # The decoder counts its own alignment towards the limit.
+    decoded = decode_picture(payload, "vvc", max_pixels=(expected.width + 128) * (expected.height + 128))
+    if size_of(decoded) != expected:
+        raise StreamError(f"the VVC picture is {size_of(decoded)}, but the header says {source}")
+    return fit_to_source(decoded, source)
+
+
 def _is_padding(size: Size, source: Size) -> bool:
     return size == tuple(side + side % 2 for side in source)
 
@@ -50,7 +66,10 @@ class VvencEncoder:
         self.ffmpeg = find_ffmpeg("libvvenc", ffmpeg)
 
     def encode(self, image: Pixels, qp: int, scale: int = 100) -> bytes:
-        planes, size = planes_at_scale(image, scale)
+        return self.encode_planes(*planes_at_scale(image, scale), qp)
+
+    def encode_planes(self, planes: bytes, size: Size, qp: int) -> bytes:
+        """Code raw 10-bit YUV 4:2:0."""
         return run_program(self._command(size, qp, "error"), planes).stdout
 
     def versions(self) -> dict[str, str]:

@@ -31,7 +31,9 @@ def _times(values: Tensor, coefficient: int, exact: bool) -> Tensor:
 def _neighbour_sum(x: Tensor, dim: int, forwards: bool) -> Tensor:
     """Each sample plus the next or the previous one, mirrored at the edge."""
     rest = x.shape[dim] - 1
-    parts = [x.narrow(dim, 1, rest), x.narrow(dim, rest, 1)] if forwards else [x.narrow(dim, 0, 1), x.narrow(dim, 0, rest)]
+    parts = (
+        [x.narrow(dim, 1, rest), x.narrow(dim, rest, 1)] if forwards else [x.narrow(dim, 0, 1), x.narrow(dim, 0, rest)]
+    )
     return torch.cat(parts, dim).add_(x)
 
 

@@ -1,5 +1,7 @@
 """Between RGB and full-range BT.601 YUV 4:2:0, and decoding video bitstreams in process."""
 
+from typing import cast
+
 import av
 import numpy as np
 from av.video.reformatter import ColorRange, Interpolation
@@ -20,16 +22,19 @@ def to_yuv420(image: Pixels, size: Size, pixel_format: str = "yuv420p10le") -> b
         dst_color_range=ColorRange.JPEG,
         threads=1,
     )
-    sample = np.dtype("<u2" if pixel_format.endswith("le") else "u1")
-    return b"".join(
-        np.frombuffer(memoryview(plane), sample).reshape(plane.height, -1)[:, : plane.width].tobytes()
-        for plane in frame.planes
-    )
+    return b"".join(plane.tobytes() for plane in planes_of(frame))
 
 
-def decode_picture(data: bytes, decoder: str, max_pixels: int | None = None) -> Pixels:
+def planes_of(frame: av.VideoFrame) -> list[np.ndarray]:
+    sample = np.dtype("<u2" if frame.format.name.endswith("le") else "u1")
+    return [
+        np.frombuffer(memoryview(plane), sample).reshape(plane.height, -1)[:, : plane.width] for plane in frame.planes
+    ]
+
+
+def decode_frame(data: bytes, decoder: str, max_pixels: int | None = None) -> av.VideoFrame:
     """Decode the one picture of a raw bitstream, on one thread."""
-    context = av.CodecContext.create(decoder, "r")
+    context = cast(av.VideoCodecContext, av.CodecContext.create(decoder, "r"))
     context.thread_count = 1
     if max_pixels is not None:
         context.options = {"max_pixels": str(max_pixels)}
@@ -37,9 +42,17 @@ def decode_picture(data: bytes, decoder: str, max_pixels: int | None = None) -> 
         frames = [*context.decode(av.Packet(data)), *context.decode(None)]
     except av.FFmpegError as error:
         raise StreamError(f"the {decoder} decoder refused the bitstream: {error.strerror}") from error
-    if len(frames) != 1 or not isinstance(frames[0], av.VideoFrame):
+    if len(frames) != 1:
         raise StreamError(f"the {decoder} bitstream holds {len(frames)} pictures, not one")
-    rgb = frames[0].reformat(
+    return frames[0]
+
+
+def decode_picture(data: bytes, decoder: str, max_pixels: int | None = None) -> Pixels:
+    return frame_to_rgb(decode_frame(data, decoder, max_pixels))
+
+
+def frame_to_rgb(frame: av.VideoFrame) -> Pixels:
+    rgb = frame.reformat(
         format="rgb24",
         interpolation=_ACCURATE | Interpolation.FULL_CHR_H_INT,
         src_color_range=ColorRange.JPEG,

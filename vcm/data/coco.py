@@ -4,11 +4,11 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from pycocotools import mask as coco_mask
 
 from vcm.data.dataset import Dataset, Instance, Item
 from vcm.data.locate import ImageLocator
+from vcm.data.masks import to_rle
 from vcm.errors import VcmError
 from vcm.types import Size
 
@@ -62,15 +62,3 @@ def _instance(record: dict[str, Any], category: int, size: Size | None) -> Insta
     x, y, width, height = (float(value) for value in box)
     area = record.get("area") or (coco_mask.area(mask) if mask else width * height)
     return Instance(category, (x, y, width, height), float(area), bool(int(record.get("iscrowd") or 0)), outline)
-
-
-def to_rle(segmentation: Any, size: Size) -> dict[str, Any]:
-    """Polygons or either kind of RLE, as compressed RLE."""
-    if isinstance(segmentation, dict):
-        if isinstance(segmentation["counts"], list):
-            return coco_mask.frPyObjects(segmentation, size.height, size.width)
-        return segmentation
-    polygons = [polygon for polygon in segmentation if len(polygon) >= 6]
-    if not polygons:
-        return coco_mask.encode(np.zeros((size.height, size.width), np.uint8, order="F"))
-    return coco_mask.merge(coco_mask.frPyObjects(polygons, size.height, size.width))

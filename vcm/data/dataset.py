@@ -33,6 +33,10 @@ class Item:
     relative: bool = False
     verified: frozenset[int] | None = None
     """Open Images only: the categories whose presence or absence someone checked in this image."""
+    label_map: Path | None = None
+    """Semantic segmentation only: an image of class indices."""
+    sample_id: str | None = None
+    """FiftyOne only."""
 
     def read(self) -> Pixels:
         return read_image(self.path, self.size)
@@ -45,6 +49,8 @@ class Dataset:
     items: Sequence[Item]
     categories: Mapping[int, str] = field(default_factory=dict)
     """Empty where the labels are the network's own class indices."""
+    protocol: str = "coco"
+    """How detections are scored: `coco` or `open-images`."""
 
     @property
     def labelled(self) -> bool:

@@ -44,6 +44,15 @@ def read_image(path: PathLike, labelled_size: Size | None = None) -> Pixels:
     raise VcmError(f"{path}: the image is {Size(*upright.size)} but its labels say {labelled_size}")
 
 
+def read_index_image(path: PathLike) -> np.ndarray:
+    """Read a mask or a label map as its stored values, without applying a palette."""
+    image = _open(path)
+    values = np.asarray(image)
+    if values.ndim == 3 and not (values[..., :3] == values[..., :1]).all():
+        raise VcmError(f"{path}: a label image must hold class indices, not {image.mode} colours")
+    return (values if values.ndim == 2 else values[..., 0]).astype(np.int32)
+
+
 def _open(path: PathLike) -> Image.Image:
     data = read_bytes(path)
     is_heif = Path(path).suffix.lower() in HEIF_SUFFIXES

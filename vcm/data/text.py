@@ -31,6 +31,11 @@ def read_text(path: PathLike) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").removesuffix("\x1a")
 
 
+def read_names(path: PathLike) -> list[str]:
+    """One name a line."""
+    return [line.strip() for line in read_text(path).split("\n") if line.strip()]
+
+
 def read_json(path: PathLike) -> Any:
     try:
         return json.loads(read_text(path))

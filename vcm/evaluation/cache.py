@@ -27,18 +27,29 @@ def processor_seconds() -> float:
 
 
 class Cache:
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    """With no folder, entries stay in `memory`, which is how they travel to and from other machines."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self.folder = folder
+        self.memory: dict[str, Entry] = {}
+
+    def get(self, key: str) -> Entry | None:
+        return self.memory.get(key) if self.folder is None else _read(self.folder / key[:2] / key[2:])
+
+    def put(self, key: str, entry: Entry) -> Entry:
+        if self.folder is None:
+            self.memory[key] = entry
+        else:
+            body = f"{entry.seconds!r}\n".encode() + entry.data
+            write_atomically(self.folder / key[:2] / key[2:], _checksum(body) + body)
+        return entry
 
     def get_or_make(self, key: str, make: Callable[[], bytes]) -> Entry:
-        path = self._folder / key[:2] / key[2:]
-        entry = _read(path)
-        if entry is None:
-            start = processor_seconds()
-            entry = Entry(make(), processor_seconds() - start)
-            body = f"{entry.seconds:.6f}\n".encode() + entry.data
-            write_atomically(path, _checksum(body) + body)
-        return entry
+        if (entry := self.get(key)) is not None:
+            return entry
+        start = processor_seconds()
+        data = make()
+        return self.put(key, Entry(data, processor_seconds() - start))
 
 
 def _checksum(body: bytes) -> bytes:

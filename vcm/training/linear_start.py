@@ -40,11 +40,9 @@ def _fisher(layer: MachineLayer, network: TaskNetwork, batches: Sequence[Feature
 def start_from_linear_coder(
     layer: MachineLayer, network: TaskNetwork, batches: Sequence[Features], size: Size, lambdas: Tensor
 ) -> None:
+    layer.stacking.standardise(batches, size)
     rows = torch.cat([_rows(layer.stacking.stack(features, size)) for features in batches])
-    deviation = rows.std(0).clamp(min=1e-2 * rows.std(0).mean().item() + 1e-6)
-    layer.stacking.mean.copy_(rows.mean(0).view(1, -1, 1, 1))
-    layer.stacking.deviation.copy_(deviation.view(1, -1, 1, 1))
-    covariance = torch.cov((rows / deviation).T) + 1e-6 * torch.eye(len(deviation), device=rows.device)
+    covariance = torch.cov(rows.T) + 1e-6 * torch.eye(rows.shape[1], device=rows.device)
 
     values, vectors = torch.linalg.eigh(_fisher(layer, network, batches, size))
     root = vectors * values.sqrt() @ vectors.T

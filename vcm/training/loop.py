@@ -17,6 +17,7 @@ from tqdm import tqdm
 
 from vcm.errors import VcmError
 from vcm.files import make_folder, write_atomically
+from vcm.progress import progress_bar
 from vcm.training.optimiser import Optimiser
 from vcm.training.recipe import Recipe
 
@@ -101,10 +102,8 @@ class Trainer:
             objective = nn.parallel.DistributedDataParallel(objective, find_unused_parameters=True)
         began, saved_at = time.monotonic() - history.seconds, time.monotonic()
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-        hidden = rank != 0 or not self._show_progress
-        with tqdm(
-            total=1.0, initial=self._progress(), desc=self._settings.output.stem, bar_format=layout, disable=hidden
-        ) as bar:
+        show, title = rank == 0 and self._show_progress, self._settings.output.stem
+        with progress_bar(title, 1.0, show, initial=self._progress(), bar_format=layout) as bar:
             batches = self._batches(rank)
             while (progress := _from_first_process(self._progress())) < 1:
                 batch = next(batches)
@@ -151,7 +150,9 @@ class Trainer:
             tqdm.write(f"step {self._history.step}: " + ", ".join(f"{k} {v:.4g}" for k, v in figures.items()))
 
     def _decisive_settings(self) -> dict[str, Any]:
-        return self._settings.model_dump(mode="json", exclude={"steps", "minutes", "device", "validate_every"})
+        return self._settings.model_dump(
+            mode="json", exclude={"steps", "minutes", "device", "validate_every", "report"}
+        )
 
     def _save(self) -> None:
         buffer = io.BytesIO()

@@ -1,5 +1,6 @@
 """Training a machine layer by distillation from its frozen network. It needs no labels."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -15,13 +16,13 @@ from vcm.codec.entropy import SymbolWriter
 from vcm.codec.machine_layer import MachineDesign, MachineLayer, MachineSizes
 from vcm.codec.quality import quality_weights, spread_qualities
 from vcm.errors import VcmError
-from vcm.losses import relative_error
+from vcm.losses import feature_error
 from vcm.registry import make_network
 from vcm.tensors import join_features, split_features
 from vcm.training.calibration import calibrate
 from vcm.training.linear_start import start_from_linear_coder
 from vcm.training.photos import Photos, crop_batch
-from vcm.training.recipe import Recipe, TrainingSettings
+from vcm.training.recipe import Recipe, ReportPlan, TrainingSettings
 from vcm.types import Features, Size
 
 _RATE_RAMP = 1 / 16
@@ -36,7 +37,7 @@ class MachineSettings(TrainingSettings):
     sizes: MachineSizes
     lambdas: list[PositiveFloat] = Field(min_length=QUALITY_COUNT, max_length=QUALITY_COUNT)
     """The price of one bit per crop pixel at each quality."""
-    crop: int = Field(ge=32, multiple_of=32)
+    crop: int = Field(ge=32)
     long_side: tuple[PositiveInt, PositiveInt]
     """Photos are scaled to a long side in this range before they are cropped."""
     feature_weight: NonNegativeFloat = 0.1
@@ -46,6 +47,7 @@ class MachineSettings(TrainingSettings):
     rate_weight: NonNegativeFloat = 0.0
     statistics_crops: PositiveInt = 320
     """How many crops the linear start and the frequency tables are fitted on."""
+    compare_with: str = "vvc"
 
 
 class Distilled(NamedTuple):
@@ -62,11 +64,13 @@ class MachineRecipe(Recipe[Distilled]):
         self.settings = settings
         self._photos = Photos(settings.data, settings.validation_images)
         self._network = make_network(settings.teacher or settings.network, settings.device)
-        shapes = dict(self._network.feature_shapes)
+        shapes, stride = dict(self._network.feature_shapes), settings.sizes.stride
         design = MachineDesign(network=settings.network, features=shapes, sizes=settings.sizes)
         self.module = MachineLayer(design).to(settings.device)
         if settings.sizes.channels > sum(self.module.stacking.widths):
             raise VcmError(f"sizes.channels is more than the {sum(self.module.stacking.widths)} values to be coded")
+        if any(max(stride, shape.stride) % min(stride, shape.stride) for shape in shapes.values()):
+            raise VcmError(f"sizes.stride must divide, or be a multiple of, each feature's stride: {shapes}")
         self._size = Size(settings.crop, settings.crop)
         self._log_lambdas = torch.tensor(settings.lambdas, device=settings.device).log()
 
@@ -77,6 +81,7 @@ class MachineRecipe(Recipe[Distilled]):
             batches = list(self._statistics_batches())
             start_from_linear_coder(self.module, self._network, batches, self._size, self._log_lambdas.exp())
         self.module.encoder.rate_weight.fill_(self.settings.rate_weight)
+        self.module.encoder.log_bit_prices.copy_(self._log_lambdas - math.log(self._size.pixels))
 
     def _features(self, paths: Sequence[Path], random: np.random.Generator) -> Features:
         crops = crop_batch(paths, self.settings.crop, self.settings.long_side, random, self.settings.device)
@@ -95,8 +100,7 @@ class MachineRecipe(Recipe[Distilled]):
         """The decoded features, and each sample's bits per pixel."""
         with torch.set_grad_enabled(torch.is_grad_enabled() and not real_symbols):
             latent = self.module.analyse(features, self._size, quality)
-        rate_weight = self.settings.rate_weight if real_symbols else None
-        latent, bits = self.module.prior(latent, quality_weights(quality), None, rate_weight)
+        latent, bits = self.module.estimate(latent, quality, real_symbols)
         return self.module.synthesise(latent, self._size, quality), bits / self._size.pixels
 
     def loss(self, batch: Sequence[Distilled], progress: float) -> Tensor:
@@ -104,10 +108,7 @@ class MachineRecipe(Recipe[Distilled]):
         quality = spread_qualities(len(batch), self.settings.device)
         decoded, bpp = self._code(features, quality, real_symbols=progress > 1 - self.settings.settle)
         distortion = self._network.distillation_loss(self._network.tail(decoded), teacher)
-        for name in features:
-            distortion = distortion + self.settings.feature_weight / len(features) * relative_error(
-                decoded[name], features[name]
-            )
+        distortion = distortion + self.settings.feature_weight * feature_error(decoded, features)
         lambdas = (quality_weights(quality) @ self._log_lambdas).exp()
         ramp = 1.0 if self.settings.start_from else min(1.0, 0.1 + progress / _RATE_RAMP)
         return ((distortion + ramp * lambdas * bpp) / lambdas**_BALANCE_EXPONENT).mean()
@@ -145,3 +146,9 @@ class MachineRecipe(Recipe[Distilled]):
 
         calibrate({layer.integer_prior.tables: layer.prior}, writers())
         layer.save(self.settings.output)
+
+    def report_plan(self) -> ReportPlan:
+        codecs = [self.settings.compare_with, f"vcm:model={self.settings.output}"]
+        return ReportPlan(
+            self._photos.validation_set(), self._network.task, self.settings.teacher or self.settings.network, codecs
+        )

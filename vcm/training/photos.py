@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
 
+from vcm.data.dataset import Dataset, Item
 from vcm.data.images import list_images, read_image
 from vcm.errors import VcmError
 from vcm.files import digest
@@ -40,24 +42,48 @@ class Photos:
         chances = np.array([weights[path] for path in self.training])
         self._chances = chances / chances.sum()
 
+    def validation_set(self) -> Dataset:
+        return Dataset("held-out photos", "images", [Item(path.name, path) for path in self.validation])
+
     def draw(self, count: int, random: np.random.Generator) -> list[Path]:
         return [self.training[index] for index in random.choice(len(self.training), count, p=self._chances)]
 
 
-def random_crop(image: Pixels, side: int, scale: float, random: np.random.Generator) -> Pixels:
-    """A square crop of the image scaled by `scale`, or by more if it would not fit, mirrored half the time."""
+class Crop(NamedTuple):
+    """A square of a photo, scaled to `side`."""
+
+    left: float
+    top: float
+    extent: float
+    side: int
+    mirrored: bool
+
+    def of(self, image: np.ndarray) -> np.ndarray:
+        region = (self.left, self.top, self.left + self.extent, self.top + self.extent)
+        scaled = np.array(Image.fromarray(image).resize((self.side, self.side), Image.Resampling.BILINEAR, region))
+        return np.ascontiguousarray(scaled[:, ::-1]) if self.mirrored else scaled
+
+    def corners(self, bbox: Sequence[float]) -> np.ndarray:
+        """A box of the photo as corners in the crop, cut to fit."""
+        x, y, width, height = bbox
+        corners = (np.array([[x, y], [x + width, y + height]]) - (self.left, self.top)) * (self.side / self.extent)
+        if self.mirrored:
+            corners[:, 0] = self.side - corners[::-1, 0]
+        return corners.clip(0, self.side).ravel()
+
+
+def random_crop(image: Pixels, side: int, long_side: tuple[int, int], random: np.random.Generator) -> Crop:
+    """As if the photo's long side were first scaled into a range, or further if the crop would not fit."""
     height, width = image.shape[:2]
-    extent = min(side / scale, height, width)
-    left, top = random.uniform(0, width - extent), random.uniform(0, height - extent)
-    region = (left, top, left + extent, top + extent)
-    crop = np.array(Image.fromarray(image).resize((side, side), Image.Resampling.BILINEAR, region))
-    return np.ascontiguousarray(crop[:, ::-1]) if random.random() < 0.5 else crop
+    extent = min(side * max(height, width) / random.uniform(*long_side), height, width) * (1 - 1e-9)
+    return Crop(
+        random.uniform(0, width - extent), random.uniform(0, height - extent), extent, side, random.random() < 0.5
+    )
 
 
 def crop_batch(
     paths: Sequence[Path], side: int, long_side: tuple[int, int], random: np.random.Generator, device: str
 ) -> Tensor:
-    """Crops of photos whose long sides are first scaled into a range, as RGB in 0..255."""
-    images = [read_image(path) for path in paths]
-    crops = [random_crop(image, side, random.uniform(*long_side) / max(image.shape[:2]), random) for image in images]
-    return torch.cat([to_batch(crop) for crop in crops]).to(device)
+    """Random crops as RGB in 0..255."""
+    crops = [to_batch(random_crop(image, side, long_side, random).of(image)) for image in map(read_image, paths)]
+    return torch.cat(crops).to(device)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from vcm.codec.container import QUALITY_COUNT, stored_quality
 from vcm.codec.entropy import SymbolWriter
+from vcm.codec.model import Model
 from vcm.codec.picture_layer import LEVELS, PictureDesign, PictureLayer, PictureSizes, step_size
 from vcm.codec.preview import GREY
 from vcm.codec.quality import spread_qualities
@@ -27,8 +28,8 @@ _CROPS_PER_PHOTO = 2
 
 class PictureSettings(TrainingSettings):
     sizes: PictureSizes
-    model: Path | None = None
-    """A model folder whose objects layer and preview predict the picture. Without one the layer stands alone."""
+    model: list[Path] | None = None
+    """The objects layer and preview that predict the picture; `[]` for the shipped ones. If unset, it stands alone."""
     crop: int = Field(128, ge=64, multiple_of=64)
     scale: tuple[PositiveFloat, PositiveFloat] = (0.6, 1.0)
     """Photos are first shrunk by a factor in this range, which hides their own JPEG artefacts."""
@@ -52,12 +53,8 @@ class PictureRecipe(Recipe[PictureSample]):
     def __init__(self, settings: PictureSettings) -> None:
         self.settings = settings
         self._photos = Photos(settings.data, settings.validation_images)
-        self._model = None
-        if settings.model:
-            from vcm.codec.model import Model
-
-            self._model = Model(settings.model, device=settings.device)
-        preview = self._model.preview.decoder_id.hex() if self._model else None
+        self._model = Model(settings.model, device=settings.device) if settings.model is not None else None
+        preview = self._model.preview_of(self._model.objects).decoder_id.hex() if self._model else None
         self.module = PictureLayer(PictureDesign(sizes=settings.sizes, preview=preview)).to(settings.device)
 
     def initialise(self) -> None:
@@ -77,7 +74,9 @@ class PictureRecipe(Recipe[PictureSample]):
         picture = to_batch(image).contiguous()
         # Always drawn, so that runs with and without a model see the same crops.
         quality = stored_quality(random.choice([1.0, random.uniform(1, QUALITY_COUNT)]))
-        prediction = self._model.predict_picture(image, quality).cpu() if self._model else torch.full_like(picture, GREY)
+        prediction = (
+            self._model.predict_picture(image, quality).cpu() if self._model else torch.full_like(picture, GREY)
+        )
         samples = []
         for _ in range(count):
             top, left = (random.integers(extent - side + 1) for extent in image.shape[:2])
@@ -113,7 +112,9 @@ class PictureRecipe(Recipe[PictureSample]):
         figures, samples = {}, self._validation_samples
         for quality in (1, 3, 5):
             batches = [samples[start : start + 8] for start in range(0, len(samples), 8)]
-            coded = [self._code(batch, torch.full((len(batch),), quality, device=self.settings.device)) for batch in batches]
+            coded = [
+                self._code(batch, torch.full((len(batch),), quality, device=self.settings.device)) for batch in batches
+            ]
             error, bpp = (torch.cat(column).mean() for column in zip(*coded, strict=True))
             figures[f"q{quality} estimated bpp"] = bpp.item()
             figures[f"q{quality} PSNR"] = 10 * (255**2 / error).log10().item()

@@ -13,7 +13,7 @@ from torch.nn import functional as F
 
 from vcm.codec.machine_layer import MachineLayer
 from vcm.codec.preview import UPSCALE, Preview, PreviewDesign
-from vcm.codec.quality import quality_weights, spread_qualities
+from vcm.codec.quality import spread_qualities
 from vcm.registry import make_network
 from vcm.training.photos import Photos, crop_batch
 from vcm.training.recipe import Recipe, TrainingSettings
@@ -61,7 +61,7 @@ class PreviewRecipe(Recipe[PreviewSample]):
         crops = crop_batch(paths, side, self.settings.long_side, random, device)
         quality = spread_qualities(len(crops), device)
         latent = self._objects.analyse(self._network.front(self._network.normalise(crops)), Size(side, side), quality)
-        latent, _ = self._objects.prior(latent, quality_weights(quality), None, float(self._objects.encoder.rate_weight))
+        latent, _ = self._objects.estimate(latent, quality, real_symbols=True)
         small = F.adaptive_avg_pool2d(crops, UPSCALE * latent.shape[2])
         return list(map(PreviewSample, latent.split(1), quality.split(1), small.split(1)))
 
@@ -76,7 +76,9 @@ class PreviewRecipe(Recipe[PreviewSample]):
     @cached_property
     def _validation_samples(self) -> list[PreviewSample]:
         random, paths = np.random.default_rng(0), self._photos.validation
-        return [sample for start in range(0, len(paths), 6) for sample in self._samples(paths[start : start + 6], random)]
+        return [
+            sample for start in range(0, len(paths), 6) for sample in self._samples(paths[start : start + 6], random)
+        ]
 
     def validate(self) -> dict[str, float]:
         log_error = self.loss(self._validation_samples, 1.0).item()

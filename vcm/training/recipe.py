@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_validator
 from torch import Tensor, nn
 
+from vcm.data.dataset import Dataset
 from vcm.options import Settings
 
 Sample = TypeVar("Sample")
@@ -42,11 +43,23 @@ class TrainingSettings(Settings):
     start_from: Path | None = None
     seed: int = Field(0, ge=0)
     device: str = "cpu"
+    report: Path | None = None
+    """A folder for a rate-accuracy report on the validation images, for recipes that can make one."""
 
-    @field_validator("data", mode="before")
+    @field_validator("data", "model", check_fields=False, mode="before")
     @classmethod
     def _one_or_many(cls, value: Any) -> Any:
-        return value if isinstance(value, list | tuple) else [value]
+        return value if isinstance(value, list | tuple | None) else [value]
+
+
+class ReportPlan(NamedTuple):
+    """An evaluation on images that were not trained on. The first codec is the one to beat."""
+
+    dataset: Dataset
+    task: str
+    network: str
+    codecs: list[str]
+    classes: Sequence[str] = ()
 
 
 class Recipe(ABC, Generic[Sample]):
@@ -75,3 +88,6 @@ class Recipe(ABC, Generic[Sample]):
     @abstractmethod
     def export(self) -> None:
         """Write the result to `settings.output`."""
+
+    def report_plan(self) -> ReportPlan | None:
+        return None

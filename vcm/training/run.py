@@ -1,33 +1,65 @@
 """Training from a config file."""
 
 import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
-from pydantic import ValidationError
 
 from vcm.data.text import read_yaml
 from vcm.errors import VcmError, unknown
-from vcm.files import PathLike
-from vcm.options import describe
+from vcm.evaluation.config import EvalConfig
+from vcm.evaluation.run import evaluate_dataset
+from vcm.files import PathLike, refuse_overwriting
+from vcm.options import load_settings
 from vcm.registry import lookup, names
 from vcm.tensors import checked_device
-from vcm.training.loop import History, Trainer
+from vcm.training.loop import Trainer
+from vcm.training.recipe import Recipe, TrainingSettings
 
 
-def train(config: PathLike, *, progress: bool = True, **overrides: Any) -> History:
+@dataclass(frozen=True)
+class Trained:
+    output: Path
+    steps: int
+    validations: list[dict[str, float]]
+    report: Path | None
+    """The folder of the report on held-out images, if one was made."""
+
+
+def train(config: PathLike, *, progress: bool = True, **overrides: Any) -> Trained:
     """Run the recipe of a YAML config, resuming from its checkpoint if there is one. Keywords replace its keys."""
     values = read_yaml(config) | overrides
     name = str(values.get("recipe", ""))
     if name not in names("recipe"):
         raise VcmError(f"{config}: {unknown('recipe', name, names('recipe'))}")
     recipe_class = lookup("recipe", name)
-    try:
-        settings = recipe_class.settings_class.model_validate(values)
-    except ValidationError as error:
-        raise VcmError(f"{config}: {describe(error)}") from error
+    return run_recipe(recipe_class, load_settings(recipe_class.settings_class, config, overrides), progress)
+
+
+def run_recipe(recipe_class: Callable[[Any], Recipe[Any]], settings: TrainingSettings, progress: bool) -> Trained:
     checked_device(settings.device)
     if settings.device == "cuda":
         torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")))
+    if settings.start_from:
+        refuse_overwriting(settings.start_from, settings.output)
     torch.manual_seed(settings.seed)
-    return Trainer(recipe_class(settings), progress).run()
+    recipe = recipe_class(settings)
+    history = Trainer(recipe, progress).run()
+    plan = recipe.report_plan() if settings.report and int(os.environ.get("RANK", "0")) == 0 else None
+    if plan is None or settings.report is None:
+        return Trained(settings.output, history.step, history.validations, None)
+    config = EvalConfig(
+        task=plan.task,
+        data=plan.dataset.name,
+        codecs=plan.codecs,
+        anchor=plan.codecs[0],
+        network=plan.network,
+        classes=list(plan.classes),
+        output=settings.report,
+        device=settings.device,
+    )
+    evaluate_dataset(config, plan.dataset, progress)
+    return Trained(settings.output, history.step, history.validations, settings.report)

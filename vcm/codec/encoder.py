@@ -1,0 +1,155 @@
+"""From an image to a `.vcm` stream."""
+
+import math
+import warnings
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from vcm.codec.container import QUALITY_COUNT, QUALITY_STEPS, Kind, Layer, Stream, check_size, stored_quality
+from vcm.codec.effort import MAX_EFFORT, optimise_for_task, optimise_picture
+from vcm.codec.machine_layer import MachineLayer
+from vcm.codec.model import Model, kind_of
+from vcm.codec.preview import GREY
+from vcm.codec.uses import MACHINE_USES, parse_uses
+from vcm.codec.vvc import VVC_DECODER_ID, VvencEncoder, qp_of_quality
+from vcm.data.images import size_of
+from vcm.errors import UsageError, VcmError, VcmWarning, unknown
+from vcm.registry import sibling_network
+from vcm.tensors import to_batch
+from vcm.types import Features, Pixels
+
+DEFAULT_QUALITY = 3.0
+BPP_TOLERANCE = 0.05
+
+PictureCodec = Literal["learned", "vvc"]
+
+
+class ImageEncoder:
+    """Codes the layers of one image. Each is coded once, however many streams are tried."""
+
+    def __init__(self, model: Model, image: Pixels, effort: int = 0, task: str | None = None) -> None:
+        self._model, self._image, self._effort, self._task = model, image, effort, task
+        self.size = size_of(image)
+        check_size(self.size)
+        self._fronts: dict[str, Features] = {}
+        self._coded: dict[tuple[MachineLayer, float, bool], tuple[Layer, Tensor]] = {}
+
+    @torch.no_grad()
+    @torch.autocast("cpu", enabled=False)
+    def stream(
+        self,
+        layers: Sequence[MachineLayer],
+        quality: float,
+        picture_codec: PictureCodec | None = None,
+        picture_quality: float = DEFAULT_QUALITY,
+    ) -> bytes:
+        quality = stored_quality(quality)
+        coded = [self._machine_layer(layer, quality, True)[0] for layer in layers]
+        if picture_codec:
+            objects_quality = quality if any(layer.kind == Kind.OBJECTS for layer in coded) else None
+            picture = self._picture_layers(picture_codec, stored_quality(picture_quality), objects_quality)
+            coded += [layer for layer in picture if layer not in coded]
+        return Stream(self.size, tuple(sorted(coded, key=lambda layer: layer.kind))).to_bytes()
+
+    def _features(self, spec: str) -> Features:
+        if spec not in self._fronts:
+            network = self._model.network(spec)
+            self._fronts[spec] = network.front(network.preprocess(self._image).to(self._model.device))
+        return self._fronts[spec]
+
+    def _machine_layer(self, layer: MachineLayer, quality: float, effort: bool) -> tuple[Layer, Tensor]:
+        if (layer, quality, effort) not in self._coded:
+            self._coded[layer, quality, effort] = self._code_machine_layer(layer, quality, effort)
+        return self._coded[layer, quality, effort]
+
+    def _code_machine_layer(self, layer: MachineLayer, quality: float, effort: bool) -> tuple[Layer, Tensor]:
+        spec = layer.design.network
+        features, size = self._features(spec), self._model.network(spec).input_size(self.size)
+        if effort and self._effort:
+            serves_task = MACHINE_USES.get(self._task or "") == kind_of(layer)
+            teacher = self._model.network(sibling_network(spec, self._task) if serves_task else spec)
+            latent = optimise_for_task(layer, teacher, features, size, quality, self._effort)
+        else:
+            latent = layer.analyse(features, size, quality)
+        payload, quantised = layer.compress(latent, quality)
+        return Layer(kind_of(layer), quality, layer.decoder_id, payload), quantised
+
+    def _picture_layers(self, codec: PictureCodec, quality: float, objects_quality: float | None) -> list[Layer]:
+        """With no `objects_quality`, nobody asked for the objects layer, so it is as small as it can be."""
+        if codec == "vvc":
+            payload = VvencEncoder().encode(self._image, qp_of_quality(quality))
+            return [Layer(Kind.PICTURE_VVC, quality, VVC_DECODER_ID, payload)]
+        picture, layer = to_batch(self._image).contiguous().to(self._model.device), self._model.picture
+        if layer.design.preview is None:
+            kind, needed, prediction = Kind.PICTURE_ALONE, [], picture.new_tensor(GREY).expand(picture.shape)
+        else:
+            objects = self._model.objects
+            coded, latent = self._machine_layer(objects, objects_quality or 1.0, objects_quality is not None)
+            kind, needed = Kind.PICTURE, [coded]
+            prediction = self._model.preview_picture(objects, latent, coded.quality, self.size)
+        if self._effort:
+            picture = optimise_picture(layer, picture, prediction, quality, self._effort)
+        return [*needed, Layer(kind, quality, layer.decoder_id, layer.compress(picture, prediction, quality))]
+
+
+def _machine_layers(model: Model, uses: set[str]) -> list[MachineLayer]:
+    kinds = {kind for use, kind in MACHINE_USES.items() if use in uses or "all" in uses}
+    if "custom" in uses and not model.machine_layers(Kind.CUSTOM):
+        raise VcmError("the use `custom` needs a model with a machine layer of your own")
+    return [
+        layer for kind in sorted(kinds) for layer in model.machine_layers(kind)[: None if kind == Kind.CUSTOM else 1]
+    ]
+
+
+def _nearest_rate(stream_at: Callable[[float], bytes], bpp: float, pixels: int) -> bytes:
+    """Bisect over the qualities that a stream can hold."""
+    qualities = [1 + step / QUALITY_STEPS for step in range((QUALITY_COUNT - 1) * QUALITY_STEPS + 1)]
+    stream_at, wanted = cache(stream_at), bpp * pixels / 8
+    above = bisect_left(qualities, wanted, key=lambda quality: len(stream_at(quality)))
+    best = min(
+        (stream_at(quality) for quality in qualities[max(0, above - 1) : above + 1]),
+        key=lambda data: abs(len(data) - wanted),
+    )
+    if abs(len(best) / wanted - 1) > BPP_TOLERANCE:
+        message = f"{bpp:g} bpp is out of reach for this image; the nearest is {8 * len(best) / pixels:.4g}"
+        warnings.warn(message, VcmWarning, stacklevel=2)
+    return best
+
+
+def encode_image(
+    model: Model,
+    image: Pixels,
+    uses: str | Iterable[str] = "all",
+    quality: float | None = None,
+    bpp: float | None = None,
+    picture_quality: float | None = None,
+    picture_codec: PictureCodec = "learned",
+    effort: int = 0,
+) -> bytes:
+    names = parse_uses(uses)
+    layers, with_picture = _machine_layers(model, names), bool(names & {"picture", "all"})
+    fixed, fixed_picture = (None if given is None else stored_quality(given) for given in (quality, picture_quality))
+    if picture_codec not in ("learned", "vvc"):
+        raise UsageError(unknown("picture codec", picture_codec, ("learned", "vvc")))
+    if not 0 <= effort <= MAX_EFFORT:
+        raise UsageError(f"effort must be from 0 to {MAX_EFFORT}, not {effort}")
+    encoder = ImageEncoder(model, image, effort, "segmentation" if names & {"segmentation", "all"} else None)
+
+    def stream_at(free_quality: float) -> bytes:
+        codec = picture_codec if with_picture else None
+        return encoder.stream(layers, fixed or free_quality, codec, fixed_picture or free_quality)
+
+    if bpp is None:
+        return stream_at(fixed or DEFAULT_QUALITY)
+    if not (math.isfinite(bpp) and bpp > 0):
+        raise UsageError(f"bpp must be above 0, not {bpp}")
+    machines_free = bool(layers) and not fixed
+    picture_free = with_picture and not fixed_picture and (bool(layers) or not fixed)
+    if not machines_free and not picture_free:
+        raise UsageError("every layer has its quality, so bpp has nothing to choose; give one or the other")
+    return _nearest_rate(stream_at, bpp, encoder.size.pixels)

@@ -1,0 +1,30 @@
+"""The small file that `vcm finetune` writes: new encoder weights for a decoder that stays as it is."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from vcm.codec.machine_layer import MachineLayer
+from vcm.codec.part import check_description
+from vcm.errors import VcmError
+from vcm.files import PathLike
+from vcm.tensors import halved, load_tensors, save_tensors
+
+KIND = "encoder"
+FORMAT = 1
+
+
+def save_tuned_encoder(path: PathLike, layer: MachineLayer, purpose: Mapping[str, Any]) -> None:
+    description = {"kind": KIND, "format": FORMAT, "decoder_id": layer.decoder_id.hex(), "purpose": dict(purpose)}
+    save_tensors(path, halved(layer.encoder.state_dict()), description)
+
+
+def apply_tuned_encoder(path: PathLike, layers: Sequence[MachineLayer]) -> None:
+    tensors, description = load_tensors(path)
+    check_description(path, description, KIND, FORMAT)
+    layer = next((layer for layer in layers if layer.decoder_id.hex() == description.get("decoder_id")), None)
+    if layer is None:
+        raise VcmError(f"{path}: tuned for decoder {description.get('decoder_id')}, which this model does not have")
+    try:
+        layer.encoder.load_state_dict(tensors)
+    except RuntimeError as error:
+        raise VcmError(f"{path}: the weights do not fit their decoder") from error

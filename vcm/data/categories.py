@@ -1,0 +1,92 @@
+"""Matching a dataset's classes to a network's by name."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from vcm.data.dataset import Dataset, Item
+from vcm.errors import UsageError, VcmError, unknown
+from vcm.interfaces import TaskNetwork
+
+# Pascal VOC's, Open Images' and FLIR's words for COCO's classes.
+_SYNONYMS = {
+    "aeroplane": "airplane",
+    "motorbike": "motorcycle",
+    "sofa": "couch",
+    "tvmonitor": "tv",
+    "television": "tv",
+    "mobilephone": "cellphone",
+    "doughnut": "donut",
+    "hairdryer": "hairdrier",
+    "computerkeyboard": "keyboard",
+    "computermouse": "mouse",
+    "remotecontrol": "remote",
+    "microwaveoven": "microwave",
+    "people": "person",
+    "pedestrian": "person",
+}
+
+
+def _key(name: str) -> str:
+    plain = re.sub(r"[\s_-]", "", name.casefold())
+    return _SYNONYMS.get(plain, plain)
+
+
+def _ids_by_name(network: TaskNetwork) -> dict[str, int]:
+    """A name that two categories share, as ImageNet's `crane`, matches neither."""
+    uses = Counter(_key(name) for name in network.categories.values())
+    own = {_key(name): number for number, name in network.categories.items() if uses[_key(name)] == 1}
+    return {_key(name): number for name, number in network.category_aliases.items()} | own
+
+
+def category_ids(names: Sequence[str], network: TaskNetwork) -> set[int]:
+    known = _ids_by_name(network)
+    for name in names:
+        if _key(name) not in known:
+            raise UsageError(unknown("class", name, network.categories.values()))
+    return {known[_key(name)] for name in names}
+
+
+@dataclass(frozen=True)
+class ClassMatch:
+    ids: Mapping[int, int]
+    """From the dataset's category numbers to the network's ids, for the classes that are scored."""
+    unmatched: Sequence[str]
+
+    def translate(self, item: Item) -> Item:
+        """The item with the network's ids, and without the classes that are not scored."""
+        return replace(
+            item,
+            category=None if item.category is None else self.ids.get(item.category),
+            instances=[
+                replace(one, category=self.ids[one.category]) for one in item.instances if one.category in self.ids
+            ],
+            verified=None if item.verified is None else frozenset(self.ids[n] for n in item.verified if n in self.ids),
+        )
+
+
+def match_classes(
+    dataset: Dataset, network: TaskNetwork, renames: Mapping[str, str], only: Sequence[str] = ()
+) -> ClassMatch:
+    """`renames` maps the dataset's names to the network's; `only` narrows the scoring to some classes."""
+    wanted = category_ids(only, network) if only else set(network.categories)
+    if not dataset.categories:
+        return ClassMatch({number: number for number in wanted}, [])
+    category_ids(list(renames.values()), network)
+    known, renamed = _ids_by_name(network), {_key(theirs): ours for theirs, ours in renames.items()}
+    if network.task == "classification":
+        known = {str(number): number for number in network.categories} | known
+    keys = {number: _key(renamed.get(_key(name), name)) for number, name in dataset.categories.items()}
+    keys = {number: str(int(key)) if key.isdecimal() else key for number, key in keys.items()}
+    ids = {number: known[key] for number, key in keys.items() if known.get(key) in wanted}
+    used = {item.category for item in dataset.items} | {
+        one.category for item in dataset.items for one in item.instances
+    }
+    unmatched = [
+        name for n, name in dataset.categories.items() if keys[n] not in known and (n in used or used == {None})
+    ]
+    if not ids:
+        shown = ", ".join(list(dataset.categories.values())[:8])
+        raise VcmError(f"{dataset.name}: none of its classes ({shown}) is one to score; map them with class_map")
+    return ClassMatch(ids, [] if only else unmatched)

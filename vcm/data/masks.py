@@ -1,0 +1,66 @@
+"""Bringing an item's labels to source pixels, and their masks to COCO RLE."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from PIL import Image
+from pycocotools import mask as coco_mask
+
+from vcm.data.dataset import Instance, Item
+from vcm.data.images import read_index_image
+from vcm.types import Size
+
+
+class BoxMask(NamedTuple):
+    """A mask that covers just its object's box, at any resolution."""
+
+    mask: np.ndarray
+
+    def pasted(self, bbox: Sequence[float], size: Size) -> dict[str, Any]:
+        x, y, width, height = bbox
+        extent = (max(1, round(x + width) - round(x)), max(1, round(y + height) - round(y)))
+        canvas = Image.new("1", size)
+        canvas.paste(Image.fromarray(self.mask).resize(extent, Image.Resampling.NEAREST), (round(x), round(y)))
+        return encode_mask(np.array(canvas))
+
+
+def encode_mask(mask: np.ndarray) -> dict[str, Any]:
+    rle = coco_mask.encode(np.asfortranarray(mask, np.uint8))
+    return {"size": [int(side) for side in rle["size"]], "counts": rle["counts"].decode()}
+
+
+def to_rle(segmentation: Any, size: Size) -> dict[str, Any]:
+    """Polygons, either kind of RLE or a mask image, as compressed RLE of this size."""
+    if isinstance(segmentation, Path):
+        return _resized(read_index_image(segmentation) > 0, size)
+    if isinstance(segmentation, dict):
+        rle = segmentation
+        if isinstance(rle["counts"], list):
+            rle = coco_mask.frPyObjects(rle, *rle["size"])
+        return rle if tuple(rle["size"]) == size[::-1] else _resized(coco_mask.decode(rle), size)
+    polygons = [polygon for polygon in segmentation if len(polygon) >= 6]
+    if not polygons:
+        return encode_mask(np.zeros(size[::-1]))
+    return coco_mask.merge(coco_mask.frPyObjects(polygons, size.height, size.width))
+
+
+def _resized(mask: np.ndarray, size: Size) -> dict[str, Any]:
+    return encode_mask(np.array(Image.fromarray(mask.astype(np.uint8)).resize(size, Image.Resampling.NEAREST)))
+
+
+def in_pixels(item: Item, size: Size, with_masks: bool) -> Item:
+    def converted(instance: Instance) -> Instance:
+        outline = instance.segmentation if with_masks else None
+        if item.relative:
+            if isinstance(outline, list):
+                outline = [(np.reshape(polygon, (-1, 2)) * size).ravel().tolist() for polygon in outline]
+            box = [value * side for value, side in zip(instance.bbox, size * 2, strict=True)]
+            instance = replace(instance, bbox=box, area=instance.area * size.pixels)
+        if isinstance(outline, BoxMask):
+            outline = outline.pasted(instance.bbox, size)
+        return replace(instance, segmentation=to_rle(outline, size) if outline else None)
+
+    return replace(item, size=size, instances=[converted(instance) for instance in item.instances], relative=False)

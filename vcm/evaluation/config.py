@@ -1,0 +1,60 @@
+"""What an evaluation is asked to do. A YAML config has the same keys."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field, NonNegativeInt, PositiveInt, field_validator
+
+from vcm.errors import unknown
+from vcm.options import Settings, split_commas
+from vcm.registry import TASKS
+
+
+class ReportOptions(Settings):
+    anchor: str | None = None
+    """The spec or name of the codec to compare the others with. By default VTM, else VVenC, else the first."""
+    method: Literal["pchip", "cubic"] = "pchip"
+    accuracy_range: tuple[float, float] | None = None
+    """Narrows the BD-rate of the headline metric to this range."""
+    resamples: NonNegativeInt = 200
+
+
+class EvalConfig(ReportOptions):
+    task: str
+    data: str
+    codecs: list[str] = Field(min_length=1)
+    output: Path
+    images: Path | None = None
+    network: str | None = None
+    classes: list[str] = []
+    class_map: dict[str, str] = {}
+    limit: PositiveInt | None = None
+    examples: NonNegativeInt = 3
+    include: list[Path] = []
+    """Earlier results on the same images, whose curves join the report without being measured again."""
+    cache: Path | None = None
+    """Where streams and predictions are kept, if not in the user's cache folder."""
+    workers: PositiveInt | None = None
+    device: str = "cpu"
+    ray: str | None = None
+    write_back: str | None = None
+    """FiftyOne only: the prefix of the fields that receive each codec's predictions and bits."""
+
+    @field_validator("task")
+    @classmethod
+    def _known_task(cls, task: str) -> str:
+        if task.strip().lower() not in TASKS:
+            raise ValueError(unknown("task", task, TASKS))
+        return task.strip().lower()
+
+    @field_validator("data", mode="before")
+    @classmethod
+    def _path_as_text(cls, value: Any) -> Any:
+        return str(value) if isinstance(value, Path) else value
+
+    @field_validator("codecs", "include", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str | Path) else value
+
+    _split_classes = field_validator("classes", mode="before")(split_commas)

@@ -1,0 +1,107 @@
+"""Our own codec behind the codec interface, so that it is measured exactly as the anchors are."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from vcm import __version__
+from vcm.codec.container import Kind, Stream
+from vcm.codec.decoder import Route, decode_features, decode_picture
+from vcm.codec.effort import MAX_EFFORT
+from vcm.codec.encoder import ImageEncoder, PictureCodec
+from vcm.codec.head import Head
+from vcm.codec.machine_layer import MachineLayer
+from vcm.codec.model import Model
+from vcm.codec.part import Part
+from vcm.codec.uses import MACHINE_USES
+from vcm.codec.vvc import VvencEncoder
+from vcm.data.images import size_of
+from vcm.errors import UsageError
+from vcm.interfaces import Codec, Compute, TaskNetwork
+from vcm.tensors import count_multiply_adds, tensor_digest
+from vcm.types import Features, Pixels, Point
+
+Quality = Annotated[float, Field(ge=1, le=6)]
+
+
+class LearnedCodec(Codec):
+    """Streams hold just the layers that the task needs. For pictures, the objects layer is at `objects_quality`."""
+
+    def __init__(
+        self,
+        quality: tuple[Quality, ...] = (1, 2, 3, 4, 5, 6),
+        model: tuple[Path, ...] = (),
+        encoder: Path | None = None,
+        picture: PictureCodec = "learned",
+        objects_quality: Quality | None = None,
+        effort: Annotated[int, Field(ge=0, le=MAX_EFFORT)] = 0,
+        device: str = "cpu",
+    ) -> None:
+        self._model = Model(model, encoder, device)
+        self._qualities, self._picture, self._objects_quality, self._effort = quality, picture, objects_quality, effort
+        self._network: TaskNetwork | None = None
+        self._head: Head | None = None
+
+    def prepare(self, task: str, network: TaskNetwork | None) -> None:
+        self._task, self._network = task, network
+        if network is None:
+            return
+        shapes = dict(network.feature_shapes)
+        layers = {layer.decoder_id.hex(): layer for kind in Kind for layer in self._model.machine_layers(kind)}
+        heads = [head for head in self._model.heads if head.design.features == shapes and head.design.layer in layers]
+        self._head = heads[0] if heads else None
+        kinds = [Kind.CUSTOM, *([MACHINE_USES[task]] if task in MACHINE_USES else [])]
+        fitting = [
+            layer for kind in kinds for layer in self._model.machine_layers(kind) if layer.design.features == shapes
+        ]
+        if not heads and not fitting:
+            raise UsageError("vcm: no layer or head of the model fits this network; train one and give it as model=")
+        self._layer: MachineLayer = layers[heads[0].design.layer] if heads else fitting[0]
+
+    def points(self) -> list[Point]:
+        return [{"quality": float(quality)} for quality in self._qualities]
+
+    def identity(self) -> dict[str, Any]:
+        identity: dict[str, Any] = {"vcm": __version__, "effort": self._effort}
+        parts: dict[str, Part[Any]] = {}
+        if self._network is not None:
+            parts = {"layer": self._layer, **({"head": self._head} if self._head else {})}
+            identity["front"] = self._model.network(self._layer.design.network).identity()
+            if self._effort:
+                identity["effort_for"] = self._network.identity()
+        else:
+            identity |= {"picture_codec": self._picture, "objects_quality": self._objects_quality}
+            parts = {"objects": self._model.objects}
+            if self._picture == "vvc":
+                identity |= VvencEncoder().versions()
+            else:
+                parts["picture"] = self._model.picture
+        for name, part in parts.items():
+            identity[name] = {"decoder_id": part.decoder_id.hex(), "weights": tensor_digest(part.stored_tensors())}
+        return identity
+
+    def encode(self, image: Pixels, point: Point) -> bytes:
+        encoder, quality = ImageEncoder(self._model, image, self._effort, self._task), float(point["quality"])
+        if self._network is not None:
+            return encoder.stream([self._layer], quality)
+        layers = [self._model.objects] if self._objects_quality else []
+        return encoder.stream(layers, self._objects_quality or 1.0, self._picture, quality)
+
+    def decode(self, data: bytes) -> Pixels | Features:
+        stream = Stream.from_bytes(data)
+        if self._network is None:
+            return decode_picture(self._model, stream).pixels
+        route = Route(stream.layers[0], self._head, self._layer.design.network)
+        return decode_features(self._model, stream, route, self._network)
+
+    def compute(self, image: Pixels) -> Compute | None:
+        if self._network is None and self._picture == "vvc":
+            return None
+        streams: list[bytes] = []
+        encoder = count_multiply_adds(lambda: streams.append(self.encode(image, self.points()[0])))
+        decoded: list[Pixels | Features] = []
+        decoder = count_multiply_adds(lambda: decoded.append(self.decode(streams[0])))
+        if (network := self._network) is not None:
+            decoder += count_multiply_adds(lambda: network.predict(decoded[0], size_of(image)))
+        return Compute(encoder, decoder)

@@ -1,0 +1,63 @@
+"""Top-k accuracy of images, and mean intersection over union of pixels."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from pycocotools import mask as coco_mask
+
+from vcm.data.dataset import Item
+from vcm.data.images import read_index_image
+from vcm.errors import VcmError
+from vcm.metrics.metric import Tally, TaskMetric, ratio, weighted_mean
+from vcm.types import Prediction
+
+_IGNORED = -1
+
+
+class TopAccuracy(TaskMetric):
+    names = ("top1", "top5")
+
+    def tally(self, item: Item, predictions: Sequence[Prediction]) -> Tally:
+        ranked = [prediction.category_id for prediction in predictions]
+        return {f"hit.top{count}": np.array([item.category in ranked[:count]], np.uint8) for count in (1, 5)}
+
+    def score(self, tally: Tally, weights: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: 100 * weighted_mean(tally[f"hit.{name}"].astype(float), weights) for name in self.names}
+
+
+class MeanOverlap(TaskMetric):
+    """Over the whole set's pixels. Those whose label is not in `ids`, such as 255, are ignored."""
+
+    names = ("miou",)
+
+    def __init__(self, ids: Mapping[int, int]) -> None:
+        self._ids = ids
+
+    def _truth(self, item: Item) -> np.ndarray:
+        if item.label_map is None:
+            truth = np.full((item.size or (0, 0))[::-1], _IGNORED)
+            for instance in item.instances:
+                truth[coco_mask.decode(instance.segmentation) > 0] = instance.category
+            return truth
+        stored = read_index_image(item.label_map)
+        if stored.shape[::-1] != item.size:
+            raise VcmError(f"{item.label_map}: the label map is not {item.size}, the size of its image")
+        return np.array([self._ids.get(value, _IGNORED) for value in range(stored.max() + 1)])[stored]
+
+    def tally(self, item: Item, predictions: Sequence[Prediction]) -> Tally:
+        truth = self._truth(item)
+        masks = {one.category_id: coco_mask.decode(one.segmentation) > 0 for one in predictions}
+        categories = sorted((set(np.unique(truth).tolist()) | set(masks)) & set(self._ids.values()))
+        pairs = [(truth == category, masks.get(category, False) & (truth != _IGNORED)) for category in categories]
+        return {
+            "class.category": np.array(categories, np.int32),
+            "class.shared": np.array([(true & found).sum() for true, found in pairs], np.int64),
+            "class.either": np.array([(true | found).sum() for true, found in pairs], np.int64),
+        }
+
+    def score(self, tally: Tally, weights: np.ndarray) -> dict[str, np.ndarray]:
+        by_class = tally["class.category"][:, None] == np.unique(tally["class.category"])
+        shared, either = (
+            weights[:, tally["class.image"]] * tally[f"class.{name}"] @ by_class for name in ("shared", "either")
+        )
+        return {"miou": 100 * ratio(np.nansum(ratio(shared, either), 1), (either > 0).sum(1))}

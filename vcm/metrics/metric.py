@@ -1,0 +1,72 @@
+"""How every metric works: tally each image once, then score any weighting of the images.
+
+Weights make a bootstrap cheap, and tallies are small enough to be stored with the results.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from vcm.data.dataset import Item
+from vcm.types import Pixels, Prediction
+
+Tally = dict[str, np.ndarray]
+"""Columns named `table.column`. Columns of one table have the same length."""
+
+TITLES = {
+    "map": "AP (%)",
+    "map50": "AP50 (%)",
+    "top1": "Top-1 (%)",
+    "top5": "Top-5 (%)",
+    "miou": "mIoU (%)",
+    "psnr": "RGB PSNR (dB)",
+    "ms_ssim": "MS-SSIM",
+    "mota": "MOTA (%)",
+    "idf1": "IDF1 (%)",
+    "hota": "HOTA (%)",
+}
+
+
+class Metric(ABC):
+    names: tuple[str, ...]
+    """The figures that it gives. The first is the headline."""
+
+    @abstractmethod
+    def score(self, tally: Tally, weights: np.ndarray) -> dict[str, np.ndarray]:
+        """Each figure for each row of `weights` (weightings x images), from a joined tally. NaN if undefined."""
+
+
+class TaskMetric(Metric):
+    @abstractmethod
+    def tally(self, item: Item, predictions: Sequence[Prediction]) -> Tally:
+        """The item has its labels in source pixels and in the network's category ids."""
+
+
+class PixelMetric(Metric):
+    @abstractmethod
+    def tally(self, original: Pixels, decoded: Pixels) -> Tally: ...
+
+
+def join_tallies(tallies: Sequence[Tally]) -> Tally:
+    """Stack the images' tallies, adding to each table the column `image`."""
+    joined = {name: np.concatenate([tally[name] for tally in tallies]) for name in tallies[0]}
+    for name in tallies[0]:
+        lengths = [len(tally[name]) for tally in tallies]
+        joined[f"{name.partition('.')[0]}.image"] = np.repeat(np.arange(len(tallies), dtype=np.int32), lengths)
+    return joined
+
+
+def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    return np.divide(numerator, denominator, out=np.full(np.shape(numerator), np.nan), where=denominator > 0)
+
+
+def weighted_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The mean over images, leaving out those whose value is NaN."""
+    known = np.isfinite(values)
+    return ratio(weights[:, known] @ values[known], weights[:, known].sum(1))
+
+
+def bits_per_pixel(samples: Tally, weights: np.ndarray) -> np.ndarray:
+    """Total bits over total source pixels, for each weighting."""
+    return 8 * (weights @ samples["stream.bytes"]) / (weights @ samples["stream.pixels"])

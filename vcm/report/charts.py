@@ -1,0 +1,57 @@
+"""What a rate-accuracy chart shows. The interactive chart and the printed figure both draw from this."""
+
+from dataclasses import dataclass
+from itertools import cycle
+
+from vcm.evaluation.results import Results, point_label
+from vcm.metrics.bdrate import pareto_front
+from vcm.metrics.metric import TITLES
+from vcm.report.comparison import unscaled_points
+
+# Okabe and Ito's colours, which stay apart under colour blindness.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999933")
+
+Mark = tuple[float, float, str]
+"""A rate, an accuracy, and the operating point's label."""
+
+
+@dataclass(frozen=True)
+class Series:
+    label: str
+    colour: str
+    front: list[Mark]
+    behind: list[Mark]
+    unscaled: list[Mark]
+
+
+@dataclass(frozen=True)
+class Chart:
+    metric: str
+    x_title: str
+    y_title: str
+    uncompressed: float | None
+    series: list[Series]
+
+
+def make_chart(results: Results, metric: str) -> Chart:
+    series = []
+    for curve, colour in zip(results.curves, cycle(_COLOURS)):
+        pairs = curve.rate_points(metric)
+        marks = {
+            index: (*pairs[index], point_label(point.point))
+            for index, point in enumerate(curve.points)
+            if point.metrics.get(metric) is not None and point.bpp > 0
+        }
+        front = pareto_front(pairs)
+        behind = [mark for index, mark in marks.items() if index not in front]
+        unscaled = sorted(marks[index] for index in unscaled_points(curve) if index in marks)
+        if front:
+            series.append(Series(curve.spec, colour, [marks[index] for index in front], behind, unscaled))
+    title = ("Mask " if results.task == "segmentation" else "") + TITLES.get(metric, metric)
+    return Chart(
+        metric,
+        "Bits per source pixel" if results.rate_unit == "bpp" else results.rate_unit,
+        title + (", model-labelled" if results.dataset.model_labelled else ""),
+        results.uncompressed.metrics.get(metric) if results.uncompressed else None,
+        series,
+    )

@@ -1,0 +1,72 @@
+"""Joining results from several runs, and imported curves, into the sections of one report."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from vcm.errors import VcmError
+from vcm.evaluation.results import Curve, DatasetRecord, Results
+from vcm.files import PathLike
+from vcm.report.curve_files import ANY_METRIC, metrics_of, read_curves
+
+
+def _subject(results: Results) -> tuple[object, ...]:
+    return results.task, results.dataset.digest, results.network and results.network.identity
+
+
+def _add(results: Results, curve: Curve, origin: PathLike) -> None:
+    twin = next((other for other in results.curves if other.spec == curve.spec), None)
+    if twin is None:
+        results.curves.append(curve)
+    elif twin.identity != curve.identity or not curve.identity:
+        _add(results, curve.model_copy(update={"spec": f"{curve.spec} [{Path(origin).name}]"}), origin)
+
+
+def include_curves(results: Results, other: Results, origin: PathLike) -> None:
+    if _subject(results) != _subject(other):
+        raise VcmError(f"{origin}: measured on another task, other images or labels, or another network")
+    for curve in other.curves:
+        _add(results, curve, origin)
+
+
+def _import(sections: list[Results], path: Path) -> None:
+    curves, unit = read_curves(path)
+    if not sections:
+        dataset = DatasetRecord(name="imported curves", format="csv", images=0, digest="")
+        sections.append(
+            Results(
+                task="imported", metrics=metrics_of(curves[0]), rate_unit=unit or "rate", dataset=dataset, curves=curves
+            )
+        )
+        return
+    results = sections[0]
+    if unit and results.rate_unit not in (unit, "rate"):
+        raise VcmError(f"{path}: its rates are in {unit}, but the report's are in {results.rate_unit}")
+    for curve in curves:
+        first = (
+            ANY_METRIC if ANY_METRIC in metrics_of(curve) or results.metrics != [ANY_METRIC] else metrics_of(curve)[0]
+        )
+        for point in curve.points:
+            point.metrics = {
+                results.metrics[0] if name == first else name: value for name, value in point.metrics.items()
+            }
+        if not set(metrics_of(curve)) & set(results.metrics):
+            raise VcmError(
+                f"{path}: has {', '.join(metrics_of(curve))}, but the report has {', '.join(results.metrics)}"
+            )
+        _add(results, curve, path)
+
+
+def load_sections(sources: Sequence[PathLike]) -> list[Results]:
+    """Runs on the same task, images and network share a section. CSV files join the first one."""
+    sections: list[Results] = []
+    tables = [Path(source) for source in sources if Path(source).suffix.lower() in (".csv", ".tsv", ".txt")]
+    for source in (source for source in sources if Path(source) not in tables):
+        results = Results.load(source)
+        same = next((section for section in sections if _subject(section) == _subject(results)), None)
+        if same is None:
+            sections.append(results)
+        else:
+            include_curves(same, results, source)
+    for path in tables:
+        _import(sections, path)
+    return sections
