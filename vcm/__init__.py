@@ -12,11 +12,11 @@ if TYPE_CHECKING:
     from vcm.codec.model import Model
     from vcm.demo import run_demo
     from vcm.errors import StreamError, UsageError, VcmError, VcmWarning
-    from vcm.evaluation.results import Results
     from vcm.evaluation.run import evaluate
     from vcm.interfaces import Codec, FeatureShape, TaskNetwork
     from vcm.metrics.bdrate import BdRate, bd_rate
     from vcm.report.write import write_report
+    from vcm.results import Results
     from vcm.training.finetune import finetune
     from vcm.training.run import train
     from vcm.types import Prediction, Size
@@ -29,7 +29,7 @@ _MODULES = {
     "vcm.codec.model": ("Model",),
     "vcm.demo": ("run_demo",),
     "vcm.errors": ("StreamError", "UsageError", "VcmError", "VcmWarning"),
-    "vcm.evaluation.results": ("Results",),
+    "vcm.results": ("Results",),
     "vcm.evaluation.run": ("evaluate",),
     "vcm.interfaces": ("Codec", "FeatureShape", "TaskNetwork"),
     "vcm.metrics.bdrate": ("BdRate", "bd_rate"),

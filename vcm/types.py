@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 Pixels: TypeAlias = NDArray[np.uint8]
 """An image as height x width x 3, RGB."""
 
-Features: TypeAlias = "dict[str, Tensor]"
+Features: TypeAlias = dict[str, "Tensor"]
 """Named feature maps, each batch x channels x height x width."""
 
 Point: TypeAlias = Mapping[str, int | float | str]

@@ -14,7 +14,7 @@ sizes: {stride: 32, channels: 256, encoder_width: 128, encoder_blocks: 2, decode
 lambdas: [56, 24, 10, 3.8, 1.2, 0.25]
 crop: 224
 long_side: [260, 440]
-steps: 4000
+steps: 3200
 batch: 8
 reuse: 3
 feature_weight: 0.05

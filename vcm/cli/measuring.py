@@ -8,7 +8,8 @@ from pathlib import Path
 import vcm
 from vcm.cli.messages import complain, describe_bd_rate, given
 from vcm.errors import UsageError
-from vcm.evaluation.config import EvalConfig, ReportOptions
+from vcm.evaluation.config import EvalConfig
+from vcm.report.options import ReportOptions
 
 
 def print_summary(folder: Path) -> None:

@@ -1,22 +1,14 @@
 """What an evaluation is asked to do. A YAML config has the same keys."""
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from pydantic import Field, NonNegativeInt, PositiveInt, field_validator
 
 from vcm.errors import unknown
-from vcm.options import Settings, split_commas
+from vcm.options import split_commas
 from vcm.registry import TASKS
-
-
-class ReportOptions(Settings):
-    anchor: str | None = None
-    """The spec or name of the codec to compare the others with. By default VTM, else VVenC, else the first."""
-    method: Literal["pchip", "cubic"] = "pchip"
-    accuracy_range: tuple[float, float] | None = None
-    """Narrows the BD-rate of the headline metric to this range."""
-    resamples: NonNegativeInt = 200
+from vcm.report.options import ReportOptions
 
 
 class EvalConfig(ReportOptions):

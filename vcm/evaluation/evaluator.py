@@ -15,13 +15,13 @@ from vcm.data.images import pixel_digest, size_of
 from vcm.data.masks import in_pixels
 from vcm.errors import VcmError, naming
 from vcm.evaluation.cache import Cache, Entry, cache_key, processor_seconds
-from vcm.evaluation.results import Seconds
 from vcm.files import digest
 from vcm.interfaces import Codec, TaskNetwork
 from vcm.metrics.choose import metric_for
 from vcm.metrics.metric import PixelMetric, Tally, TaskMetric
 from vcm.options import parse_spec
 from vcm.registry import make_codec, make_network
+from vcm.results import Seconds
 from vcm.types import Features, Pixels, Point, Prediction, Size
 
 MODEL_LABEL_SCORE = 0.4

@@ -13,9 +13,9 @@ from pycocotools import mask as coco_mask
 from vcm.data.dataset import Item
 from vcm.data.images import pixel_digest, size_of
 from vcm.evaluation.evaluator import MODEL_LABEL_SCORE, Evaluator, predictions_of
-from vcm.evaluation.results import Curve, Example, Panel, point_label
 from vcm.metrics.bdrate import pareto_front
 from vcm.metrics.picture import psnr
+from vcm.results import Curve, Example, Panel, point_label
 from vcm.types import Pixels, Prediction
 
 _PANEL_SIDE = 420

@@ -18,7 +18,6 @@ from vcm.evaluation.config import EvalConfig
 from vcm.evaluation.evaluator import Evaluator, ImageResult, Job, Outcome, Unreadable
 from vcm.evaluation.examples import make_examples
 from vcm.evaluation.local import measure_locally, one_thread
-from vcm.evaluation.results import Curve, DatasetRecord, Measurement, NetworkRecord, Results, Seconds
 from vcm.files import PathLike, cache_folder, make_folder
 from vcm.metrics.metric import Metric, bits_per_pixel, join_tallies
 from vcm.options import load_settings, parse_spec
@@ -26,6 +25,7 @@ from vcm.progress import progress_bar
 from vcm.registry import DEFAULT_NETWORKS, lookup, make_network
 from vcm.report.merge import include_curves
 from vcm.report.write import write_sections
+from vcm.results import Curve, DatasetRecord, Measurement, NetworkRecord, Results, Seconds
 from vcm.tensors import count_multiply_adds
 from vcm.types import Point
 from vcm.versions import versions

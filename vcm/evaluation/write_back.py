@@ -11,7 +11,7 @@ from vcm.data.dataset import Item
 from vcm.data.fiftyone_sets import PREDICTIONS_KEY, fiftyone, open_samples
 from vcm.errors import VcmError
 from vcm.evaluation.evaluator import ImageResult, Outcome
-from vcm.evaluation.results import Results, point_label
+from vcm.results import Results, point_label
 from vcm.types import Prediction, Size
 
 

@@ -64,6 +64,7 @@ def _as_coco(records: list[dict[str, Any]], item: Item) -> COCO:
     width, height = item.size or (0, 0)
     coco.dataset = {
         "images": [{"id": 1, "width": width, "height": height}],
+        "categories": [],
         "annotations": [{"id": number, "image_id": 1, **record} for number, record in enumerate(records, 1)],
     }
     coco.createIndex()

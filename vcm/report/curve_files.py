@@ -5,10 +5,10 @@ from pathlib import Path
 
 from vcm.data.tables import Row, column_key, read_table, to_csv
 from vcm.errors import VcmError, unknown
-from vcm.evaluation.results import Curve, Measurement, Results, point_label
 from vcm.files import PathLike
 from vcm.metrics.bdrate import BdRate, Method, bd_rate
 from vcm.metrics.metric import TITLES
+from vcm.results import Curve, Measurement, Results, point_label
 
 UNCOMPRESSED = "uncompressed"
 ANY_METRIC = "accuracy"

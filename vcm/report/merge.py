@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from vcm.errors import VcmError
-from vcm.evaluation.results import Curve, DatasetRecord, Results
 from vcm.files import PathLike
 from vcm.report.curve_files import ANY_METRIC, metrics_of, read_curves
+from vcm.results import Curve, DatasetRecord, Results
 
 
 def _subject(results: Results) -> tuple[object, ...]:

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vcm.evaluation.config import ReportOptions
-from vcm.evaluation.results import Curve, Results
 from vcm.metrics.bdrate import pareto_front
 from vcm.report.charts import Chart, make_chart
 from vcm.report.comparison import Comparison, compare
+from vcm.report.options import ReportOptions
+from vcm.results import Curve, Results
 
 SMALL_SAMPLE = 1000
 TINY_SAMPLE = 100

@@ -1,0 +1,20 @@
+# The picture layer, predicted from the objects layer's preview.
+recipe: picture
+data:
+  - {folder: photos/osie, weight: 2}
+  - {folder: photos/coco-train, weight: 2}
+  - {folder: photos/coco-train-300, weight: 2}
+  - {folder: photos/bsds500, weight: 2}
+  - photos/imagenet-samples
+start_from: runs/picture-base/picture.safetensors
+model: runs/model
+output: runs/model/picture.safetensors
+sizes: {prior_widths: [32, 64, 64], restoration_widths: [24, 48, 64]}
+crop: 192
+steps: 400
+batch: 4
+reuse: 2
+learning_rate: 0.0002
+seed: 1
+validation_images: 80
+statistics_crops: 300

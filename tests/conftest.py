@@ -1,0 +1,84 @@
+import os
+from dataclasses import dataclass
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from support import photo
+from vcm.cli import main
+from vcm.data.images import write_image
+from vcm.files import write_atomically
+
+settings.register_profile(
+    "quick", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+os.environ |= {"FIFTYONE_DO_NOT_TRACK": "true", "RAY_USAGE_STATS_ENABLED": "0", "HF_HUB_OFFLINE": "1"}
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """A cache of the tests' own, which starts with nothing but the detector's weights."""
+    import torch
+
+    from vcm_tasks.yolox import WEIGHTS
+
+    torch.set_num_threads(1)
+    weights, folder = WEIGHTS.load(), tmp_path_factory.mktemp("cache")
+    write_atomically(folder / "weights" / WEIGHTS.file_name, weights)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("VCM_CACHE", str(folder))
+        yield folder
+
+
+@dataclass
+class Run:
+    status: int
+    out: str
+    err: str
+
+    def refused(self, status, *words):
+        """One line on standard error, with all these words."""
+        assert self.status == status, self.err
+        assert len(self.err.splitlines()) == 1, self.err
+        for word in words:
+            assert str(word) in self.err
+
+
+@pytest.fixture
+def cli(capsys):
+    def run(*arguments):
+        capsys.readouterr()
+        status = main([str(argument) for argument in (*arguments, "--quiet")])
+        return Run(status, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def astronaut():
+    return photo("astronaut.png", 256)
+
+
+@pytest.fixture(scope="session")
+def whole_stream(astronaut):
+    import vcm
+
+    return vcm.encode(astronaut)
+
+
+@pytest.fixture(scope="session")
+def photos(tmp_path_factory):
+    """Five small unlabelled photos."""
+    folder = tmp_path_factory.mktemp("photos")
+    for name in ("astronaut.png", "camera.png", "chelsea.png", "coffee.png", "motorcycle_left.png"):
+        write_image(folder / name, photo(name, 256))
+    return folder
+
+
+@pytest.fixture(scope="session")
+def labelled(tmp_path_factory):
+    """The same photos as a COCO set, model-labelled."""
+    from support import write_coco
+
+    return write_coco(tmp_path_factory.mktemp("labelled"))

@@ -1,0 +1,33 @@
+"""Prints a digest of every latent in the golden streams. The tests run it under different CPU settings."""
+
+import json
+import sys
+from pathlib import Path
+
+import torch
+
+import vcm
+from vcm.codec.container import PICTURE_KINDS, Stream
+from vcm.tensors import tensor_digest
+
+
+def latents(model, data):
+    stream, found = Stream.from_bytes(data), {}
+    for layer in stream.layers:
+        if layer.kind not in PICTURE_KINDS:
+            found[layer.kind.label] = model.read_latent(stream, layer)[1] * 64
+        elif layer.kind.label != "picture-vvc":
+            found["low"], found["details"] = model.picture_decoder(layer).read_latents(
+                layer.payload, stream.size, layer.quality
+            )
+    return {name: value.long() for name, value in found.items()}
+
+
+def digests():
+    model, paths = vcm.Model(), sorted(Path(__file__).with_name("golden").glob("image-*.vcm"))
+    return {path.name: tensor_digest(latents(model, path.read_bytes())) for path in paths}
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(int(sys.argv[1]))
+    print(json.dumps(digests(), indent=1))

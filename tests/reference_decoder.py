@@ -1,0 +1,153 @@
+"""Latents from a stream, written from docs/bitstream.md in plain integers. It shares no code with vcm."""
+
+import bisect
+import itertools
+import struct
+
+import numpy as np
+from safetensors.numpy import load_file
+
+
+def parse(data):
+    width, height = struct.unpack_from(">HH", data, 3)
+    offset, entries, layers = 7, [], {}
+    for _ in range(data[2] & 15):
+        kind, quality = data[offset : offset + 2]
+        offset, length = offset + 7, 0
+        for shift in itertools.count(0, 7):
+            length, offset = length | (data[offset] & 127) << shift, offset + 1
+            if data[offset - 1] < 128:
+                break
+        entries.append((kind, quality, length))
+    offset += 2
+    for kind, quality, length in entries:
+        layers[kind], offset = (quality, data[offset : offset + length]), offset + length
+    return width, height, layers
+
+
+class Ans:
+    def __init__(self, data):
+        self.words = np.frombuffer(data + bytes(-len(data) % 4), "<u4").tolist()
+        self.state = 0
+        while self.words and self.state < 2**32:
+            self.state = self.state << 32 | self.words.pop()
+
+    def take(self, starts):
+        slot = self.state % 2**24
+        value = bisect.bisect_right(starts, slot) - 1
+        self.state = (self.state >> 24) * (starts[value + 1] - starts[value]) + slot - starts[value]
+        if self.words and self.state < 2**32:
+            self.state = self.state << 32 | self.words.pop()
+        return value
+
+    def batch(self, frequencies, tables):
+        folded = np.zeros(len(tables), np.int64)
+        for table in np.unique(tables):
+            starts = [0, *np.cumsum(frequencies[table][frequencies[table] > 0]).tolist()]
+            values = [self.take(starts) for _ in range((tables == table).sum())]
+            escape = len(starts) - 2
+            folded[tables == table] = [self.take(range(0, 2**24 + 1, 256)) if v == escape else v for v in values]
+        return np.where(folded % 2, -(folded + 1) // 2, folded // 2)
+
+
+def conv(weights, name, x, stride=1, rectify=False):
+    """Maps are rows x columns x channels."""
+    real, real_bias = weights[f"{name}.weight"].astype(float), weights[f"{name}.bias"].astype(float) * 64 + 0.5
+    weight, bias, shifts = np.zeros(real.shape, np.int64), np.zeros(len(real), np.int64), np.zeros(len(real), np.int64)
+    for shift in range(4, 17):
+        trial, trial_bias = np.rint(real * 2**shift), np.rint(real_bias * 2**shift)
+        safe = 2047 * np.abs(trial).sum((1, 2, 3)) + np.abs(trial_bias) < 2**24
+        weight[safe], bias[safe], shifts[safe] = trial[safe], trial_bias[safe], shift
+    kernel = real.shape[2]
+    margin = (kernel - stride) // 2
+    x = np.pad(x.clip(0 if rectify else -2047, 2047), ((margin, margin), (margin, margin), (0, 0)))
+    windows = np.lib.stride_tricks.sliding_window_view(x, (kernel, kernel), (0, 1))[::stride, ::stride]
+    depthwise = real.shape[1] == 1
+    sums = (windows * weight[:, 0]).sum((3, 4)) if depthwise else np.einsum("yxikl,oikl->yxo", windows, weight)
+    return sums + bias >> shifts
+
+
+def compand(x):
+    return np.minimum(np.minimum(abs(x), (abs(x) >> 2) + 48), (abs(x) >> 4) + 96)
+
+
+def update(weights, name, state, news, stride=1):
+    state = state + conv(weights, f"{name}.embed", news, stride)
+    spread = conv(weights, f"{name}.spread", state, rectify=True)
+    return state + conv(weights, f"{name}.reduce", conv(weights, f"{name}.expand", spread), rectify=True)
+
+
+def prior(weights, name, ans, rows, columns, condition, context=None):
+    channels, width = (weights[f"{name}.predictors.0.weight"].shape[:2] // np.array([2, 1])).tolist()
+    start = conv(weights, f"{name}.start", np.array([[condition]]))
+    state, offsets = start[..., :width], np.split(start[..., width:], 2, 2)
+    if context is not None:
+        state = update(
+            weights, f"{name}.see_context", state, np.pad(context, ((0, rows % 2), (0, columns % 2), (0, 0))), 2
+        )
+    latent, seen = np.zeros((rows, columns, channels), np.int64), []
+    y, x, channel = np.mgrid[: (rows + 1) // 2, : (columns + 1) // 2, :channels]
+    for number, pattern in enumerate((0, 3, 1, 2)):
+        out = conv(weights, f"{name}.predictors.{number}", state) + offsets[min(number, 1)]
+        for earlier, news in enumerate(seen):
+            out = out + conv(weights, f"{name}.neighbours.{number * (number - 1) // 2 + earlier}", news)
+        mean, scale = (np.broadcast_to(half, y.shape) for half in np.split(out, 2, 2))
+        phase = channel % 4 ^ pattern
+        row, column = 2 * y + phase // 2, 2 * x + phase % 2
+        real, values = (row < rows) & (column < columns), np.zeros(y.shape, np.int64)
+        values[real] = 4 * mean[real] + 64 * ans.batch(
+            weights[f"{name}.frequencies"], (scale[real] + 304 >> 3).clip(0, 79)
+        )
+        latent[row[real], column[real], channel[real]] = values[real]
+        if number < 3:
+            seen.append(np.concatenate([values >> 2, compand(values)], 2))
+            state = update(weights, f"{name}.updates.{number}", state, seen[-1])
+    return latent
+
+
+def quality_condition(code):
+    return [max(0, 64 - 2 * abs(code - 32 * level)) for level in range(6)]
+
+
+def machine_latent(path, quality, payload, rows, columns):
+    ans = Ans(payload)
+    latent = prior(load_file(path), "prior", ans, rows, columns, quality_condition(quality))
+    assert (ans.state, ans.words) == (0, [])
+    return latent
+
+
+def times(x, coefficient):
+    return x * coefficient + 8192 >> 14
+
+
+def unlift(even, odd):
+    for coefficient, lifts_even in ((7266, True), (14466, False), (-868, True), (-25987, False)):
+        if lifts_even:
+            even = even - times(odd + np.concatenate([odd[:1], odd[:-1]]), coefficient)
+        else:
+            odd = odd - times(even + np.concatenate([even[1:], even[-1:]]), coefficient)
+    return np.stack([even, odd], 1).reshape(-1, *even.shape[1:])
+
+
+def picture_latents(path, quality, payload, width, height):
+    """For pictures of one tile."""
+    weights, ans = load_file(path), Ans(payload[3:])
+    rows, columns = -(-height // 64), -(-width // 64)
+    low = ans.batch(weights["low_band_frequencies"], np.repeat(list(payload[:3]), rows * columns)).reshape(
+        3, rows, columns
+    )
+    low[:, :, 0] = low[:, :, 0].cumsum(1)
+    low, details = 64 * low.cumsum(2).transpose(1, 2, 0), np.zeros((rows, columns, 9), np.int64)
+    for level in range(5, -1, -1):
+        rows, columns = -(-height // 2 ** (level + 1)), -(-width // 2 ** (level + 1))
+        if level < 5:
+            across, down, diagonal = np.split(details.swapaxes(0, 1), 3, 2)
+            halves = unlift(times(low.swapaxes(0, 1), 12397), across), unlift(down, times(diagonal, 21653))
+            low = unlift(*(half.swapaxes(0, 1) for half in halves))[:rows, :columns]
+        edged = np.pad(low, ((0, 1), (0, 1), (0, 0)), "edge")
+        activity = compand(details).repeat(2, 0).repeat(2, 1)[:rows, :columns]
+        context = np.concatenate([edged[:-1, 1:] - low >> 1, edged[1:, :-1] - low >> 1, activity], 2)
+        condition = quality_condition(quality) + [64 * (level == other) for other in range(6)]
+        details = prior(weights, f"prior.{min(level, 2)}", ans, rows, columns, condition, context)
+    assert (ans.state, ans.words) == (0, [])
+    return low, details

@@ -1,0 +1,57 @@
+"""Images and small datasets for the tests."""
+
+import json
+from importlib.resources import files
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from vcm.data.images import read_image, resize, size_of, write_image
+from vcm.types import Size
+
+ROOT = Path(__file__).parent.parent
+GOLDEN = ROOT / "tests" / "golden"
+SHARED = ROOT.parent / "shared" / "data"
+QUICK_VVC = "vvc:preset=faster,scale=100+50,qp=32+42"
+
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="needs the measuring sets in ../shared/data")
+
+
+def photo(name, long_side):
+    image = read_image(files("skimage") / "data" / name)
+    return resize(image, Size(*(side * long_side // max(image.shape) for side in size_of(image))))
+
+
+def synthetic(width, height, seed=0):
+    """Gradients, discs and grain, from integer arithmetic alone."""
+    y, x = np.mgrid[:height, :width]
+    image = np.stack([x * 255 // max(width, 2), y * 255 // max(height, 2), (x // 12 + y // 12 + seed) % 2 * 90 + 60], 2)
+    for number in range(1, 5):
+        centre_x, centre_y = width * (number * 37 + seed * 11) // 100 % width, height * number // 5
+        image[(x - centre_x) ** 2 + (y - centre_y) ** 2 < (min(width, height) // 6) ** 2] = (
+            60 * number,
+            200,
+            250 - 60 * number,
+        )
+    return (image + ((x * 7919 + y * 104729 + x * y) % 9 - 4)[..., None]).clip(0, 255).astype(np.uint8)
+
+
+def write_coco(folder):
+    from vcm.registry import make_network
+
+    network, images, annotations = make_network("yolox-nano-mask"), [], []
+    for number, name in enumerate(
+        ("astronaut.png", "camera.png", "chelsea.png", "coffee.png", "motorcycle_left.png"), 1
+    ):
+        image = photo(name, 256)
+        write_image(folder / "images" / name, image)
+        images.append({"id": number, "file_name": name, **size_of(image)._asdict()})
+        for found in network.predict(image, size_of(image))[:2]:
+            record = {"category_id": found.category_id, "bbox": found.bbox, "segmentation": found.segmentation}
+            annotations.append({"id": len(annotations) + 1, "image_id": number, "iscrowd": 0, "area": 100, **record})
+    categories = [{"id": number, "name": name} for number, name in network.categories.items()]
+    (folder / "instances.json").write_text(
+        json.dumps({"images": images, "annotations": annotations, "categories": categories})
+    )
+    return folder

@@ -1,0 +1,115 @@
+"""The project's shape, and the examples in its documentation."""
+
+import ast
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+import vcm
+from support import ROOT
+
+# A part may import only from itself and from the parts before it.
+ORDER = [
+    "errors types files interfaces programs store tensors losses progress versions data metrics options registry",
+    "codec api",
+    "results",
+    "report",
+    "evaluation",
+    "training demo benchmark",
+    "cli __main__",
+]
+RANK = {name: rank for rank, names in enumerate(ORDER) for name in names.split()}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield node.module
+
+
+def test_imports_only_point_down():
+    for path in set((ROOT / "vcm").rglob("*.py")) - {ROOT / "vcm" / "__init__.py"}:
+        own = RANK[path.relative_to(ROOT / "vcm").with_suffix("").parts[0]]
+        for module in imports(path):
+            assert not module.startswith(("vcm_tasks", "vcm_anchors")), path
+            assert not module.startswith("vcm.") or RANK[module.split(".")[1]] <= own, (path, module)
+
+
+def test_the_public_api_is_importable_and_listed():
+    manual = (ROOT / "docs" / "python.md").read_text()
+    for name in vcm.__all__:
+        assert getattr(vcm, name).__name__ == name
+        assert re.search(rf"`{name}\b", manual), name
+
+
+def test_links_between_pages_resolve():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("anchors/results/*.md")]:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page, target)
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+@pytest.fixture
+def workspace(tmp_path, monkeypatch, photos):
+    shutil.copytree(photos, tmp_path / "photos")
+    shutil.copy(photos / "astronaut.png", tmp_path / "photo.png")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def test_the_python_examples_run(workspace, capsys):
+    names = {}
+    for block in blocks("docs/python.md", "python"):
+        exec(block, names)
+    assert "person" in capsys.readouterr().out
+    assert (workspace / "results" / "report.html").exists()
+
+
+def run_commands(cli, block, extra):
+    for line in block.replace("\\\n", "").splitlines():
+        _, command, *arguments = shlex.split(line, comments=True)
+        run = cli(command, *arguments, *extra.get(command, []))
+        assert run.status == 0, (line, run.err)
+
+
+def test_the_readme_commands_run(workspace, cli):
+    (block,) = [block for block in blocks("README.md", "sh") if block.startswith("vcm encode")]
+    run_commands(cli, block, {})
+    assert (workspace / "boxes.json").exists()
+
+
+def test_the_finetuning_guide_at_toy_size(workspace, cli):
+    for block in blocks("docs/finetuning.md", "sh"):
+        run_commands(cli, block, {"finetune": ["--steps", 2], "eval": ["--limit", 1]})
+    assert [curve.spec for curve in vcm.Results.load("people-report").curves] == [
+        "vcm",
+        "vcm:encoder=people.safetensors",
+    ]
+    assert vcm.Results.load("people-report").dataset.images == 1
+
+
+def test_the_example_plugin_installs_and_evaluates(workspace):
+    source = shutil.copytree(ROOT / "examples" / "plugin", workspace / "plugin")
+    code = (source / "vcm_example.py").read_text()
+    assert len(code.splitlines()) < 40 and code in blocks("docs/plugins.md", "python")
+    subprocess.run(
+        [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--no-build-isolation", "--target", "site", source],
+        check=True,
+    )
+    command = (
+        "-m vcm eval -q --task classification --data photos --limit 1 --codec posterise:bits=1+4 --network tiny -o out"
+    )
+    subprocess.run([sys.executable, *command.split()], env=os.environ | {"PYTHONPATH": "site"}, check=True)
+    results = vcm.Results.load("out")
+    assert [point.point for point in results.curves[0].points] == [{"bits": 1}, {"bits": 4}]
+    assert results.network.spec == "tiny"

@@ -1,0 +1,115 @@
+import csv
+import json
+import shutil
+
+import pytest
+
+import vcm
+from support import QUICK_VVC
+
+HOSTILE = "=1+1 <img src=x onerror=window.hacked=1><script>"
+
+
+@pytest.fixture(scope="module")
+def measured(labelled, tmp_path_factory):
+    """A detection run whose dataset, first image and an unmatched class all have hostile names."""
+    data = shutil.copytree(labelled, tmp_path_factory.mktemp("report") / HOSTILE)
+    content = json.loads((data / "instances.json").read_text())
+    content["images"][0]["file_name"] = f"{HOSTILE}.png"
+    (data / "images" / "astronaut.png").rename(data / "images" / f"{HOSTILE}.png")
+    content["categories"][16]["name"] = content["categories"][15]["name"] = f"</script>{HOSTILE}"
+    (data / "instances.json").write_text(json.dumps(content))
+    vcm.evaluate(
+        task="detection",
+        data=data,
+        codecs=["vcm:quality=1+2+4", QUICK_VVC],
+        output=data.parent / "out",
+        workers=1,
+        progress=False,
+    )
+    return data.parent / "out"
+
+
+def comparisons(folder):
+    return json.loads((folder / "summary.json").read_text())[0]["comparisons"]
+
+
+def test_in_a_real_browser_offline(measured):
+    from playwright.sync_api import sync_playwright
+
+    browser_path = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if browser_path is None:
+        pytest.skip("needs Chromium or Chrome on the PATH")
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=browser_path).new_context(offline=True).new_page()
+        errors, requests = [], []
+        page.on("pageerror", lambda error: errors.append(error))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto((measured / "report.html").as_uri())
+        assert page.locator("circle").count() == 7
+        assert page.locator("line.uncompressed").count() == 1
+        page.locator("circle.front").first.hover()
+        assert "quality=1" in page.locator(".readout").inner_text()
+        page.get_by_role("button", name="map50").click()
+        assert "AP50" in page.locator(".chart svg").text_content()
+        page.get_by_role("button", name=QUICK_VVC).click()
+        assert page.locator("circle").count() == 3
+        assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 9
+        assert HOSTILE in page.locator("h2").inner_text()
+        assert page.evaluate("window.hacked") is None
+        assert (errors, [url for url in requests if not url.startswith("data:")]) == ([], [page.url])
+
+
+def test_formulas_stay_text_in_csv_files(measured):
+    for path in measured.rglob("*.csv"):
+        cells = {cell for row in csv.reader(path.read_text().splitlines()) for cell in row}
+        assert f"'{HOSTILE}" in cells and HOSTILE not in cells
+
+
+def test_report_and_bdrate_reproduce_the_evaluation(cli, measured, tmp_path):
+    assert cli("report", measured, "-o", tmp_path).status == 0
+    assert comparisons(tmp_path) == comparisons(measured)
+    table = measured / "results.csv"
+    answer = json.loads(cli("bdrate", table, table, "--anchor", "vvc", "--test", "vcm", "--json").out)
+    assert answer["bd_rate"] == pytest.approx(comparisons(measured)[0]["bd_rate"])
+
+
+def test_the_bootstrap_is_paired(measured, tmp_path):
+    """Against itself at twice the bytes a codec scores +100% in every resample; unpaired draws would scatter."""
+    results = vcm.Results.load(measured)
+    twin = results.curves[0].model_copy(deep=True, update={"spec": "twin", "name": "twin"})
+    for point in twin.points:
+        point.bpp *= 2
+        point.samples["stream.bytes"] *= 2
+    results.curves[1] = twin
+    results.save(tmp_path / "in")
+    vcm.write_report(tmp_path / "in", tmp_path, anchor="vcm")
+    assert comparisons(tmp_path)[0]["interval"] == pytest.approx([100, 100])
+
+
+def test_mpeg_summaries_export_and_import(cli, measured, tmp_path):
+    (exported,) = (measured / "mpeg").glob("*vvc*.csv")
+    assert exported.read_text().startswith("Dataset,qp,avg_bpp,end_accuracy,")
+    run = cli("report", measured, exported, "--anchor", exported.stem, "-o", tmp_path)
+    assert "was imported" in run.out
+    assert comparisons(tmp_path)[0]["bd_rate"] == pytest.approx(comparisons(measured)[0]["bd_rate"])
+    assert comparisons(tmp_path)[0]["interval"] is None
+
+
+def test_runs_join_only_on_the_same_images(measured, photos, tmp_path):
+    settings = {
+        "task": "detection",
+        "codecs": "jpeg:scale=50,quality=30",
+        "include": measured,
+        "workers": 1,
+        "progress": False,
+    }
+    joined = vcm.evaluate(data=measured.parent / HOSTILE, output=tmp_path / "same", **settings)
+    assert [curve.name for curve in joined.curves] == ["jpeg", "vcm", "vvc"]
+    with pytest.raises(vcm.VcmError, match="other images"):
+        vcm.evaluate(data=photos, output=tmp_path / "other", **settings)
+
+
+def test_results_of_a_newer_format_are_refused(cli, tmp_path):
+    (tmp_path / "results.json").write_text('{"format": 99}')
+    cli("report", tmp_path, "-o", tmp_path / "out").refused(1, "results.json", "format 99")
