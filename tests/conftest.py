@@ -82,3 +82,10 @@ def labelled(tmp_path_factory):
     from support import write_coco
 
     return write_coco(tmp_path_factory.mktemp("labelled"))
+
+
+@pytest.fixture(scope="session")
+def sequence(tmp_path_factory):
+    from support import write_sequence
+
+    return write_sequence(tmp_path_factory.mktemp("sequences") / "walk", 9)

@@ -55,3 +55,30 @@ def write_coco(folder):
         json.dumps({"images": images, "annotations": annotations, "categories": categories})
     )
     return folder
+
+
+def sliding(count, width=128, height=48, picture=None):
+    """Frames of a still background with a picture that slides two pixels a frame."""
+    background, picture = (
+        synthetic(width, height),
+        synthetic(height // 2, height // 2, 3) if picture is None else picture,
+    )
+    for number in range(count):
+        frame = background.copy()
+        frame[-len(picture) :, 2 * number : 2 * number + picture.shape[1]] = picture
+        yield frame
+
+
+def write_sequence(folder, count):
+    """A MOTChallenge sequence of one person, whose box is model-labelled in the first frame."""
+    from vcm.registry import make_network
+
+    frames = list(sliding(count, 416, 128, photo("astronaut.png", 128)))
+    x, y, width, height = make_network("yolox-nano").predict(frames[0], Size(416, 128))[0].bbox
+    for number, frame in enumerate(frames, 1):
+        write_image(folder / "img1" / f"{number:06}.png", frame)
+    (folder / "seqinfo.ini").write_text(f"[Sequence]\nimDir=img1\nframeRate=25\nseqLength={count}\n")
+    (folder / "gt").mkdir()
+    rows = [f"{n + 1},7,{x + 2 * n},{y},{width},{height},1,-1,-1,-1\n" for n in range(count)]
+    (folder / "gt" / "gt.txt").write_text("".join(rows))
+    return folder

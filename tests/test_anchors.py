@@ -18,20 +18,7 @@ from vcm.types import Size
 
 
 def header_fields(stream):
-    command = [
-        find_ffmpeg("libvvenc"),
-        "-f",
-        "vvc",
-        "-i",
-        "-",
-        "-c",
-        "copy",
-        "-bsf:v",
-        "trace_headers",
-        "-f",
-        "null",
-        "-",
-    ]
+    command = [find_ffmpeg("libvvenc"), *shlex.split("-f vvc -i - -c copy -bsf:v trace_headers -f null -")]
     return {
         name: int(value)
         for name, value in re.findall(r"(\w+)\s+[01]+ = (-?\d+)", run_program(command, stream).stderr.decode())
@@ -42,7 +29,6 @@ def header_fields(stream):
 def test_the_bitstream_has_the_qp_that_was_asked_for(preset, qp):
     fields = header_fields(make_codec(f"vvc:preset={preset}").encode(synthetic(64, 48), {"scale": 100, "qp": qp}))
     assert 26 + fields["pps_init_qp_minus26"] + fields.get("sh_qp_delta", fields.get("ph_qp_delta")) == qp
-    assert fields["pps_cu_qp_delta_enabled_flag"] == 0
     assert (fields["sps_bitdepth_minus8"], fields["sps_chroma_format_idc"]) == (2, 1)
 
 

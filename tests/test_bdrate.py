@@ -50,7 +50,11 @@ def test_the_cubic_fit_rises_bends_down_and_stays_close():
     points = [(0.05, 20), (0.1, 24.5), (0.2, 27.4), (0.4, 27.1), (0.8, 28.2), (1.6, 28.0)]
     fitted = np.array(monotonic_cubic(points))[:, 1]
     assert (np.diff(fitted) >= 0).all() and (np.diff(fitted, 2) <= 1e-5).all()
-    assert np.abs(fitted - np.array(points)[:, 1]).max() < 0.7
+    steps, accuracies = np.arange(6), np.array(points)[:, 1]
+    by_hand = 28.1 - 8.1 * (1 - steps / 5) ** 3  # Also a rising, concave cubic.
+    assert np.square(fitted - accuracies).sum() < np.square(by_hand - accuracies).sum()
+    exact = list(zip(np.array(points)[:, 0], by_hand, strict=True))
+    assert np.array(monotonic_cubic(exact))[:, 1] == pytest.approx(by_hand, abs=1e-3)
     assert "cubic was fitted" in bd_rate(ANCHOR, points, "cubic").warnings[0]
 
 

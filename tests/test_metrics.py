@@ -143,7 +143,7 @@ def test_open_images_precision_equals_an_independent_one_on_mpegs_labels(tmp_pat
     folder = SHARED / "mpeg-labels"
     for name in (folder / "detection_validation_input_5k.lst").read_text().split():
         (tmp_path / name).touch()
-    dataset = open_dataset(folder, "detection", images=tmp_path)
+    dataset = open_dataset(folder / "detection_validation_5k_bbox.csv", "detection", images=tmp_path)
     cases, truths, guesses = synthetic_guesses(dataset), defaultdict(list), defaultdict(list)
     for row in csv.DictReader((folder / "detection_validation_5k_bbox.csv").read_text().splitlines()):
         box = [float(row[key]) for key in ("XMin", "YMin", "XMax", "YMax")]

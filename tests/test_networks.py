@@ -115,7 +115,8 @@ def test_tail_of_front_is_the_librarys_own_forward_pass(named):
 def own_detections(name, network):
     if name == "torchvision":
         (found,) = network.module([to_batch(IMAGE)[0] / 255])
-        return found["boxes"], found["scores"]
+        named = torch.tensor([label in network.categories for label in found["labels"].tolist()])
+        return found["boxes"][named], found["scores"][named]
     from detectron2.data.transforms import ResizeShortestEdge
 
     resized = ResizeShortestEdge(64, 106).get_transform(IMAGE).apply_image(IMAGE[..., ::-1])
@@ -132,7 +133,7 @@ def test_a_few_training_steps_lower_the_loss(named):
     )
     layer = MachineLayer(MachineDesign(network="", features=dict(network.feature_shapes), sizes=sizes))
     layer.stacking.standardise([features], size)
-    optimiser, teacher, losses = Optimiser(layer, 2e-3), network.tail(features), []
+    optimiser, teacher, losses = Optimiser(layer, 2e-4), network.tail(features), []
     for _ in range(6):
         torch.manual_seed(0)
         decoded = layer.synthesise(layer.analyse(features, size, 3), size, 3)

@@ -16,7 +16,7 @@ from support import ROOT
 # A part may import only from itself and from the parts before it.
 ORDER = [
     "errors types files interfaces programs store tensors losses progress versions data metrics options registry",
-    "codec api",
+    "codec tracking api clips layers",
     "results",
     "report",
     "evaluation",

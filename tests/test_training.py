@@ -1,13 +1,15 @@
 import json
 import subprocess
 import sys
+from fractions import Fraction
 
 import pytest
 import torch
 import yaml
 
 import vcm
-from support import ROOT
+from support import ROOT, sliding
+from vcm.data.clip_writer import write_clip
 from vcm.data.text import read_yaml
 from vcm.options import load_settings
 from vcm.registry import lookup
@@ -53,7 +55,14 @@ def test_the_shipped_recipes_train_a_working_model(photos, labelled, tmp_path, a
     run("picture-alone", "alone", start_from=base, **picture)
     run("picture", "model/picture", start_from=base, model=folder, **picture)
 
+    for name in "ab":
+        write_clip(tmp_path / "clips" / f"{name}.y4m", enumerate(sliding(4)), Fraction(30))
+    temporal = {"photos": [photos], "model": folder, "frames": 3, "crop": 64, "statistics_crops": 2}
+    run("temporal", "model/temporal", data=tmp_path / "clips", **temporal)
+
     model = vcm.Model(folder)
+    clip = b"".join(vcm.encode_clip(sliding(3), "detection", model=model))
+    assert len(list(vcm.infer_clip(clip, "tracking", model=model))) == 3
     stream = vcm.encode(astronaut, model=model)
     assert abs(vcm.decode(stream, model=model).pixels.astype(int) - astronaut).mean() < 10
     assert len(vcm.infer(stream, "classification", model=model)) == 5

@@ -6,14 +6,16 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from vcm.api import decode, encode, extract, infer, info
+    from vcm.api import decode, encode, infer
     from vcm.benchmark import bench
+    from vcm.clips import Frame, decode_clip, encode_clip, infer_clip
     from vcm.codec.decoder import Picture
     from vcm.codec.model import Model
     from vcm.demo import run_demo
     from vcm.errors import StreamError, UsageError, VcmError, VcmWarning
     from vcm.evaluation.run import evaluate
     from vcm.interfaces import Codec, FeatureShape, TaskNetwork
+    from vcm.layers import extract, info
     from vcm.metrics.bdrate import BdRate, bd_rate
     from vcm.report.write import write_report
     from vcm.results import Results
@@ -23,7 +25,9 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that `import vcm` and `vcm --help` stay quick.
 _MODULES = {
-    "vcm.api": ("decode", "encode", "extract", "infer", "info"),
+    "vcm.api": ("decode", "encode", "infer"),
+    "vcm.clips": ("Frame", "decode_clip", "encode_clip", "infer_clip"),
+    "vcm.layers": ("extract", "info"),
     "vcm.benchmark": ("bench",),
     "vcm.codec.decoder": ("Picture",),
     "vcm.codec.model": ("Model",),
@@ -43,6 +47,7 @@ __all__ = [
     "BdRate",
     "Codec",
     "FeatureShape",
+    "Frame",
     "Model",
     "Picture",
     "Prediction",
@@ -56,11 +61,14 @@ __all__ = [
     "bd_rate",
     "bench",
     "decode",
+    "decode_clip",
     "encode",
+    "encode_clip",
     "evaluate",
     "extract",
     "finetune",
     "infer",
+    "infer_clip",
     "info",
     "run_demo",
     "train",

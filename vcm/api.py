@@ -6,12 +6,11 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from PIL import Image, ImageOps
 
-from vcm.codec import uses as stream_uses
 from vcm.codec.container import Stream
 from vcm.data.images import read_image, to_pixels
 from vcm.errors import UsageError, naming
@@ -25,14 +24,14 @@ if TYPE_CHECKING:
 
 
 @cache
-def _shipped_model() -> Model:
+def shipped_model() -> Model:
     from vcm.codec.model import Model
 
     return Model()
 
 
 @contextmanager
-def _opened(stream: bytes | PathLike) -> Iterator[bytes]:
+def opened(stream: bytes | PathLike) -> Iterator[bytes]:
     if isinstance(stream, bytes | bytearray | memoryview):
         yield bytes(stream)
     else:
@@ -40,7 +39,7 @@ def _opened(stream: bytes | PathLike) -> Iterator[bytes]:
             yield read_bytes(stream)
 
 
-def _pixels(image: Pixels | Image.Image | PathLike) -> Pixels:
+def as_pixels(image: Pixels | Image.Image | PathLike) -> Pixels:
     if isinstance(image, str | os.PathLike):
         return read_image(image)
     if isinstance(image, Image.Image):
@@ -67,39 +66,27 @@ def encode(
     `quality` (1 to 6, default 3) holds for every layer unless `picture_quality` is given. `bpp` chooses whichever
     qualities are not given, so that the whole stream has that rate. `effort` (0 to 10) trades time for fewer bits.
     """
-    pixels = _pixels(image)
+    pixels = as_pixels(image)
     from vcm.codec.encoder import encode_image
 
-    return encode_image(model or _shipped_model(), pixels, uses, quality, bpp, picture_quality, picture_codec, effort)
+    return encode_image(model or shipped_model(), pixels, uses, quality, bpp, picture_quality, picture_codec, effort)
 
 
 def decode(stream: bytes | PathLike, *, model: Model | None = None) -> Picture:
     """Decode the picture, or a preview if the stream has the objects layer but no picture layer."""
-    with _opened(stream) as data:
+    with opened(stream) as data:
         parsed = Stream.from_bytes(data)
         from vcm.codec.decoder import decode_picture
 
-        return decode_picture(model or _shipped_model(), parsed)
+        return decode_picture(model or shipped_model(), parsed)
 
 
 def infer(
     stream: bytes | PathLike, task: str, *, network: str | None = None, model: Model | None = None
 ) -> list[Prediction]:
     """Run a task on a stream, with no pixels decoded. Predictions come best first; classification gives five."""
-    with _opened(stream) as data:
+    with opened(stream) as data:
         parsed = Stream.from_bytes(data)
         from vcm.codec.decoder import infer_stream
 
-        return infer_stream(model or _shipped_model(), parsed, task, network)
-
-
-def extract(stream: bytes | PathLike, uses: str | Iterable[str]) -> bytes:
-    """Keep only the layers that `uses` need, without coding anything again."""
-    with _opened(stream) as data:
-        return stream_uses.extract(data, uses)
-
-
-def info(stream: bytes | PathLike) -> dict[str, Any]:
-    """Describe a stream: its size, rate, layers and the uses that they serve."""
-    with _opened(stream) as data:
-        return stream_uses.info(data)
+        return infer_stream(model or shipped_model(), parsed, task, network)

@@ -5,10 +5,12 @@ import sys
 import tempfile
 import time
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from importlib.resources import files
 from importlib.util import find_spec
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -16,19 +18,25 @@ import loky
 import numpy as np
 
 from vcm.api import decode, encode, infer
+from vcm.clips import encode_clip, infer_clip
 from vcm.codec.vvc import VvencEncoder
 from vcm.codec.yuv import decode_picture
-from vcm.data.images import read_image, resize, write_image
+from vcm.data.clips import DEFAULT_RATE, Clip, open_clip
+from vcm.data.images import read_image, resize, size_of, write_image
 from vcm.errors import UsageError, VcmWarning, unknown
 from vcm.evaluation.local import one_thread
 from vcm.evaluation.run import evaluate
+from vcm.files import PathLike
 from vcm.progress import progress_bar
 from vcm.registry import DEFAULT_NETWORKS, make_codec, make_network
 from vcm.tensors import count_multiply_adds
+from vcm.tracking import Detected, every_frame
 from vcm.types import Pixels, Size
 
 _SIZE = Size(640, 480)
 _QP = 32
+_FRAMES = 64
+_FRAME_TIME = "ms a frame"
 
 
 @dataclass(frozen=True)
@@ -47,8 +55,12 @@ class Row:
 
     def __str__(self) -> str:
         verdict = "met" if self.ratio <= self.target else "NOT met"
+        ours, other = (
+            f"{value:,.1f} {self.unit}" + (f" ({1000 / value:.1f} frames a second)" if self.unit == _FRAME_TIME else "")
+            for value in (self.ours, self.other)
+        )
         return (
-            f"{self.name}: {self.ours:,.1f} {self.unit}; {self.other_name}: {self.other:,.1f} {self.unit}; "
+            f"{self.name}: {ours}; {self.other_name}: {other}; "
             f"ratio {self.ratio:.3g}, target {self.target:.3g} or less: {verdict}"
         )
 
@@ -189,11 +201,70 @@ def _evaluation() -> Iterator[Row]:
         yield Row("evaluating 2,000 images", many, "200 images", few, "MB", 1.3)
 
 
-_PARTS = {"compute": _compute, "detection": _detection, "picture": _picture, "large": _large, "evaluation": _evaluation}
+def _sliding_frames(size: Size, count: int) -> Iterator[Pixels]:
+    """A still camera with sensor noise, and a person crossing at walking pace."""
+    background, random = _photo(size).astype(np.int16), np.random.default_rng(0)
+    side = size.height * 2 // 3
+    person = resize(read_image(str(files("skimage") / "data" / "astronaut.png")), Size(side, side))
+    for number in range(count):
+        frame, left = (
+            background + random.integers(-2, 3, background.shape, np.int16),
+            number * size.width // 200 % (size.width - side),
+        )
+        frame[-side:, left : left + side] = person
+        yield frame.clip(0, 255).astype(np.uint8)
 
 
-def bench(only: Sequence[str] | None = None, *, progress: bool = True) -> list[Row]:
-    """Run some or all of the parts. Those that cannot run here are left out with a warning, unless asked for."""
+def _track_a_clip(frames: int) -> None:
+    with tempfile.TemporaryFile() as file:
+        file.writelines(encode_clip(_sliding_frames(Size(416, 96), frames), "tracking"))
+        file.seek(0)
+        deque(infer_clip(file, "tracking"), 0)
+
+
+def _video(path: PathLike | None = None) -> Iterator[Row]:
+    source = open_clip(path) if path else None
+    frames = list(islice(source.frames() if source else _sliding_frames(Size(960, 540), _FRAMES), _FRAMES))
+    clip = Clip(size_of(frames[0]), source.rate if source else DEFAULT_RATE, lambda: (frame.view for frame in frames))
+    anchor, network = make_codec("vvc:preset=faster"), make_network(DEFAULT_NETWORKS["detection"])
+    streams: dict[str, bytes] = {}
+
+    def anchor_tracks() -> None:
+        decoded = anchor.decode_clip(streams["vvc"])
+        detected = (Detected(number, network.predict(pixels, clip.size), step) for number, pixels, step in decoded)
+        deque(every_frame(detected, "tracking", clip.rate), 0)
+
+    encoding = _milliseconds(
+        lambda: streams.update(vcm=b"".join(encode_clip(frames, "tracking", fps=clip.rate))),
+        lambda: streams.update(vvc=anchor.encode_clip(clip, {"scale": 100, "qp": _QP})),
+        rounds=3,
+    )
+    tracking = _milliseconds(lambda: deque(infer_clip(streams["vcm"], "tracking"), 0), anchor_tracks, rounds=3)
+    for name, other, times, target in (
+        (f"encode a {clip.size} clip", f"VVenC faster, low delay, QP {_QP}", encoding, 1 / 5),
+        ("stream to tracks", "VVC decoding, the detector and the tracker", tracking, 1),
+    ):
+        yield Row(name, times[0] / len(frames), other, times[1] / len(frames), _FRAME_TIME, target)
+    if sys.platform == "linux":
+        (_, short), (_, long) = (_with_peak_memory(_track_a_clip, count) for count in (120, 1200))
+        yield Row("encode and track 1,200 frames", long, "120 frames", short, "MB", 1.1)
+
+
+_PARTS: dict[str, Callable[[], Iterator[Row]]] = {
+    "compute": _compute,
+    "detection": _detection,
+    "picture": _picture,
+    "large": _large,
+    "evaluation": _evaluation,
+    "video": _video,
+}
+
+
+def bench(only: Sequence[str] | None = None, *, clip: PathLike | None = None, progress: bool = True) -> list[Row]:
+    """Run some or all of the parts. Those that cannot run here are left out with a warning, unless asked for.
+
+    `clip` is timed in place of a synthetic one.
+    """
     for name in set(only or ()) - set(_PARTS):
         raise UsageError(unknown("benchmark", name, _PARTS))
     names = list(only or _PARTS)
@@ -210,6 +281,6 @@ def bench(only: Sequence[str] | None = None, *, progress: bool = True) -> list[R
     rows: list[Row] = []
     with one_thread(), progress_bar("bench", len(names), progress, unit="part") as bar:
         for name in names:
-            rows += _PARTS[name]()
+            rows += _video(clip) if name == "video" else _PARTS[name]()
             bar.update()
     return rows

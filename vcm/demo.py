@@ -4,10 +4,11 @@ import json
 from importlib.resources import files
 from pathlib import Path
 
-from vcm.api import decode, encode, extract, infer
+from vcm.api import decode, encode, infer
 from vcm.data.images import write_image
 from vcm.evaluation.run import evaluate
 from vcm.files import PathLike, make_folder, write_atomically
+from vcm.layers import extract
 from vcm.report.write import write_report
 
 PHOTOS = (

@@ -2,14 +2,19 @@
 
 import hashlib
 import os
+import sys
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 import platformdirs
 
 from vcm.errors import UsageError, VcmError
 
 PathLike = str | os.PathLike[str]
+PIPE = Path("-")
 
 
 def cache_folder() -> Path:
@@ -27,23 +32,35 @@ def read_bytes(path: PathLike) -> bytes:
         raise VcmError(f"{path}: cannot read: {error.strerror}") from error
 
 
-def write_atomically(path: PathLike, content: bytes | str) -> None:
-    """Leave either the old file or the whole new one, whatever interrupts the write."""
+@contextmanager
+def atomic_output(path: PathLike) -> Iterator[IO[bytes]]:
+    """Leave either the old file or the whole new one, whatever interrupts the writing. `-` is standard output."""
     target = Path(path)
-    data = content.encode() if isinstance(content, str) else content
     partial = target.parent / f".{uuid.uuid4().hex}.partial"
     try:
-        if target.is_char_device() or target.is_fifo():  # Renaming would replace the device itself.
-            target.write_bytes(data)
-            return
-        target.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            partial.write_bytes(data)
-            partial.replace(target)
-        finally:
-            partial.unlink(missing_ok=True)
+        if target == PIPE:
+            yield sys.stdout.buffer
+            sys.stdout.buffer.flush()
+        elif target.is_char_device() or target.is_fifo():  # Renaming would replace the device itself.
+            with target.open("wb") as file:
+                yield file
+        else:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                with partial.open("wb") as file:
+                    yield file
+                partial.replace(target)
+            finally:
+                partial.unlink(missing_ok=True)
+    except BrokenPipeError:
+        raise
     except OSError as error:
         raise VcmError(f"{path}: cannot write: {error.strerror}") from error
+
+
+def write_atomically(path: PathLike, content: bytes | str) -> None:
+    with atomic_output(path) as file:
+        file.write(content.encode() if isinstance(content, str) else content)
 
 
 def make_folder(path: PathLike) -> Path:

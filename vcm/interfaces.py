@@ -1,9 +1,9 @@
-"""The two interfaces that carry everything: a task network and a codec."""
+"""The two interfaces that carry everything, a task network and a codec, and the tracker that clips add."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,6 +11,10 @@ from vcm.types import Features, Pixels, Point, Prediction, Size
 
 if TYPE_CHECKING:
     from torch import Tensor, nn
+
+    from vcm.data.clips import Clip
+
+FRAMES_ALONE = "each frame alone"
 
 
 class FeatureShape(NamedTuple):
@@ -23,6 +27,14 @@ class Compute(NamedTuple):
 
     encoder: int
     decoder: int
+
+
+class DecodedFrame(NamedTuple):
+    number: int
+    """Counts from 1."""
+    decoded: Pixels | Features
+    step: int = 1
+    """The distance between coded frames, if the codec skips some."""
 
 
 class Targets(NamedTuple):
@@ -139,3 +151,34 @@ class Codec(ABC):
     def compute(self, image: Pixels) -> Compute | None:
         """Count multiply-adds, where that measure applies."""
         return None
+
+    def clip_identity(self) -> dict[str, Any]:
+        """As `identity`, for clips. A codec with inter coding replaces this and the next two methods."""
+        return {**self.identity(), "configuration": FRAMES_ALONE}
+
+    def encode_clip(self, clip: Clip, point: Point) -> bytes:
+        coded = (self.encode(frame, point) for frame in clip.frames())
+        return b"".join(len(data).to_bytes(4, "big") + data for data in coded)
+
+    def decode_clip(self, data: bytes) -> Iterator[DecodedFrame]:
+        offset, number = 0, 0
+        while offset < len(data):
+            end, number = offset + 4 + int.from_bytes(data[offset : offset + 4], "big"), number + 1
+            yield DecodedFrame(number, self.decode(data[offset + 4 : end]))
+            offset = end
+
+
+class Tracker(ABC):
+    """Links detections over time. The constructor takes the number of updates a second."""
+
+    @classmethod
+    @abstractmethod
+    def identity(cls) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def update(self, detections: Sequence[Prediction]) -> list[Prediction]:
+        """The next frame's detections that belong to a track, with their `track_id`."""
+
+    @abstractmethod
+    def miss(self, frames: int) -> None:
+        """Let this many updates pass unseen."""

@@ -5,7 +5,9 @@ import platform
 import shutil
 import subprocess
 import sys
+import tempfile
 from collections.abc import Sequence
+from contextlib import ExitStack
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -13,17 +15,57 @@ from pathlib import Path
 from vcm.errors import VcmError
 
 
-def run_program(command: Sequence[str], stdin: bytes = b"") -> subprocess.CompletedProcess[bytes]:
+def _environment() -> dict[str, str]:
     # Huge pages save an encoder about a third of its start-up time with glibc, and change no output.
-    environment = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1", **os.environ}
+    return {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1", **os.environ}
+
+
+def _failure(program: str, status: int, output: bytes) -> VcmError:
+    said = output.decode(errors="replace").strip().splitlines()
+    return VcmError(f"{program}: failed with status {status}: {said[0] if said else 'no message'}")
+
+
+def run_program(command: Sequence[str], stdin: bytes = b"") -> subprocess.CompletedProcess[bytes]:
     try:
-        done = subprocess.run(command, input=stdin, capture_output=True, env=environment, check=False)
+        done = subprocess.run(command, input=stdin, capture_output=True, env=_environment(), check=False)
     except OSError as error:
         raise VcmError(f"{command[0]}: cannot run: {error.strerror}") from error
     if done.returncode != 0:
-        said = (done.stderr or done.stdout).decode(errors="replace").strip().splitlines()
-        raise VcmError(f"{command[0]}: failed with status {done.returncode}: {said[0] if said else 'no message'}")
+        raise _failure(command[0], done.returncode, done.stderr or done.stdout)
     return done
+
+
+class FedProgram(ExitStack):
+    """A program whose input comes in pieces. Leaving the `with` block stops it."""
+
+    def __init__(self, command: Sequence[str]) -> None:
+        super().__init__()
+        self._program = command[0]
+        self._output, self._log = (self.enter_context(tempfile.TemporaryFile()) for _ in range(2))  # noqa: SIM115
+        self._process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=self._output, stderr=self._log, env=_environment()
+        )
+        self.callback(self._process.communicate)
+        self.callback(self._process.kill)
+
+    def feed(self, data: bytes) -> None:
+        assert self._process.stdin is not None
+        try:
+            self._process.stdin.write(data)
+            self._process.stdin.flush()
+        except BrokenPipeError as error:
+            self.finish()
+            raise VcmError(f"{self._program}: stopped before the end of its input") from error
+
+    def finish(self) -> bytes:
+        """Wait for the end, and give the output."""
+        self._process.communicate()
+        self._process.stdin = None
+        for file in (self._output, self._log):
+            file.seek(0)
+        if self._process.returncode != 0:
+            raise _failure(self._program, self._process.returncode, self._log.read())
+        return self._output.read()
 
 
 def find_ffmpeg(encoder: str, named: str | None = None) -> str:

@@ -14,7 +14,8 @@ DEFAULT_NETWORKS = {
     "segmentation": "yolox-nano-mask",
 }
 MACHINE_TASKS = (*DEFAULT_NETWORKS, "semantic")
-TASKS = (*MACHINE_TASKS, "picture")
+TASKS = (*MACHINE_TASKS, "tracking", "picture")
+DEFAULT_TRACKER = "bytetrack"
 
 
 def sibling_network(spec: str, task: str | None) -> str:
@@ -33,7 +34,7 @@ def names(kind: str) -> list[str]:
 
 
 def lookup(kind: str, name: str) -> Any:
-    """Import the class of a `codec`, `network` or `recipe`."""
+    """Import the class of a `codec`, `network`, `tracker` or `recipe`."""
     if name not in _registered(kind):
         raise UsageError(unknown(kind, name, names(kind)))
     return _registered(kind)[name].load()

@@ -27,7 +27,7 @@ def point_label(point: Point) -> str:
 
 
 class Seconds(BaseModel):
-    """Mean processor time an image, on one thread, from when the work was first done."""
+    """Mean processor time an image or a frame, on one thread, from when the work was first done."""
 
     encode: float = 0.0
     decode: float = 0.0
@@ -37,6 +37,8 @@ class Seconds(BaseModel):
 class Measurement(BaseModel):
     point: dict[str, int | float | str]
     bpp: float
+    kbps: float | None = None
+    """For clips."""
     metrics: dict[str, float | None]
     seconds: Seconds = Seconds()
     samples: Tally = Field(default={}, exclude=True, repr=False)
@@ -65,6 +67,8 @@ class DatasetRecord(BaseModel):
     format: str
     protocol: str = "coco"
     images: int
+    """Or clips, if there are `frames`."""
+    frames: int = 0
     digest: str
     """Of the pixels and the labels that were scored."""
     model_labelled: bool = False
@@ -72,6 +76,11 @@ class DatasetRecord(BaseModel):
     unmatched_classes: list[str] = []
     images_of_other_classes: int = 0
     unreadable: list[str] = []
+
+    @property
+    def extent(self) -> str:
+        count = f"{self.images} {'clip' if self.frames else 'image'}{'s' * (self.images != 1)}"
+        return f"{count}, {self.frames} frames" if self.frames else count
 
 
 class NetworkRecord(BaseModel):

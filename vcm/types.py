@@ -41,6 +41,9 @@ class Prediction:
     score: float
     bbox: list[float] | None = None
     segmentation: dict[str, Any] | None = None
+    frame: int | None = None
+    """In a clip, counting from 1."""
+    track_id: int | None = None
 
     def to_row(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if value is not None}

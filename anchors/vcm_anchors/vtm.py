@@ -2,25 +2,25 @@
 
 import shutil
 import tempfile
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import av
 
-from vcm.codec.vvc import planes_at_scale
+from vcm.codec.vvc import coded_size, planes_at_scale
+from vcm.codec.vvc_clips import Configuration, checked_pictures, decode_sequence, random_access_period
 from vcm.codec.yuv import decode_picture, frame_to_rgb
+from vcm.data.clips import Clip
+from vcm.data.images import size_of
 from vcm.errors import VcmError
 from vcm.files import digest, read_bytes
-from vcm.interfaces import Codec
+from vcm.interfaces import Codec, DecodedFrame
 from vcm.programs import run_program
-from vcm.types import Pixels, Point
+from vcm.types import Pixels, Point, Size
 from vcm_anchors.grid import CONVERSION, QPS, SCALES, Qp, Scale, grid_points
 
 _OPTIONS = (
-    "-fr",
-    "1",
-    "-f",
-    "1",
     "--ConformanceWindowMode=1",
     "--InputBitDepth=10",
     "--InternalBitDepth=10",
@@ -37,7 +37,10 @@ def _program(name: str) -> str:
 
 
 class Vtm(Codec):
-    """`cfg` is VTM's `encoder_intra_vtm.cfg`. Without a `decoder`, the bitstream is decoded in process."""
+    """`cfg` is VTM's `encoder_intra_vtm.cfg`, or for clips the file of the stated `configuration`.
+
+    Clips, and images without a `decoder`, are decoded in process.
+    """
 
     def __init__(
         self,
@@ -46,7 +49,9 @@ class Vtm(Codec):
         decoder: str | None = None,
         qp: tuple[Qp, ...] = QPS,
         scale: tuple[Scale, ...] = SCALES,
+        configuration: Configuration = "low-delay",
     ) -> None:
+        self._configuration = configuration
         self._cfg, self._encoder, self._decoder = cfg.resolve(), _program(encoder), decoder and _program(decoder)
         self._points = grid_points(scale, qp)
 
@@ -62,25 +67,34 @@ class Vtm(Codec):
         }
 
     def encode(self, image: Pixels, point: Point) -> bytes:
-        planes, size = planes_at_scale(image, int(point["scale"]))
+        return self._encode([image], size_of(image), point, ["--FrameRate=1"])
+
+    def _encode(self, frames: Iterable[Pixels], source: Size, point: Point, options: list[str]) -> bytes:
+        scale, count = int(point["scale"]), 0
+        size = coded_size(source, scale)
         with tempfile.TemporaryDirectory() as folder:
-            source, stream = Path(folder, "source.yuv"), Path(folder, "stream.bin")
-            source.write_bytes(planes)
-            files = ("-c", str(self._cfg), "-i", str(source), "-b", str(stream), "-o", str(Path(folder, "decoded.yuv")))
-            run_program(
-                [
-                    self._encoder,
-                    *files,
-                    "-wdt",
-                    str(size.width),
-                    "-hgt",
-                    str(size.height),
-                    "-q",
-                    str(point["qp"]),
-                    *_OPTIONS,
-                ]
-            )
+            raw, stream = Path(folder, "source.yuv"), Path(folder, "stream.bin")
+            with raw.open("wb") as file:
+                for frame in frames:
+                    file.write(planes_at_scale(frame, scale)[0])
+                    count += 1
+            values = {"-c": self._cfg, "-i": raw, "-b": stream, "-o": Path(folder, "decoded.yuv"), "-q": point["qp"]}
+            values |= {"-wdt": size.width, "-hgt": size.height, "-f": count}
+            run_program([self._encoder, *(str(word) for pair in values.items() for word in pair), *options, *_OPTIONS])
             return read_bytes(stream)
+
+    def clip_identity(self) -> dict[str, Any]:
+        return {**self.identity(), "configuration": self._configuration}
+
+    def encode_clip(self, clip: Clip, point: Point) -> bytes:
+        options = [f"--FrameRate={max(1, round(clip.rate))}"]
+        if self._configuration == "random-access":
+            options.append(f"--IntraPeriod={random_access_period(clip.rate)}")
+        return self._encode(clip.frames(), clip.size, point, options)
+
+    def decode_clip(self, data: bytes) -> Iterator[DecodedFrame]:
+        for number, pixels in enumerate(checked_pictures(decode_sequence(data), self._configuration), 1):
+            yield DecodedFrame(number, pixels)
 
     def decode(self, data: bytes) -> Pixels:
         if not self._decoder:

@@ -1,24 +1,30 @@
-"""The VVC anchor: VVenC intra pictures over MPEG VCM's grid of QPs and scales."""
+"""The VVC anchor: VVenC over MPEG VCM's grid of QPs and scales."""
 
+from collections.abc import Iterator
 from typing import Any
 
-from vcm.codec.vvc import FIXED_QP_OPTIONS, Preset, VvencEncoder
+from vcm.codec.vvc import FIXED_QP_OPTIONS, INTRA_PARAMETERS, Preset, VvencEncoder
+from vcm.codec.vvc_clips import PARAMETERS, Configuration, SequenceEncoder, checked_pictures, decode_sequence
 from vcm.codec.yuv import decode_picture
-from vcm.interfaces import Codec
+from vcm.data.clips import Clip
+from vcm.interfaces import Codec, DecodedFrame
 from vcm.types import Pixels, Point
 from vcm_anchors.grid import CONVERSION, QPS, SCALES, Qp, Scale, grid_points
 
 
 class Vvenc(Codec):
+    """`configuration` applies to clips."""
+
     def __init__(
         self,
         preset: Preset = "medium",
         qp: tuple[Qp, ...] = QPS,
         scale: tuple[Scale, ...] = SCALES,
         ffmpeg: str | None = None,
+        configuration: Configuration = "low-delay",
     ) -> None:
         self._encoder = VvencEncoder(preset, ffmpeg)
-        self._qps, self._scales = qp, scale
+        self._qps, self._scales, self._configuration = qp, scale, configuration
 
     def points(self) -> list[Point]:
         return grid_points(self._scales, self._qps)
@@ -26,7 +32,7 @@ class Vvenc(Codec):
     def identity(self) -> dict[str, Any]:
         return {
             "preset": self._encoder.preset,
-            "options": " ".join(FIXED_QP_OPTIONS),
+            "options": " ".join((*FIXED_QP_OPTIONS, INTRA_PARAMETERS)),
             **self._encoder.versions(),
             **CONVERSION,
         }
@@ -36,3 +42,18 @@ class Vvenc(Codec):
 
     def decode(self, data: bytes) -> Pixels:
         return decode_picture(data, "vvc")
+
+    def clip_identity(self) -> dict[str, Any]:
+        options = " ".join((*FIXED_QP_OPTIONS, PARAMETERS[self._configuration]))
+        return {**self.identity(), "configuration": self._configuration, "options": options}
+
+    def encode_clip(self, clip: Clip, point: Point) -> bytes:
+        qp, scale, parameters = int(point["qp"]), int(point["scale"]), PARAMETERS[self._configuration]
+        with SequenceEncoder(self._encoder, clip.size, clip.rate, qp, parameters, scale) as encoder:
+            for frame in clip.frames():
+                encoder.add(frame)
+            return encoder.finish()
+
+    def decode_clip(self, data: bytes) -> Iterator[DecodedFrame]:
+        for number, pixels in enumerate(checked_pictures(decode_sequence(data), self._configuration), 1):
+            yield DecodedFrame(number, pixels)

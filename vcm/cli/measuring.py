@@ -50,7 +50,9 @@ def demo(arguments: Namespace) -> None:
 
 
 def bench(arguments: Namespace) -> None:
-    rows = vcm.bench(arguments.only.split(",") if arguments.only else None, progress=not arguments.quiet)
+    rows = vcm.bench(
+        arguments.only.split(",") if arguments.only else None, clip=arguments.clip, progress=not arguments.quiet
+    )
     print(
         json.dumps([{**asdict(row), "ratio": row.ratio} for row in rows], indent=1)
         if arguments.json

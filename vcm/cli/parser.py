@@ -16,6 +16,13 @@ class _Parser(argparse.ArgumentParser):
         raise UsageError(f"{message} (see `{self.prog} --help`)")
 
 
+def _size(text: str) -> tuple[int, int]:
+    width, _, height = text.lower().partition("x")
+    if not (width.isdecimal() and height.isdecimal()):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 416x240")
+    return int(width), int(height)
+
+
 def _add_output(parser: argparse.ArgumentParser, metavar: str, required: bool = True) -> None:
     parser.add_argument("-o", "--output", type=Path, required=required, metavar=metavar)
 
@@ -53,8 +60,8 @@ def make_parser() -> argparse.ArgumentParser:
     demo = command("demo", "measuring", "run the whole line on a few sample photos and write a report")
     demo.add_argument("-o", "--output", type=Path, default=Path("vcm-demo"), metavar="DIR", help="default: vcm-demo")
 
-    encode = command("encode", "streams", "code an image, or a folder of images")
-    encode.add_argument("input", type=Path, metavar="IMAGE|FOLDER")
+    encode = command("encode", "streams", "code an image, a clip, or a folder of them")
+    encode.add_argument("input", type=Path, metavar="IMAGE|FOLDER|CLIP", help="- reads a clip from standard input")
     _add_output(encode, "FILE|FOLDER")
     encode.add_argument("--for", dest="uses", default="all", metavar="USE", help=f"{_USES} (default: all)")
     encode.add_argument("--quality", type=float, metavar="1..6", help="fractions work (default: 3)")
@@ -66,6 +73,14 @@ def make_parser() -> argparse.ArgumentParser:
     )
     encode.add_argument("--encoder", metavar="FILE", help="an encoder from `vcm finetune`")
     _add_model(encode)
+    clip = encode.add_argument_group("clips", "Any of these makes a folder of images one clip.")
+    clip.add_argument("--intra-period", type=int, metavar="N", help="frames between entry points (default: 64)")
+    clip.add_argument("--frame-step", type=int, metavar="N", help="code the objects of every Nth frame (default: 1)")
+    clip.add_argument("--fps", metavar="RATE", help="such as 25 or 30000/1001 (default: the file's, else 30)")
+    clip.add_argument("--size", type=_size, metavar="WxH", help="of raw YUV 4:2:0")
+    clip.add_argument("--bit-depth", type=int, choices=(8, 10, 12, 16), help="of raw YUV (default: 8)")
+    clip.add_argument("--matrix", choices=("bt601", "bt709", "bt2020"), help="default: the file's, else bt601")
+    clip.add_argument("--colour-range", choices=("limited", "full"), help="default: the file's, else limited")
 
     decode = command("decode", "streams", "decode the picture of a stream, or of a folder of streams")
     decode.add_argument("input", type=Path, metavar="FILE|FOLDER")
@@ -74,8 +89,10 @@ def make_parser() -> argparse.ArgumentParser:
 
     infer = command("infer", "streams", "run a task on streams, with no pixels decoded")
     infer.add_argument("input", type=Path, metavar="FILE|FOLDER")
-    infer.add_argument("--task", required=True, help="classification, detection, segmentation or semantic")
+    infer.add_argument("--task", required=True, help="classification, detection, segmentation, semantic or tracking")
     _add_output(infer, "FILE.json")
+    infer.add_argument("--format", choices=("json", "mot"), help="default: mot if the output ends in .txt, else json")
+    infer.add_argument("--classes", metavar="A,B", help="keep only these labels (default: all; for mot, person)")
     infer.add_argument("--network", metavar="SPEC", help="another network with the same split")
     _add_model(infer)
 
@@ -83,6 +100,7 @@ def make_parser() -> argparse.ArgumentParser:
     extract.add_argument("input", type=Path, metavar="FILE|FOLDER")
     extract.add_argument("--for", dest="uses", required=True, metavar="USE", help=_USES)
     _add_output(extract, "FILE|FOLDER")
+    extract.add_argument("--start", type=int, default=1, metavar="FRAME", help="cut a clip at the next intra frame")
 
     info = command("info", "streams", "describe a stream")
     info.add_argument("input", type=Path, metavar="FILE")
@@ -90,7 +108,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     evaluate = command("eval", "measuring", "measure rate against accuracy and write a report")
     evaluate.add_argument("config", nargs="?", metavar="CONFIG.yaml", help="settings; flags override them")
-    evaluate.add_argument("--task", help="classification, detection, segmentation, semantic or picture")
+    evaluate.add_argument("--task", help="classification, detection, segmentation, semantic, tracking or picture")
     evaluate.add_argument("--data", metavar="PATH", help="a dataset's folder or label file, or fiftyone:NAME")
     evaluate.add_argument("--codec", dest="codecs", action="append", metavar="SPEC", help=_SPEC)
     _add_output(evaluate, "DIR", required=False)
@@ -98,6 +116,8 @@ def make_parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--network", metavar="SPEC", help="the task network, if not the stock one")
     evaluate.add_argument("--classes", metavar="A,B", help="score only these classes")
     evaluate.add_argument("--limit", type=int, metavar="N", help="use only the first N images")
+    evaluate.add_argument("--frames", type=int, metavar="N", help="use only the first N frames of each clip")
+    evaluate.add_argument("--fps", metavar="RATE", help="take a folder of images as a clip at this rate")
     evaluate.add_argument("--examples", type=int, metavar="N", help="example images in the report (default: 3)")
     evaluate.add_argument(
         "--include", action="append", metavar="DIR", help="add the curves of an earlier run on the same images"
@@ -147,6 +167,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
 
     bench = command("bench", "measuring", "time the codec beside VVC, and measure the evaluation's overhead")
-    bench.add_argument("--only", metavar="A,B", help="some of: compute, detection, picture, large, evaluation")
+    bench.add_argument("--only", metavar="A,B", help="some of: compute, detection, picture, large, evaluation, video")
+    bench.add_argument("--clip", metavar="PATH", help="the clip to time, in place of a synthetic one")
     bench.add_argument("--json", action="store_true")
     return parser

@@ -1,37 +1,46 @@
-"""The commands on images and streams: encode, decode, infer, extract and info."""
+"""The commands on images, clips and streams: encode, decode, infer, extract and info."""
 
 import json
 import warnings
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import vcm
-from vcm.cli.messages import complain
+from vcm.cli import clips
+from vcm.cli.messages import complain, given
+from vcm.cli.rows import JsonRows, MotRows
 from vcm.codec.container import stored_quality
 from vcm.codec.uses import parse_uses
+from vcm.data.clips import CLIP_SUFFIXES
 from vcm.data.images import IMAGE_SUFFIXES, write_image
 from vcm.errors import UsageError, VcmError, naming
-from vcm.files import list_files, make_folder, refuse_overwriting, write_atomically
+from vcm.files import PIPE, atomic_output, list_files, make_folder, refuse_overwriting, write_atomically
+from vcm.layers import is_image_stream
 from vcm.progress import progress_bar
+from vcm.registry import DEFAULT_NETWORKS
 
 _STREAM_SUFFIXES = frozenset({".vcm"})
 
 
 def _inputs(source: Path, suffixes: frozenset[str]) -> list[Path]:
+    if source == PIPE:
+        return [source]
     if not source.exists():
         raise VcmError(f"{source}: no such file or folder")
     found = list_files(source, suffixes) if source.is_dir() else [source]
     if not found:
-        raise VcmError(f"{source}: holds no {'.vcm streams' if suffixes == _STREAM_SUFFIXES else 'images'}")
+        raise VcmError(f"{source}: holds no {'.vcm streams' if suffixes == _STREAM_SUFFIXES else 'images or video'}")
     return found
 
 
-def _targets(arguments: Namespace, suffixes: frozenset[str], new_suffix: str) -> dict[Path, Path]:
+def _targets(arguments: Namespace, suffixes: frozenset[str], new_suffix: str, as_one: bool = False) -> dict[Path, Path]:
     """Each input's output. Inputs that share a stem keep their whole names, so that none overwrites another."""
-    inputs = _inputs(arguments.input, suffixes)
-    if not arguments.input.is_dir() and not arguments.output.is_dir():
+    inputs = [arguments.input] if as_one else _inputs(arguments.input, suffixes)
+    if inputs == [arguments.input] and not arguments.output.is_dir():
         targets = {inputs[0]: arguments.output}
     else:
         folder, stems, taken = make_folder(arguments.output), Counter(path.stem.casefold() for path in inputs), set()
@@ -47,15 +56,15 @@ def _targets(arguments: Namespace, suffixes: frozenset[str], new_suffix: str) ->
     return targets
 
 
-def _for_each(arguments: Namespace, paths: Sequence[Path], work: Callable[[Path], None]) -> int:
-    """Name each file that fails and go on with the rest. Gives the number of failures."""
+def _for_each(arguments: Namespace, paths: Sequence[Path], work: Callable[[Path], bool | None]) -> int:
+    """Name each file that fails and go on with the rest. Gives the number of failures, partial ones too."""
     failures = 0
     with progress_bar(arguments.handler[1], len(paths), len(paths) > 1 and not arguments.quiet, unit="file") as bar:
         for path in paths:
             with warnings.catch_warnings(record=True) as caught:
                 try:
                     with naming(path):
-                        work(path)
+                        failures += bool(work(path))
                 except UsageError:
                     raise
                 except VcmError as error:
@@ -80,13 +89,15 @@ def encode(arguments: Namespace) -> bool:
     for quality in (arguments.quality, arguments.picture_quality):
         if quality is not None:
             stored_quality(quality)
-    targets, model = _targets(arguments, IMAGE_SUFFIXES, ".vcm"), _model(arguments)
-    options = {
-        name: getattr(arguments, name) for name in ("quality", "bpp", "picture_quality", "picture_codec", "effort")
-    }
+    as_one = arguments.input.is_dir() and clips.is_video(arguments.input, arguments)
+    targets, model = _targets(arguments, IMAGE_SUFFIXES | CLIP_SUFFIXES, ".vcm", as_one), _model(arguments)
+    options = given(arguments, ("quality", "bpp", "picture_quality", "picture_codec", "effort"))
 
     def work(path: Path) -> None:
-        write_atomically(targets[path], vcm.encode(path, uses, model=model, **options))
+        if as_one or clips.is_video(path, arguments):
+            clips.encode(path, targets[path], arguments, model)
+        else:
+            write_atomically(targets[path], vcm.encode(path, uses, model=model, **options))
 
     return _for_each(arguments, list(targets), work) > 0
 
@@ -94,57 +105,97 @@ def encode(arguments: Namespace) -> bool:
 def decode(arguments: Namespace) -> bool:
     targets, model = _targets(arguments, _STREAM_SUFFIXES, ".png"), _model(arguments)
 
-    def work(path: Path) -> None:
+    def work(path: Path) -> bool:
+        if not is_image_stream(path):
+            target = targets[path].with_suffix(".mp4") if arguments.input.is_dir() else arguments.output
+            return clips.decode(path, target, arguments, model)
         picture = vcm.decode(path, model=model)
         write_image(targets[path], picture.pixels)
         if picture.is_preview:
             complain(f"{path}: no picture layer, so {targets[path]} is a preview from the objects layer")
+        return False
 
     return _for_each(arguments, list(targets), work) > 0
 
 
+class _NothingReadError(Exception):
+    """Abandons the output, once each failure has been named."""
+
+
+def _wanted_labels(arguments: Namespace, model: "vcm.Model | None", as_mot: bool) -> set[str] | None:
+    if not arguments.classes:
+        return {"person"} if as_mot else None
+    from vcm.api import shipped_model
+    from vcm.data.categories import category_ids
+
+    spec = arguments.network or DEFAULT_NETWORKS.get(arguments.task, DEFAULT_NETWORKS["detection"])
+    network = (model or shipped_model()).network(spec)
+    return {network.categories[number] for number in category_ids(arguments.classes.split(","), network)}
+
+
 def infer(arguments: Namespace) -> bool:
     paths, model = _inputs(arguments.input, _STREAM_SUFFIXES), _model(arguments)
+    as_mot = arguments.format == "mot" or (not arguments.format and arguments.output.suffix.lower() == ".txt")
+    if as_mot and (len(paths) > 1 or is_image_stream(paths[0])):
+        raise UsageError(f"{arguments.output}: MOTChallenge text holds one clip; write JSON for {arguments.input}")
     for path in paths:
         refuse_overwriting(path, arguments.output)
-    rows: list[dict[str, object]] = []
+    labels, read = _wanted_labels(arguments, model, as_mot), list[Path]()
 
-    def work(path: Path) -> None:
-        predictions = vcm.infer(path, arguments.task, network=arguments.network, model=model)
-        kept = predictions[:1] if arguments.task == "classification" else predictions
-        rows.extend({"file_name": path.name, **prediction.to_row()} for prediction in kept)
+    def work(path: Path) -> bool:
+        losses = clips.Losses(path)
+        if is_image_stream(path):
+            found = vcm.infer(path, arguments.task, network=arguments.network, model=model)
+            frames: Iterable[list[vcm.Prediction]] = [found[:1] if arguments.task == "classification" else found]
+        else:
+            frames = clips.predictions(path, arguments, model, losses)
+        for predictions in frames:
+            rows.add(path.name, [one for one in predictions if labels is None or one.label in labels])
+        read.append(path)
+        return losses.any
 
-    failures = _for_each(arguments, paths, work)
-    if failures < len(paths):
-        write_atomically(arguments.output, "[" + ",\n ".join(map(json.dumps, rows)) + "]\n")
+    with suppress(_NothingReadError), atomic_output(arguments.output) as file:
+        rows = (MotRows if as_mot else JsonRows)(file)
+        failures = _for_each(arguments, paths, work)
+        if not read:
+            raise _NothingReadError
+        rows.finish()
     return failures > 0
 
 
 def extract(arguments: Namespace) -> bool:
     uses, targets = parse_uses(arguments.uses), _targets(arguments, _STREAM_SUFFIXES, ".vcm")
-    return (
-        _for_each(arguments, list(targets), lambda path: write_atomically(targets[path], vcm.extract(path, uses))) > 0
-    )
+
+    def work(path: Path) -> None:
+        if is_image_stream(path):
+            write_atomically(targets[path], vcm.extract(path, uses))
+        else:
+            clips.extract(path, targets[path], arguments)
+
+    return _for_each(arguments, list(targets), work) > 0
+
+
+def _describe(facts: dict[str, Any]) -> Iterator[str]:
+    yield "{width}x{height}, {bytes} bytes ({header_bytes} of header), {bpp:.4f} bpp, version {version}".format(**facts)
+    if "frames" in facts:
+        yield "{frames} frames at {fps:.4g} a second, frame step {frame_step}, {kbps:.1f} kbit/s".format(**facts)
+        starts = [str(entry["frame"]) for entry in facts["intra_frames"]]
+        yield f"intra frames: {', '.join(starts[:8])}" + (f", ... ({len(starts)} in all)" if starts[8:] else "")
+    for layer in facts["layers"]:
+        yield "  {name:<13} quality {quality:<5.3g} {bytes:>8} bytes  {bpp:.4f} bpp  decoder {decoder_id}".format(
+            **layer
+        )
+    yield f"serves: {', '.join(facts['uses']) or 'nothing'}"
 
 
 def info(arguments: Namespace) -> bool:
     facts = vcm.info(arguments.input)
-    if arguments.json:
-        print(json.dumps(facts, indent=1))
-    else:
-        print(
-            "{width}x{height}, {bytes} bytes ({header_bytes} of header), {bpp:.4f} bpp, version {version}".format(
-                **facts
-            )
-        )
-        for layer in facts["layers"]:
-            print(
-                "  {name:<13} quality {quality:<5.3g} {bytes:>8} bytes  {bpp:.4f} bpp  decoder {decoder_id}".format(
-                    **layer
-                )
-            )
-        print(f"serves: {', '.join(facts['uses']) or 'nothing'}")
-    damaged = [f"the {layer['name']} layer is {layer['damage']}" for layer in facts["layers"] if layer["damage"]]
+    print(json.dumps(facts, indent=1) if arguments.json else "\n".join(_describe(facts)))
+    damaged = [
+        layer["damage"] if "frames" in facts else f"the {layer['name']} layer is {layer['damage']}"
+        for layer in facts["layers"]
+        if layer["damage"]
+    ]
     if damaged:
         complain(f"{arguments.input}: {'; '.join(damaged)}")
     return bool(damaged)

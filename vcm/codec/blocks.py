@@ -1,11 +1,15 @@
 """Floating-point building blocks of the transforms."""
 
+from typing import TypeVar
+
 from torch import Tensor, nn
 
 from vcm.codec.container import QUALITY_COUNT
 
+Conv = TypeVar("Conv", bound=nn.Conv2d)
 
-def zeroed(conv: nn.Conv2d) -> nn.Conv2d:
+
+def zeroed(conv: Conv) -> Conv:
     """A last convolution that starts at zero, so that its branch begins as no change."""
     for parameter in conv.parameters():
         nn.init.zeros_(parameter)

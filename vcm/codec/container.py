@@ -10,6 +10,7 @@ from vcm.errors import StreamError, UsageError, VcmError
 from vcm.types import Size
 
 MAGIC = b"\xb6V"
+CLIP_MAGIC = b"\xb6C"
 VERSION = 1
 DECODER_ID_BYTES = 3
 MAX_SIDE = 2**16 - 1
@@ -99,12 +100,14 @@ class Stream:
         for layer in self.layers:
             quality = round((layer.intact().quality - 1) * QUALITY_STEPS)
             header += _ENTRY.pack(layer.kind, quality, layer.decoder_id, checksum(layer.payload))
-            header += _write_length(len(layer.payload))
+            header += write_length(len(layer.payload))
         return header + checksum(header).to_bytes(2, "big") + b"".join(layer.payload for layer in self.layers)
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "Stream":
         """Parse. A bad header is refused; a bad payload only marks its layer."""
+        if data[:2] == CLIP_MAGIC:
+            raise StreamError("the stream is a clip, not an image")
         if data[:2] != MAGIC:
             raise StreamError("not a .vcm stream" if data else "the file is empty")
         try:
@@ -138,20 +141,20 @@ def _read_header(data: bytes) -> tuple[Size, list[tuple[int, int, bytes, int, in
     offset, entries = _START.size, []
     for _ in range(count):
         kind, quality, decoder_id, stated_checksum = _ENTRY.unpack_from(data, offset)
-        length, offset = _read_length(data, offset + _ENTRY.size)
+        length, offset = read_length(data, offset + _ENTRY.size)
         entries.append((kind, quality, decoder_id, stated_checksum, length))
     if struct.unpack_from(">H", data, offset)[0] != checksum(data[:offset]):
         raise StreamError("the header is damaged: wrong checksum")
     return Size(width, height), entries, offset + 2
 
 
-def _write_length(length: int) -> bytes:
+def write_length(length: int) -> bytes:
     if length >> 7 * _MAX_LENGTH_BYTES:
         raise VcmError(f"a layer of {length} bytes is too long for a stream")
-    return bytes([length]) if length < 128 else bytes([128 | length & 127]) + _write_length(length >> 7)
+    return bytes([length]) if length < 128 else bytes([128 | length & 127]) + write_length(length >> 7)
 
 
-def _read_length(data: bytes, offset: int) -> tuple[int, int]:
+def read_length(data: bytes | bytearray, offset: int) -> tuple[int, int]:
     length = 0
     for count in range(_MAX_LENGTH_BYTES):
         length |= (data[offset + count] & 127) << 7 * count

@@ -57,6 +57,8 @@ class Route:
 
 def find_route(model: Model, stream: Stream, task: str) -> Route:
     """The user's heads come first, then their own layers, then the task's stock layer."""
+    if task == "tracking":
+        raise StreamError("the stream is a single image; tracking needs a clip")
     if task not in MACHINE_TASKS:
         raise UsageError(unknown("task", task, MACHINE_TASKS))
     for head in model.heads:

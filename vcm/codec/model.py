@@ -15,6 +15,7 @@ from vcm.codec.machine_layer import MachineLayer
 from vcm.codec.part import Part
 from vcm.codec.picture_layer import PictureLayer
 from vcm.codec.preview import Preview, enlarge
+from vcm.codec.temporal import TemporalLayer
 from vcm.codec.tuned_encoder import apply_tuned_encoder
 from vcm.data.images import size_of
 from vcm.errors import StreamError, VcmError
@@ -28,7 +29,9 @@ from vcm.types import Pixels, Size
 SHIPPED = Path(__file__).parent.parent / "weights"
 
 AnyPart = TypeVar("AnyPart", bound=Part[Any])
-_PART_CLASSES: dict[str, type[Part[Any]]] = {cls.kind: cls for cls in (MachineLayer, Preview, PictureLayer, Head)}
+_PART_CLASSES: dict[str, type[Part[Any]]] = {
+    cls.kind: cls for cls in (MachineLayer, Preview, PictureLayer, Head, TemporalLayer)
+}
 
 
 def kind_of(layer: MachineLayer) -> Kind:
@@ -89,6 +92,20 @@ class Model:
                 return preview
         raise VcmError(f"the model has no preview for its objects layer {objects.decoder_id.hex()}; train one")
 
+    def _temporals(self, objects: MachineLayer) -> list[TemporalLayer]:
+        return [one for one in self._parts(TemporalLayer, "temporal") if one.design.objects == objects.decoder_id.hex()]
+
+    def temporal_of(self, objects: MachineLayer) -> TemporalLayer:
+        for temporal in self._temporals(objects):
+            return temporal
+        raise VcmError(
+            f"the model has no temporal prior for its objects layer {objects.decoder_id.hex()}; "
+            "train one, or use an intra period of 1"
+        )
+
+    def temporal_decoder(self, decoder_id: bytes, objects: MachineLayer) -> TemporalLayer:
+        return _decoder_of("temporal", decoder_id, self._temporals(objects))
+
     @cached_property
     def picture(self) -> PictureLayer:
         """The first picture layer that stands alone or fits the objects layer in use."""
@@ -98,10 +115,10 @@ class Model:
         raise VcmError("the model has no picture layer for its objects layer; train one, or use the VVC picture codec")
 
     def machine_decoder(self, layer: Layer) -> MachineLayer:
-        return _decoder_of(layer, self.machine_layers(layer.kind))
+        return _decoder_of(layer.kind.label, layer.decoder_id, self.machine_layers(layer.kind))
 
     def picture_decoder(self, layer: Layer) -> PictureLayer:
-        return _decoder_of(layer, self._parts(PictureLayer, "picture"))
+        return _decoder_of(layer.kind.label, layer.decoder_id, self._parts(PictureLayer, "picture"))
 
     def network(self, spec: str) -> TaskNetwork:
         if spec not in self._networks:
@@ -127,12 +144,12 @@ class Model:
         return self.preview_picture(self.objects, self.objects.compress(latent, quality)[1], quality, size_of(image))
 
 
-def _decoder_of(layer: Layer, candidates: Sequence[AnyPart]) -> AnyPart:
+def _decoder_of(name: str, decoder_id: bytes, candidates: Sequence[AnyPart]) -> AnyPart:
     for part in candidates:
-        if part.decoder_id == layer.decoder_id:
+        if part.decoder_id == decoder_id:
             return part
     have = ", ".join(part.decoder_id.hex() for part in candidates) or "none"
     raise StreamError(
-        f"the {layer.kind.label} layer was made for decoder {layer.decoder_id.hex()}, but this model has {have}; "
+        f"the {name} layer was made for decoder {decoder_id.hex()}, but this model has {have}; "
         "give the model that it was encoded with"
     )

@@ -11,7 +11,7 @@ It works on the half-size grid of 2x2 cells, so it computes only what the curren
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -55,8 +55,19 @@ def merge_passes(passes: list[Tensor], height: int, width: int) -> Tensor:
     return latent[:, :height, :width].permute(0, 3, 1, 2)
 
 
-def _real_samples(shape: tuple[int, ...], device: torch.device) -> list[Tensor] | None:
-    """Ones where a pass holds a sample and not padding, or None if there is no padding."""
+class Guide(NamedTuple):
+    """What inter coding knows before the passes."""
+
+    cells: Tensor
+    """One at each cell that is coded, and zero at each that is skipped."""
+    log2_scale: Tensor
+    """Added to the predicted scales."""
+
+
+def _real_samples(shape: tuple[int, ...], device: torch.device, guide: Guide | None) -> list[Tensor] | None:
+    """Ones where a pass holds a sample to code, and not padding or a skipped cell. None if that is everywhere."""
+    if guide is not None:
+        return [guide.cells.expand(-1, shape[-3], -1, -1)] * PASSES
     return split_passes(torch.ones(1, *shape[-3:], device=device)) if shape[-2] % 2 or shape[-1] % 2 else None
 
 
@@ -147,13 +158,23 @@ class Prior(nn.Module):
         for first in (self.channels, 3 * self.channels):
             self.start.weight[self.width + first : self.width + first + self.channels, :, 0, 0] = log2_scales.T
 
-    def run(self, code: PassCoder, shape: tuple[int, ...], condition: Tensor, context: Tensor | None) -> Tensor:
+    def run(
+        self,
+        code: PassCoder,
+        shape: tuple[int, ...],
+        condition: Tensor,
+        context: Tensor | None,
+        guide: Guide | None = None,
+    ) -> Tensor:
         """Walk the four passes. Training, encoding and decoding differ only in `code`."""
         height, width = shape[-2:]
-        exact, real = self.start.exact, _real_samples(shape, condition.device)
+        exact, real = self.start.exact, _real_samples(shape, condition.device, guide)
         state, *offsets = self.start(condition[..., None, None]).split([self.width, *[2 * self.channels] * 2], 1)
         if self.see_context is not None and context is not None:
-            state = self.see_context(state, F.pad(context, (0, width % 2, 0, height % 2)) if real else context)
+            state = self.see_context(
+                state, F.pad(context, (0, width % 2, 0, height % 2)) if width % 2 or height % 2 else context
+            )
+        known_scales = split_passes(guide.log2_scale) if guide else None
         neighbours = iter(self.neighbours)
         passes: list[Tensor] = []
         seen: list[Tensor] = []
@@ -162,7 +183,7 @@ class Prior(nn.Module):
             for earlier in seen:
                 prediction = prediction + next(neighbours)(earlier)
             mean, log2_scale = prediction.expand(-1, -1, (height + 1) // 2, (width + 1) // 2).chunk(2, 1)
-            values = code(number, mean * 4, log2_scale)
+            values = code(number, mean * 4, log2_scale + known_scales[number] if known_scales else log2_scale)
             passes.append(values * real[number] if real else values)
             if number < PASSES - 1:
                 news = torch.cat([shrink(passes[-1], exact), compand(passes[-1], exact)], 1)
@@ -171,14 +192,20 @@ class Prior(nn.Module):
         return merge_passes(passes, height, width)
 
     def forward(
-        self, latent: Tensor, condition: Tensor, context: Tensor | None, rate_weight: float, real_symbols: bool
+        self,
+        latent: Tensor,
+        condition: Tensor,
+        context: Tensor | None,
+        rate_weight: float,
+        real_symbols: bool,
+        guide: Guide | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Estimate coding differentiably, giving the quantised latent and each sample's bits.
 
         With `real_symbols`, the latent is taken as fixed and the bits are those of the symbols that the encoder
         would write. Without, noise stands in for rounding in the rate, and gradients reach the latent.
         """
-        targets, real = split_passes(latent), _real_samples(latent.shape, latent.device)
+        targets, real = split_passes(latent), _real_samples(latent.shape, latent.device, guide)
         bits = []
 
         def code(number: int, mean: Tensor, log2_scale: Tensor) -> Tensor:
@@ -190,15 +217,15 @@ class Prior(nn.Module):
             bits.append((cost * real[number] if real else cost).sum((1, 2, 3)))
             return mean + (symbols if real_symbols else rounded)
 
-        return self.run(code, latent.shape, condition, context), torch.stack(bits).sum(0)
+        return self.run(code, latent.shape, condition, context, guide), torch.stack(bits).sum(0)
 
 
 class IntegerPrior:
     """A trained prior in exact arithmetic. Its contexts and results count 1/64ths of a quantiser step."""
 
     def __init__(self, prior: Prior) -> None:
-        self._prior = exact_copy(prior)
-        self.tables = Tables(self._prior.frequencies.numpy())
+        self.exact = exact_copy(prior)
+        self.tables = Tables(self.exact.frequencies.numpy())
 
     def encode(
         self,
@@ -207,9 +234,10 @@ class IntegerPrior:
         condition: Tensor,
         context: Tensor | None = None,
         rate_weight: float = 0.0,
+        guide: Guide | None = None,
     ) -> Tensor:
         """Quantise and write a latent that is in quantiser steps. Gives what the decoder will get."""
-        targets, real = split_passes(latent.cpu()), _real_samples(latent.shape, condition.device)
+        targets, real = split_passes(latent.cpu()), _real_samples(latent.shape, condition.device, guide)
 
         def code(number: int, mean: Tensor, log2_scale: Tensor) -> Tensor:
             symbols = quantise(targets[number] - mean / UNIT, log2_scale / UNIT, rate_weight)
@@ -218,13 +246,19 @@ class IntegerPrior:
             writer.write(self.tables, _flat(symbols.int())[coded], _table_indices(log2_scale)[coded])
             return torch.add(mean, symbols, alpha=UNIT)
 
-        return self._prior.run(code, latent.shape, condition * UNIT, context)
+        return self.exact.run(code, latent.shape, condition * UNIT, context, guide)
 
     def decode(
-        self, reader: SymbolReader, height: int, width: int, condition: Tensor, context: Tensor | None = None
+        self,
+        reader: SymbolReader,
+        height: int,
+        width: int,
+        condition: Tensor,
+        context: Tensor | None = None,
+        guide: Guide | None = None,
     ) -> Tensor:
-        shape = (1, self._prior.channels, height, width)
-        real = _real_samples(shape, condition.device)
+        shape = (1, self.exact.channels, height, width)
+        real = _real_samples(shape, condition.device, guide)
 
         def code(number: int, mean: Tensor, log2_scale: Tensor) -> Tensor:
             coded = _flat(real[number]) > 0 if real else slice(None)
@@ -233,7 +267,7 @@ class IntegerPrior:
             cells = torch.from_numpy(symbols).view(1, *mean.shape[2:], -1)
             return torch.add(mean, cells.permute(0, 3, 1, 2), alpha=UNIT)
 
-        return self._prior.run(code, shape, condition * UNIT, context)
+        return self.exact.run(code, shape, condition * UNIT, context, guide)
 
 
 def _flat(values: Tensor) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from fractions import Fraction
 from typing import Literal
 
 import numpy as np
@@ -17,7 +18,8 @@ Preset = Literal["faster", "fast", "medium", "slow", "slower"]
 # VVenC fails on pictures of 8 samples a side or less.
 MIN_SIDE = 16
 # Left alone, VVenC codes a first picture three QPs finer than asked and adapts the QP perceptually.
-FIXED_QP_OPTIONS = ("-qpa", "0", "-vvenc-params", "IntraPeriod=1:GOPSize=1:IntraQPOffset=0")
+INTRA_PARAMETERS = "IntraPeriod=1:GOPSize=1:IntraQPOffset=0"
+FIXED_QP_OPTIONS = ("-qpa", "0", "-vvenc-params")
 VVC_DECODER_ID = b"vvc"
 
 
@@ -47,13 +49,19 @@ def fit_to_source(decoded: Pixels, source: Size) -> Pixels:
     return resize(decoded, source)
 
 
-def decode_vvc_layer(payload: bytes, source: Size) -> Pixels:
-    expected = coded_size(source)
-    # The decoder counts its own alignment towards the limit.
-    decoded = decode_picture(payload, "vvc", max_pixels=(expected.width + 128) * (expected.height + 128))
-    if size_of(decoded) != expected:
+def decoder_limit(source: Size) -> int:
+    """The most pixels that a picture layer may ask of the decoder, which counts its own alignment."""
+    return math.prod(side + 128 for side in coded_size(source))
+
+
+def picture_at_source(decoded: Pixels, source: Size) -> Pixels:
+    if size_of(decoded) != coded_size(source):
         raise StreamError(f"the VVC picture is {size_of(decoded)}, but the header says {source}")
     return fit_to_source(decoded, source)
+
+
+def decode_vvc_layer(payload: bytes, source: Size) -> Pixels:
+    return picture_at_source(decode_picture(payload, "vvc", decoder_limit(source)), source)
 
 
 def _is_padding(size: Size, source: Size) -> bool:
@@ -70,18 +78,39 @@ class VvencEncoder:
 
     def encode_planes(self, planes: bytes, size: Size, qp: int) -> bytes:
         """Code raw 10-bit YUV 4:2:0."""
-        return run_program(self._command(size, qp, "error"), planes).stdout
+        return run_program(self.command(size, qp), planes).stdout
 
     def versions(self) -> dict[str, str]:
         """Ask by encoding, since only then does FFmpeg tell VVenC's version."""
         planes, size = planes_at_scale(np.zeros((MIN_SIDE, MIN_SIDE, 3), np.uint8), 100)
-        log = run_program(self._command(size, 32, "verbose"), planes).stderr.decode(errors="replace")
+        log = run_program(self.command(size, 32, log_level="verbose"), planes).stderr.decode(errors="replace")
         found = {name: re.search(rf"{name} version:? (\S+)", log) for name in ("ffmpeg", "vvenc")}
         return {name: match[1] if match else "unknown" for name, match in found.items()}
 
-    def _command(self, size: Size, qp: int, log_level: str) -> list[str]:
+    def command(
+        self,
+        size: Size,
+        qp: int,
+        parameters: str = INTRA_PARAMETERS,
+        rate: Fraction | int = 25,
+        log_level: str = "error",
+    ) -> list[str]:
+        """Reads raw 10-bit YUV 4:2:0 and writes the bitstream."""
         return [
             *(self.ffmpeg, "-v", log_level, "-f", "rawvideo", "-pix_fmt", "yuv420p10le", "-s", str(size)),
-            *("-color_range", "pc", "-i", "-", "-c:v", "libvvenc", "-threads", "1", "-preset", self.preset),
-            *("-qp", str(qp), *FIXED_QP_OPTIONS, "-f", "vvc", "-"),
+            *(
+                "-r",
+                str(rate),
+                "-color_range",
+                "pc",
+                "-i",
+                "-",
+                "-c:v",
+                "libvvenc",
+                "-threads",
+                "1",
+                "-preset",
+                self.preset,
+            ),
+            *("-qp", str(qp), *FIXED_QP_OPTIONS, parameters, "-f", "vvc", "-"),
         ]

@@ -37,7 +37,7 @@ def _ids_by_name(network: TaskNetwork) -> dict[str, int]:
     """A name that two categories share, as ImageNet's `crane`, matches neither."""
     uses = Counter(_key(name) for name in network.categories.values())
     own = {_key(name): number for number, name in network.categories.items() if uses[_key(name)] == 1}
-    return {_key(name): number for name, number in network.category_aliases.items()} | own
+    return {_key(name): number for name, number in network.category_aliases.items() if uses[_key(name)] < 2} | own
 
 
 def category_ids(names: Sequence[str], network: TaskNetwork) -> set[int]:

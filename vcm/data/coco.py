@@ -7,14 +7,26 @@ from typing import Any
 from pycocotools import mask as coco_mask
 
 from vcm.data.dataset import Dataset, Instance, Item
-from vcm.data.locate import ImageLocator
+from vcm.data.locate import ImageLocator, only_labels
 from vcm.data.masks import to_rle
+from vcm.data.text import read_json
 from vcm.errors import VcmError
+from vcm.files import list_files
 from vcm.types import Size
 
 
 def is_coco(content: Any) -> bool:
     return isinstance(content, dict) and isinstance(content.get("images"), list)
+
+
+def find_coco(root: Path) -> tuple[Path, dict[str, Any]] | None:
+    """The one COCO file in a folder or in its `annotations`, with its content."""
+    folders = [folder for folder in (root, root / "annotations") if folder.is_dir()]
+    files = [file for folder in folders for file in list_files(folder, frozenset({".json"}))]
+    contents = {file: read_json(file) for file in files}
+    return only_labels(
+        root, {file: (file, content) if is_coco(content) else None for file, content in contents.items()}
+    )
 
 
 def read_coco(path: Path, content: dict[str, Any], locator: ImageLocator) -> Dataset:
@@ -48,6 +60,12 @@ def _read(path: Path, content: dict[str, Any], locator: ImageLocator) -> Dataset
         for identifier, image in images.items()
     ]
     categories = {number: str(category["name"]) for number, category in enumerate(content["categories"])}
+    # SFU-HW's files give the true class beside each object, and unrelated names in their list of categories.
+    categories |= {
+        numbers[_identifier(record["category_id"])]: record["class"]
+        for record in content["annotations"]
+        if isinstance(record.get("class"), str)
+    }
     return Dataset(locator.root.name, "coco", items, categories)
 
 

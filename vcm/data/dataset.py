@@ -5,8 +5,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from vcm.data.clips import Clip
 from vcm.data.images import read_image
 from vcm.types import Pixels, Size
+
+UNLABELLED_CLIPS = "clips"
 
 
 @dataclass(frozen=True)
@@ -17,9 +20,12 @@ class Instance:
     bbox: Sequence[float]
     area: float
     crowd: bool = False
-    """A COCO crowd, or an Open Images group-of box."""
+    """A COCO crowd, an Open Images group-of box, or a MOTChallenge distractor."""
     segmentation: Any = None
     """COCO polygons or RLE, or the path of a mask image."""
+    frame: int | None = None
+    """In a clip, counting from 1."""
+    track_id: int | None = None
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,8 @@ class Item:
     """Semantic segmentation only: an image of class indices."""
     sample_id: str | None = None
     """FiftyOne only."""
+    clip: Clip | None = None
+    """If the item is a whole clip and not an image."""
 
     def read(self) -> Pixels:
         return read_image(self.path, self.size)
@@ -54,4 +62,4 @@ class Dataset:
 
     @property
     def labelled(self) -> bool:
-        return self.format != "images"
+        return self.format not in ("images", UNLABELLED_CLIPS)

@@ -1,14 +1,15 @@
 """Recognising the format of a dataset."""
 
 from pathlib import Path
-from typing import TypeVar
 
 from vcm.data.classification import read_class_folders, read_label_list
-from vcm.data.coco import is_coco, read_coco
+from vcm.data.clips import CLIP_TASKS, ClipOptions
+from vcm.data.coco import find_coco, is_coco, read_coco
 from vcm.data.dataset import Dataset, Item
 from vcm.data.images import IMAGE_SUFFIXES, list_images
-from vcm.data.locate import ImageLocator
+from vcm.data.locate import ImageLocator, only_labels
 from vcm.data.open_images import read_open_images
+from vcm.data.sequences import find_clips, read_clips
 from vcm.data.text import read_json
 from vcm.data.voc import read_label_maps, read_voc
 from vcm.data.yolo import read_yolo
@@ -19,13 +20,12 @@ FIFTYONE_PREFIXES = ("fiftyone:", "fiftyone-zoo:")
 
 _LIST_SUFFIXES = frozenset({".txt", ".csv", ".tsv", ".lst"})
 
-Found = TypeVar("Found")
 
-
-def open_dataset(data: PathLike, task: str, images: PathLike | None = None) -> Dataset:
+def open_dataset(data: PathLike, task: str, images: PathLike | None = None, fps: float | str | None = None) -> Dataset:
     """Open a folder, a label file or a FiftyOne spec. Without labels for this task, only the images are given.
 
-    `images` is where to look for the images, if they are not under the labels' folder.
+    `images` is where to look for the images, if they are not under the labels' folder. With `fps`, or for
+    tracking, a folder of images is a clip.
     """
     if str(data).startswith(FIFTYONE_PREFIXES):
         from vcm.data.fiftyone_sets import read_fiftyone
@@ -35,6 +35,10 @@ def open_dataset(data: PathLike, task: str, images: PathLike | None = None) -> D
     for given in (path, Path(images or path)):
         if not given.exists():
             raise VcmError(f"{given}: no such file or folder")
+    if task in CLIP_TASKS and (clips := find_clips(path, task == "tracking" or fps is not None)):
+        return read_clips(path, clips, task, ClipOptions(fps))
+    if task == "tracking":
+        raise VcmError(f"{path}: holds no clips")
     if path.is_file() and path.suffix.lower() in IMAGE_SUFFIXES:
         return Dataset(path.stem, "images", [Item(path.name, path)])
     root = (path if path.is_dir() else path.parent).resolve()
@@ -57,6 +61,9 @@ def _label_file(path: Path, task: str, locator: ImageLocator) -> Dataset:
         return read_coco(path, content, locator)
     if task in ("classification", "picture") and (dataset := read_label_list(path, locator)):
         return dataset
+    is_box_table = path.suffix.lower() == ".csv" and "bbox" in path.name.lower()
+    if is_box_table and (dataset := read_open_images(path.parent, task, locator)):
+        return dataset
     raise VcmError(f"{path}: not a label file for {task}; give COCO JSON, a label list, or the dataset's folder")
 
 
@@ -67,20 +74,7 @@ def _labelled_folder(root: Path, task: str, locator: ImageLocator) -> Dataset | 
         return read_label_maps(root)
     if task == "classification":
         files = list_files(root, _LIST_SUFFIXES)
-        return _only(root, {file: read_label_list(file, locator) for file in files}) or read_class_folders(root)
-    folders = [folder for folder in (root, root / "annotations") if folder.is_dir()]
-    files = [file for folder in folders for file in list_files(folder, frozenset({".json"}))]
-    contents = {file: read_json(file) for file in files}
-    coco = _only(root, {file: file if is_coco(content) else None for file, content in contents.items()})
-    if coco:
-        return read_coco(coco, contents[coco], locator)
+        return only_labels(root, {file: read_label_list(file, locator) for file in files}) or read_class_folders(root)
+    if coco := find_coco(root):
+        return read_coco(*coco, locator)
     return read_open_images(root, task, locator) or read_voc(root, locator) or read_yolo(root)
-
-
-def _only(root: Path, candidates: dict[Path, Found | None]) -> Found | None:
-    found = {file: value for file, value in candidates.items() if value is not None}
-    if len(found) > 1:
-        raise VcmError(
-            f"{root}: holds several label files ({', '.join(file.name for file in found)}); name one as the data"
-        )
-    return next(iter(found.values()), None)

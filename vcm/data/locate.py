@@ -1,12 +1,15 @@
-"""Finding the image file that a label names."""
+"""Finding a folder's label file, and the image file that a label names."""
 
 import unicodedata
 from collections import defaultdict
 from functools import cached_property
 from pathlib import Path, PurePosixPath
+from typing import TypeVar
 
 from vcm.data.images import IMAGE_SUFFIXES, list_images
 from vcm.errors import VcmError
+
+Found = TypeVar("Found")
 
 
 def _folded(text: str) -> str:
@@ -50,3 +53,12 @@ class ImageLocator:
 def _shared_folders(path: Path, name: PurePosixPath) -> int:
     pairs = list(zip(reversed(path.parent.parts), reversed(name.parent.parts), strict=False))
     return next((count for count, (ours, theirs) in enumerate(pairs) if _folded(ours) != _folded(theirs)), len(pairs))
+
+
+def only_labels(root: Path, candidates: dict[Path, Found | None]) -> Found | None:
+    found = {file: value for file, value in candidates.items() if value is not None}
+    if len(found) > 1:
+        raise VcmError(
+            f"{root}: holds several label files ({', '.join(file.name for file in found)}); name one as the data"
+        )
+    return next(iter(found.values()), None)

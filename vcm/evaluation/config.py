@@ -21,6 +21,10 @@ class EvalConfig(ReportOptions):
     classes: list[str] = []
     class_map: dict[str, str] = {}
     limit: PositiveInt | None = None
+    frames: PositiveInt | None = None
+    """Use only the first frames of each clip."""
+    fps: float | str | None = None
+    """The frame rate of clips that do not state one. It also makes a folder of images a clip."""
     examples: NonNegativeInt = 3
     include: list[Path] = []
     """Earlier results on the same images, whose curves join the report without being measured again."""

@@ -1,6 +1,7 @@
 """The straight line for one image: encode, bytes, decode, network, tally. Everything slow goes through the cache."""
 
 import json
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -58,6 +59,8 @@ class ImageResult:
     uncompressed: Outcome | None
     coded: list[list[Outcome]]
     """By codec, then by point."""
+    frames: int = 0
+    """If it is a clip."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,9 @@ class Unreadable:
     message: str
 
 
-class Evaluator:
+class Rig(ABC):
+    """The network, codecs and metric of a job."""
+
     def __init__(self, job: Job, cache: Cache, network: TaskNetwork | None = None) -> None:
         self.job, self.cache = job, cache
         self.network = network or (make_network(job.network, job.device) if job.network else None)
@@ -76,6 +81,12 @@ class Evaluator:
         self.network_identity = self.network.identity() if self.network else None
         self.metric = metric_for(job.task, job.protocol, job.classes.ids)
 
+    @abstractmethod
+    def measure(self, work: Any, /) -> Any:
+        """Do one piece of work, as a worker process would."""
+
+
+class Evaluator(Rig):
     def measure(self, item: Item) -> ImageResult | Unreadable:
         try:
             image = item.read()

@@ -1,12 +1,17 @@
 """Our own codec behind the codec interface, so that it is measured exactly as the anchors are."""
 
+import io
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import Field
 
 from vcm import __version__
-from vcm.codec.container import Kind, Stream
+from vcm.codec.clip_container import MAX_FRAME_STEP, MAX_INTRA_PERIOD, ClipReader, Loss
+from vcm.codec.clip_decoder import ObjectsDecoder
+from vcm.codec.clip_encoder import DEFAULT_INTRA_PERIOD, ClipPlan, encode_frames
+from vcm.codec.container import Kind, Stream, stored_quality
 from vcm.codec.decoder import Route, decode_features, decode_picture
 from vcm.codec.effort import MAX_EFFORT
 from vcm.codec.encoder import ImageEncoder, PictureCodec
@@ -16,17 +21,29 @@ from vcm.codec.model import Model
 from vcm.codec.part import Part
 from vcm.codec.uses import MACHINE_USES
 from vcm.codec.vvc import VvencEncoder
+from vcm.data.clips import Clip
 from vcm.data.images import size_of
-from vcm.errors import UsageError
-from vcm.interfaces import Codec, Compute, TaskNetwork
+from vcm.errors import StreamError, UsageError
+from vcm.interfaces import Codec, Compute, DecodedFrame, TaskNetwork
 from vcm.tensors import count_multiply_adds, tensor_digest
 from vcm.types import Features, Pixels, Point
 
 Quality = Annotated[float, Field(ge=1, le=6)]
 
 
+def _describe(part: Part[Any]) -> dict[str, str]:
+    return {"decoder_id": part.decoder_id.hex(), "weights": tensor_digest(part.stored_tensors())}
+
+
+def _refuse(loss: Loss) -> None:
+    raise StreamError(str(loss))
+
+
 class LearnedCodec(Codec):
-    """Streams hold just the layers that the task needs. For pictures, the objects layer is at `objects_quality`."""
+    """Streams hold just the layers that the task needs. For pictures, the objects layer is at `objects_quality`.
+
+    `intra_period` and `frame_step` apply to clips.
+    """
 
     def __init__(
         self,
@@ -37,7 +54,10 @@ class LearnedCodec(Codec):
         objects_quality: Quality | None = None,
         effort: Annotated[int, Field(ge=0, le=MAX_EFFORT)] = 0,
         device: str = "cpu",
+        intra_period: Annotated[int, Field(ge=1, le=MAX_INTRA_PERIOD)] = DEFAULT_INTRA_PERIOD,
+        frame_step: tuple[Annotated[int, Field(ge=1, le=MAX_FRAME_STEP)], ...] = (1,),
     ) -> None:
+        self._intra_period, self._frame_steps = intra_period, frame_step
         self._model = Model(model, encoder, device)
         self._qualities, self._picture, self._objects_quality, self._effort = quality, picture, objects_quality, effort
         self._network: TaskNetwork | None = None
@@ -60,7 +80,8 @@ class LearnedCodec(Codec):
         self._layer: MachineLayer = layers[heads[0].design.layer] if heads else fitting[0]
 
     def points(self) -> list[Point]:
-        return [{"quality": float(quality)} for quality in self._qualities]
+        steps = [{"frame_step": step} for step in self._frame_steps] if self._frame_steps != (1,) else [{}]
+        return [{"quality": float(quality), **step} for step in steps for quality in self._qualities]
 
     def identity(self) -> dict[str, Any]:
         identity: dict[str, Any] = {"vcm": __version__, "effort": self._effort}
@@ -78,7 +99,7 @@ class LearnedCodec(Codec):
             else:
                 parts["picture"] = self._model.picture
         for name, part in parts.items():
-            identity[name] = {"decoder_id": part.decoder_id.hex(), "weights": tensor_digest(part.stored_tensors())}
+            identity[name] = _describe(part)
         return identity
 
     def encode(self, image: Pixels, point: Point) -> bytes:
@@ -94,6 +115,25 @@ class LearnedCodec(Codec):
             return decode_picture(self._model, stream).pixels
         route = Route(stream.layers[0], self._head, self._layer.design.network)
         return decode_features(self._model, stream, route, self._network)
+
+    def clip_identity(self) -> dict[str, Any]:
+        if self._layer is not self._model.objects or self._head or self._effort:
+            raise UsageError("vcm: clips are coded with the objects layer, and with no head or effort")
+        identity = {**self.identity(), "intra_period": self._intra_period}
+        if self._intra_period > 1 or max(self._frame_steps) > 1:
+            identity["temporal"] = _describe(self._model.temporal_of(self._layer))
+        return identity
+
+    def encode_clip(self, clip: Clip, point: Point) -> bytes:
+        quality, step = stored_quality(float(point["quality"])), int(point.get("frame_step", 1))
+        packets = encode_frames(
+            self._model, clip.frames(), clip.rate, ClipPlan(quality, None, self._intra_period, step)
+        )
+        return b"".join(packet.to_bytes() for packet in packets)
+
+    def decode_clip(self, data: bytes) -> Iterator[DecodedFrame]:
+        assert self._network is not None
+        return ObjectsDecoder(self._model, ClipReader(io.BytesIO(data))).features(self._network, _refuse)
 
     def compute(self, image: Pixels) -> Compute | None:
         if self._network is None and self._picture == "vvc":

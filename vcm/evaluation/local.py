@@ -10,20 +10,20 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import loky
 import torch
 
-from vcm.data.dataset import Item
 from vcm.errors import VcmError
 from vcm.evaluation.cache import Cache
-from vcm.evaluation.evaluator import Evaluator, ImageResult, Job, Unreadable
+from vcm.evaluation.evaluator import Job, Rig
 
-Finished = tuple[int, ImageResult | Unreadable]
-"""An item's index and its result."""
+Finished = tuple[int, Any]
+"""The index of a piece of work, and its result."""
 
 _IDLE_SECONDS = 30
-_evaluators: dict[str, Evaluator] = {}
+_evaluators: dict[str, Rig] = {}
 
 
 @contextmanager
@@ -50,17 +50,15 @@ def _die_with(driver: int) -> None:
     os.killpg(0, signal.SIGKILL)
 
 
-def _measure(run: str, job: Job, folder: Path | None, working_folder: Path, item: Item) -> ImageResult | Unreadable:
+def _measure(run: str, kind: type[Rig], job: Job, folder: Path | None, working_folder: Path, item: Any) -> Any:
     if run not in _evaluators:
         os.chdir(working_folder)
         _evaluators.clear()
-        _evaluators[run] = Evaluator(job, Cache(folder))
+        _evaluators[run] = kind(job, Cache(folder))
     return _evaluators[run].measure(item)
 
 
-def measure_locally(
-    evaluator: Evaluator, items: Sequence[Item], workers: int | None
-) -> Generator[Finished, None, None]:
+def measure_locally(evaluator: Rig, items: Sequence[Any], workers: int | None) -> Generator[Finished, None, None]:
     """Give results as they finish. Only a few images are in flight, so memory does not grow with the set."""
     workers = min(workers or loky.cpu_count(), len(items))
     if workers == 1:
@@ -75,8 +73,11 @@ def measure_locally(
         initargs=(os.getpid(),),
         env={**environment, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
     )
-    shared, waiting = (uuid.uuid4().hex, evaluator.job, evaluator.cache.folder, Path.cwd()), enumerate(items)
-    running: dict[Future[ImageResult | Unreadable], int] = {}
+    shared, waiting = (
+        (uuid.uuid4().hex, type(evaluator), evaluator.job, evaluator.cache.folder, Path.cwd()),
+        enumerate(items),
+    )
+    running: dict[Future[Any], int] = {}
     try:
         while True:
             for index, item in islice(waiting, 2 * workers - len(running)):

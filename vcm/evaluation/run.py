@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,17 @@ from vcm.data.formats import FIFTYONE_PREFIXES, open_dataset
 from vcm.data.images import size_of
 from vcm.errors import UsageError, VcmError
 from vcm.evaluation.cache import Cache, cache_key
+from vcm.evaluation.clips import ClipEvaluator, measure_clips
 from vcm.evaluation.cluster import measure_on_cluster
 from vcm.evaluation.config import EvalConfig
-from vcm.evaluation.evaluator import Evaluator, ImageResult, Job, Outcome, Unreadable
+from vcm.evaluation.evaluator import Evaluator, ImageResult, Job, Outcome, Rig, Unreadable
 from vcm.evaluation.examples import make_examples
 from vcm.evaluation.local import measure_locally, one_thread
 from vcm.files import PathLike, cache_folder, make_folder
 from vcm.metrics.metric import Metric, bits_per_pixel, join_tallies
 from vcm.options import load_settings, parse_spec
 from vcm.progress import progress_bar
-from vcm.registry import DEFAULT_NETWORKS, lookup, make_network
+from vcm.registry import DEFAULT_NETWORKS, DEFAULT_TRACKER, lookup, make_network
 from vcm.report.merge import include_curves
 from vcm.report.write import write_sections
 from vcm.results import Curve, DatasetRecord, Measurement, NetworkRecord, Results, Seconds
@@ -40,7 +42,7 @@ def evaluate(config: PathLike | None = None, *, progress: bool = True, **setting
     Images that cannot be read are left out for every codec and listed in `Results.dataset.unreadable`.
     """
     checked = load_settings(EvalConfig, config, settings)
-    return evaluate_dataset(checked, open_dataset(checked.data, checked.task, checked.images), progress)
+    return evaluate_dataset(checked, open_dataset(checked.data, checked.task, checked.images, checked.fps), progress)
 
 
 def evaluate_dataset(config: EvalConfig, dataset: Dataset, progress: bool = True) -> Results:
@@ -52,7 +54,10 @@ def evaluate_dataset(config: EvalConfig, dataset: Dataset, progress: bool = True
     left_out, items = len(dataset.items) - len(items), items[: config.limit]
     make_folder(config.output)
 
-    measured = _measure(config, evaluator, items, progress)
+    if isinstance(evaluator, ClipEvaluator):
+        measured = measure_clips(evaluator, items, config.frames, partial(_measure, config, evaluator, progress))
+    else:
+        measured = _measure(config, evaluator, progress, items)
     unreadable = [result.message for result in measured if isinstance(result, Unreadable)]
     scored = [(item, result) for item, result in zip(items, measured, strict=True) if isinstance(result, ImageResult)]
     if not scored:
@@ -62,6 +67,7 @@ def evaluate_dataset(config: EvalConfig, dataset: Dataset, progress: bool = True
         format=dataset.format,
         protocol=dataset.protocol,
         images=len(scored),
+        frames=sum(result.frames for _, result in scored),
         digest=cache_key([result.digest for _, result in scored], sorted(set(evaluator.job.classes.ids.values()))),
         model_labelled=evaluator.job.model_labelled,
         classes=config.classes,
@@ -71,7 +77,8 @@ def evaluate_dataset(config: EvalConfig, dataset: Dataset, progress: bool = True
     )
     with one_thread():
         results = _results(config, evaluator, record, [result for _, result in scored])
-        results.examples = make_examples(evaluator, [item for item, _ in scored], results.curves, config.examples)
+        if isinstance(evaluator, Evaluator):
+            results.examples = make_examples(evaluator, [item for item, _ in scored], results.curves, config.examples)
     if config.write_back:
         from vcm.evaluation.write_back import write_back
 
@@ -83,18 +90,22 @@ def evaluate_dataset(config: EvalConfig, dataset: Dataset, progress: bool = True
     return results
 
 
-def _evaluator(config: EvalConfig, dataset: Dataset) -> Evaluator:
+def _evaluator(config: EvalConfig, dataset: Dataset) -> Rig:
+    of_clips = dataset.items[0].clip is not None
+    if of_clips and config.ray:
+        raise UsageError("clips are measured on one machine; leave out the Ray address")
     job = Job(config.task, None, tuple(dict.fromkeys(config.codecs)), config.device, dataset.protocol)
     cache = Cache(config.cache or cache_folder() / "evaluation")
     for codec in job.codecs:  # A mistyped name should not wait for a network to load.
         lookup("codec", parse_spec(codec)[0])
     if config.task == "picture":
         return Evaluator(job, cache)
-    spec = config.network or DEFAULT_NETWORKS.get(config.task)
+    task = "detection" if config.task == "tracking" else config.task
+    spec = config.network or DEFAULT_NETWORKS.get(task)
     if spec is None:
         raise UsageError(f"the task {config.task} has no stock network; name one, such as torchvision:fcn_resnet50")
     network = make_network(spec, config.device)
-    if network.task != config.task and (network.task, config.task) != ("segmentation", "detection"):
+    if network.task != task and (network.task, task) != ("segmentation", "detection"):
         raise UsageError(f"{spec} is a network for {network.task}, not for {config.task}")
     classes = match_classes(dataset, network, config.class_map, config.classes)
     job = replace(
@@ -104,30 +115,28 @@ def _evaluator(config: EvalConfig, dataset: Dataset) -> Evaluator:
         model_labelled=not dataset.labelled,
         keep_predictions=bool(config.write_back),
     )
-    return Evaluator(job, cache, network)
+    return (ClipEvaluator if of_clips else Evaluator)(job, cache, network)
 
 
 def _scorable_items(config: EvalConfig, dataset: Dataset, classes: ClassMatch) -> list[Item]:
     if config.task == "picture" or not dataset.labelled:
         return list(dataset.items)
     instances = [one for item in dataset.items for one in item.instances if one.category in classes.ids]
-    if config.task in ("detection", "segmentation") and not instances:
+    if config.task in ("detection", "segmentation", "tracking") and not instances:
         raise VcmError(f"{config.data}: has no labelled object of the classes to score")
     if config.task == "segmentation" and not any(one.segmentation for one in instances):
         raise VcmError(f"{config.data}: its labels have boxes but no masks")
     return [item for item in dataset.items if config.task != "classification" or item.category in classes.ids]
 
 
-def _measure(
-    config: EvalConfig, evaluator: Evaluator, items: Sequence[Item], show: bool
-) -> list[ImageResult | Unreadable]:
-    finished = (
-        measure_on_cluster(evaluator, items, config.ray)
-        if config.ray
-        else measure_locally(evaluator, items, config.workers)
-    )
+def _measure(config: EvalConfig, evaluator: Rig, show: bool, items: Sequence[Any]) -> list[Any]:
+    if config.ray and isinstance(evaluator, Evaluator):
+        finished = measure_on_cluster(evaluator, items, config.ray)
+    else:
+        finished = measure_locally(evaluator, items, config.workers)
+    unit = "image" if isinstance(evaluator, Evaluator) else "point"
     results = {}
-    with progress_bar(config.task, len(items), show, unit="image") as bar, closing(finished):
+    with progress_bar(config.task, len(items), show, unit=unit) as bar, closing(finished):
         for index, result in finished:
             results[index] = result
             bar.update()
@@ -141,18 +150,20 @@ def _measurement(metric: Metric, point: Point, outcomes: Sequence[Outcome]) -> M
     }
     seconds = {name: float(np.mean([getattr(one.seconds, name) for one in outcomes])) for name in Seconds.model_fields}
     bpp = float(bits_per_pixel(samples, weights)[0])
-    return Measurement(point=dict(point), bpp=bpp, metrics=scores, seconds=Seconds(**seconds), samples=samples)
+    duration = samples["stream.seconds"].sum() if "stream.seconds" in samples else None
+    kbps = float(8 * samples["stream.bytes"].sum() / duration / 1000) if duration else None
+    return Measurement(
+        point=dict(point), bpp=bpp, kbps=kbps, metrics=scores, seconds=Seconds(**seconds), samples=samples
+    )
 
 
-def _results(
-    config: EvalConfig, evaluator: Evaluator, dataset: DatasetRecord, images: Sequence[ImageResult]
-) -> Results:
+def _results(config: EvalConfig, evaluator: Rig, dataset: DatasetRecord, images: Sequence[ImageResult]) -> Results:
     curves = [
         Curve(
             spec=spec,
             name=parse_spec(spec)[0],
             identity=evaluator.identities[number],
-            multiply_adds=codec.compute(COMPUTE_IMAGE),
+            multiply_adds=None if dataset.frames else codec.compute(COMPUTE_IMAGE),
             points=[
                 _measurement(evaluator.metric, point, [image.coded[number][index] for image in images])
                 for index, point in enumerate(codec.points())
@@ -170,8 +181,9 @@ def _results(
     )
     if (network := evaluator.network) is not None:
         multiply_adds = count_multiply_adds(lambda: network.predict(COMPUTE_IMAGE, size_of(COMPUTE_IMAGE)))
+        tracker = {"tracker": lookup("tracker", DEFAULT_TRACKER).identity()} if config.task == "tracking" else {}
         results.network = NetworkRecord(
-            spec=str(evaluator.job.network), identity=network.identity(), multiply_adds=multiply_adds
+            spec=str(evaluator.job.network), identity=network.identity() | tracker, multiply_adds=multiply_adds
         )
         results.uncompressed = _measurement(
             evaluator.metric, {}, [image.uncompressed for image in images if image.uncompressed]

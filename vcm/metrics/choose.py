@@ -6,6 +6,7 @@ from vcm.metrics.classes import MeanOverlap, TopAccuracy
 from vcm.metrics.metric import Metric
 from vcm.metrics.picture import Fidelity
 from vcm.metrics.precision import CocoPrecision, OpenImagesPrecision
+from vcm.metrics.tracking import TrackingAccuracy
 
 
 def metric_for(task: str, protocol: str, category_ids: Mapping[int, int] | None = None) -> Metric:
@@ -14,6 +15,8 @@ def metric_for(task: str, protocol: str, category_ids: Mapping[int, int] | None 
         return Fidelity()
     if task == "classification":
         return TopAccuracy()
+    if task == "tracking":
+        return TrackingAccuracy()
     if task == "semantic":
         return MeanOverlap(category_ids or {})
     return (OpenImagesPrecision if protocol == "open-images" else CocoPrecision)(masks=task == "segmentation")

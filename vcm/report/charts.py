@@ -38,7 +38,7 @@ def make_chart(results: Results, metric: str) -> Chart:
     for curve, colour in zip(results.curves, cycle(_COLOURS)):
         pairs = curve.rate_points(metric)
         marks = {
-            index: (*pairs[index], point_label(point.point))
+            index: (point.kbps or point.bpp, pairs[index][1], point_label(point.point))
             for index, point in enumerate(curve.points)
             if point.metrics.get(metric) is not None and point.bpp > 0
         }
@@ -47,10 +47,11 @@ def make_chart(results: Results, metric: str) -> Chart:
         unscaled = sorted(marks[index] for index in unscaled_points(curve) if index in marks)
         if front:
             series.append(Series(curve.spec, colour, [marks[index] for index in front], behind, unscaled))
+    unit = results.rate_unit
     title = ("Mask " if results.task == "segmentation" else "") + TITLES.get(metric, metric)
     return Chart(
         metric,
-        "Bits per source pixel" if results.rate_unit == "bpp" else results.rate_unit,
+        "kbit/s" if results.dataset.frames else {"bpp": "Bits per source pixel"}.get(unit, unit),
         title + (", model-labelled" if results.dataset.model_labelled else ""),
         results.uncompressed.metrics.get(metric) if results.uncompressed else None,
         series,

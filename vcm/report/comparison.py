@@ -84,13 +84,15 @@ def compare(results: Results, options: ReportOptions) -> list[Comparison]:
         def figure(anchor_points: Sequence[RatePoint], test_points: Sequence[RatePoint]) -> BdRate:
             limits = options.accuracy_range if metric == results.metrics[0] else None
             chosen = [anchor_points[index] for index in subsets[against]]
-            theirs = _as_curve(chosen, against == "Pareto front" and bool(unscaled_points(anchor)))
-            return bd_rate(theirs, _as_curve(test_points, bool(unscaled_points(test))), options.method, limits)
+            theirs = _as_curve(chosen, against == "Pareto front" and _is_grid(anchor))
+            return bd_rate(theirs, _as_curve(test_points, _is_grid(test)), options.method, limits)
 
         result = figure(anchor.rate_points(metric), test.rate_points(metric))
         theirs, ours = resampled[anchor.spec], resampled[test.spec]
         interval: tuple[float, float] | None = None
-        reason: str | None = "no per-image results to resample"
+        reason: str | None = (
+            "one image or clip gives no interval" if images == 1 else "no per-image results to resample"
+        )
         if result.bd_rate is not None and theirs and ours:
             pairs = zip(theirs[metric].tolist(), ours[metric].tolist(), strict=True)
             interval, reason = _interval([figure(*pair).bd_rate for pair in pairs])
@@ -104,6 +106,10 @@ def compare(results: Results, options: ReportOptions) -> list[Comparison]:
         for against, indices in subsets.items()
         if indices
     ]
+
+
+def _is_grid(curve: Curve) -> bool:
+    return any(len({point.point.get(axis) for point in curve.points}) > 1 for axis in ("scale", "frame_step"))
 
 
 def _as_curve(points: Sequence[RatePoint], is_grid: bool) -> list[RatePoint]:

@@ -27,7 +27,7 @@ _METRIC_COLUMNS = {column_key(name): name for name in TITLES} | {"ap": "map", "a
 
 
 def results_csv(sections: list[Results]) -> str:
-    columns = ["codec", "point", "bpp", "metric", "value", "spec", "task", "dataset", "labels"]
+    columns = ["codec", "point", "bpp", "metric", "value", "spec", "task", "dataset", "labels", "kbps"]
     rows = []
     for results in sections:
         shared = [results.task, results.dataset.name, "model-labelled" if results.dataset.model_labelled else "dataset"]
@@ -35,7 +35,7 @@ def results_csv(sections: list[Results]) -> str:
         if results.uncompressed:
             measured.append((UNCOMPRESSED, UNCOMPRESSED, results.uncompressed))
         rows += [
-            [name, point_label(point.point), point.bpp, metric, value, spec, *shared]
+            [name, point_label(point.point), point.bpp, metric, value, spec, *shared, point.kbps]
             for name, spec, point in measured
             for metric, value in point.metrics.items()
             if value is not None
@@ -45,14 +45,27 @@ def results_csv(sections: list[Results]) -> str:
 
 def mpeg_summary_csv(results: Results, curve: Curve) -> str:
     """The columns that CompressAI-Vision writes for MPEG's spreadsheet. Times are seconds over the whole set."""
-    columns = ["Dataset", "qp", "avg_bpp", "end_accuracy", "encode", "decode", "nn_task", "point"]
+    frames = results.dataset.frames
+    columns = [
+        "Dataset",
+        "qp",
+        "bitrate (kbps)" if frames else "avg_bpp",
+        "end_accuracy",
+        "encode",
+        "decode",
+        "nn_task",
+        "point",
+    ]
     rows = [
         [
             results.dataset.name,
             point.point.get("qp", next(iter(point.point.values()), "")),
-            point.bpp,
+            point.kbps if frames else point.bpp,
             point.metrics.get(results.metrics[0]),
-            *(round(seconds * results.dataset.images, 3) for seconds in point.seconds.model_dump().values()),
+            *(
+                round(seconds * (frames or results.dataset.images), 3)
+                for seconds in point.seconds.model_dump().values()
+            ),
             point_label(point.point),
         ]
         for point in curve.points

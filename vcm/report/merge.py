@@ -39,7 +39,12 @@ def _import(sections: list[Results], path: Path) -> None:
         )
         return
     results = sections[0]
-    if unit and results.rate_unit not in (unit, "rate"):
+    measured = results.curves[0].points[0]
+    if measured.kbps:
+        for point in (point for curve in curves for point in curve.points):
+            point.bpp = point.bpp if unit == "bpp" else point.bpp * measured.bpp / measured.kbps
+            point.kbps = point.bpp * measured.kbps / measured.bpp
+    elif unit and results.rate_unit not in (unit, "rate"):
         raise VcmError(f"{path}: its rates are in {unit}, but the report's are in {results.rate_unit}")
     for curve in curves:
         first = (

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vcm.interfaces import FRAMES_ALONE
 from vcm.metrics.bdrate import pareto_front
 from vcm.report.charts import Chart, make_chart
 from vcm.report.comparison import Comparison, compare
@@ -12,6 +13,7 @@ from vcm.results import Curve, Results
 
 SMALL_SAMPLE = 1000
 TINY_SAMPLE = 100
+SMALL_CLIP_SAMPLE = 10
 
 
 @dataclass(frozen=True)
@@ -39,13 +41,10 @@ def make_section(results: Results, options: ReportOptions) -> Section:
 
 def caveats(results: Results) -> list[str]:
     dataset, notes = results.dataset, []
-    if 0 < dataset.images < SMALL_SAMPLE:
-        advice = (
-            "Take these figures as an illustration."
-            if dataset.images < TINY_SAMPLE
-            else "A full set will give other figures."
-        )
-        notes.append(f"Small sample: {dataset.images} image{'s' * (dataset.images > 1)}. {advice}")
+    if 0 < dataset.images < (SMALL_CLIP_SAMPLE if dataset.frames else SMALL_SAMPLE):
+        tiny = dataset.images < TINY_SAMPLE
+        advice = "Take these figures as an illustration." if tiny else "A full set will give other figures."
+        notes.append(f"Small sample: {dataset.extent}. {advice}")
     if dataset.model_labelled:
         notes.append(
             "Model-labelled: scores are agreement with the network's own predictions on the originals, not accuracy."
@@ -64,6 +63,10 @@ def caveats(results: Results) -> list[str]:
             notes.append(f"{curve.spec} was imported: nothing shows that it used the same images, network and units.")
         elif curve.name == "vvc" and curve.identity.get("preset") in ("faster", "fast"):
             notes.append(f"{curve.spec} is quick, and a weaker anchor than the default preset, medium.")
+        if curve.identity.get("configuration") == FRAMES_ALONE:
+            notes.append(f"{curve.spec} codes each frame alone, with no inter prediction.")
+        if any(point.point.get("frame_step", 1) != 1 for point in curve.points):
+            notes.append(f"{curve.spec} skips frames at some points, which adds delay. The anchors code every frame.")
     return notes
 
 

@@ -1,0 +1,14 @@
+# The temporal prior of clips, on the trained objects layer.
+recipe: temporal
+model: runs/model/objects.safetensors
+data:
+  - {folder: clips/davis, weight: 5}
+  - clips/surveillance
+photos: [photos/coco-train, photos/coco-train-300, photos/osie, photos/penn-fudan]
+output: runs/model/temporal.safetensors
+steps: 1600
+batch: 4
+reuse: 3
+learning_rate: 0.0007
+validation_images: 16
+validate_every: 200

@@ -1,0 +1,79 @@
+"""HOTA, MOTA and IDF1. TrackEval scores each clip; its counts are combined here, so that clips can be weighted."""
+
+import contextlib
+import io
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pycocotools import mask as coco_mask
+from scipy.optimize import linear_sum_assignment
+
+from vcm.data.dataset import Instance, Item
+from vcm.metrics.metric import Tally, TaskMetric, ratio
+from vcm.types import Prediction
+
+_DISTRACTOR_OVERLAP = 0.5
+
+
+def _frame(truths: list[Instance], found: list[Prediction]) -> tuple[list[Any], list[Any], np.ndarray]:
+    """Both sides' track ids and their overlaps, without distractors and whatever matched one, as in MOTChallenge."""
+    overlaps = np.zeros((len(truths), len(found)))
+    if truths and found:
+        boxes = (np.array([one.bbox for one in side], float) for side in (truths, found))
+        overlaps = coco_mask.iou(*boxes, [0] * len(found))
+        overlaps *= np.equal.outer([one.category for one in truths], [one.category_id for one in found])
+    close = np.where(overlaps >= _DISTRACTOR_OVERLAP - 1e-12, overlaps, 0)
+    pairs = zip(*linear_sum_assignment(-close), strict=True)
+    distracted = {column for row, column in pairs if truths[row].crowd and close[row, column]}
+    rows = [row for row, one in enumerate(truths) if not one.crowd]
+    columns = [column for column in range(len(found)) if column not in distracted]
+    return [truths[row].track_id for row in rows], [found[n].track_id for n in columns], overlaps[rows][:, columns]
+
+
+def _sequence(item: Item, predictions: Sequence[Prediction]) -> dict[str, Any]:
+    """A clip in the form that TrackEval's metrics take."""
+    sides: dict[int, tuple[list[Instance], list[Prediction]]] = defaultdict(lambda: ([], []))
+    for instance in item.instances:
+        sides[instance.frame or 0][0].append(instance)
+    for prediction in predictions:
+        sides[prediction.frame or 0][1].append(prediction)
+    frames = [_frame(*sides[number]) for number in sorted(sides)]
+    data: dict[str, Any] = {"num_timesteps": len(frames), "similarity_scores": [frame[2] for frame in frames]}
+    for side, name in enumerate(("gt", "tracker")):
+        known = sorted({track for frame in frames for track in frame[side]})
+        data[f"{name}_ids"] = [np.searchsorted(known, frame[side]) for frame in frames]
+        data[f"num_{name}_ids"], data[f"num_{name}_dets"] = len(known), sum(len(frame[side]) for frame in frames)
+    return data
+
+
+class TrackingAccuracy(TaskMetric):
+    """The item is a whole clip, and its instances and predictions carry frames and track ids."""
+
+    names = ("hota", "mota", "idf1")
+
+    def tally(self, item: Item, predictions: Sequence[Prediction]) -> Tally:
+        with contextlib.redirect_stdout(io.StringIO()):
+            from trackeval.metrics import CLEAR, HOTA, Identity
+
+            data = _sequence(item, predictions)
+            hota, clear, identity = (metric().eval_sequence(data) for metric in (HOTA, CLEAR, Identity))
+        counts = {
+            "associated": hota["AssA"] * hota["HOTA_TP"],
+            "union": hota["HOTA_TP"] + hota["HOTA_FN"] + hota["HOTA_FP"],
+            "truths": data["num_gt_dets"],
+            "found": data["num_tracker_dets"],
+            "errors": clear["CLR_FN"] + clear["CLR_FP"] + clear["IDSW"],
+            "identified": identity["IDTP"],
+        }
+        return {f"clip.{name}": np.array([count], float) for name, count in counts.items()}
+
+    def score(self, tally: Tally, weights: np.ndarray) -> dict[str, np.ndarray]:
+        total = {name.removeprefix("clip."): weights @ column for name, column in tally.items() if "clip." in name}
+        defined = np.where(total["truths"] > 0, 100, np.nan)
+        return {
+            "hota": defined * np.sqrt(ratio(total["associated"], total["union"])).mean(1),
+            "mota": defined * (1 - ratio(total["errors"], total["truths"])),
+            "idf1": defined * ratio(2 * total["identified"], total["truths"] + total["found"]),
+        }

@@ -1,0 +1,79 @@
+"""Short runs of cropped frames for training: from real clips, and from photos set in motion."""
+
+from collections.abc import Sequence
+from functools import cache
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from vcm.data.clips import Clip, open_clip
+from vcm.data.images import read_image
+from vcm.data.sequences import find_clips
+from vcm.errors import VcmError
+from vcm.tensors import to_batch
+from vcm.training.photos import held_out, random_crop
+from vcm.training.recipe import Source
+
+_MARGIN = 16
+
+
+class Clips:
+    """Each source holds video files, or a folder of frames for each clip."""
+
+    def __init__(self, sources: Sequence[Source], validation_clips: int) -> None:
+        weights: dict[Path, float] = {}
+        for source in sources:
+            found = find_clips(source.folder, frames_are_a_clip=True) if source.folder.is_dir() else []
+            if not found:
+                raise VcmError(f"{source.folder}: not a folder of clips")
+            weights |= dict.fromkeys(found, source.weight)
+        aside = held_out([path.name for path in weights], validation_clips)
+        self.validation = [path for path in weights if path.name in aside]
+        self.training = [path for path in weights if path.name not in aside]
+        if not self.training:
+            raise VcmError(f"{sources[0].folder}: training needs at least two clips with different names")
+        chances = np.array([weights[path] for path in self.training])
+        self._chances, self._opened = chances / chances.sum(), cache(self._open)
+
+    @staticmethod
+    def _open(path: Path) -> tuple[Clip, int]:
+        clip = open_clip(path)
+        return clip, clip.count()
+
+    def draw(self, random: np.random.Generator) -> Path:
+        return self.training[random.choice(len(self.training), p=self._chances)]
+
+    def run(
+        self, path: Path, frames: int, gap: int, side: int, long_side: tuple[int, int], random: np.random.Generator
+    ) -> Tensor:
+        """The same crop of frames `gap` apart, forwards or backwards. A short clip repeats its last frame."""
+        clip, length = self._opened(path)
+        images = list(islice(clip.frames(int(random.integers(max(1, length - (frames - 1) * gap))), gap), frames))
+        images += images[-1:] * (frames - len(images))
+        crop = random_crop(images[0], side, long_side, random)
+        return torch.cat([to_batch(crop.of(image)) for image in images[:: random.choice([1, -1])]])
+
+
+def moving_photo(
+    path: Path, frames: int, gap: int, side: int, long_side: tuple[int, int], random: np.random.Generator
+) -> Tensor:
+    """A photo under a still or panning camera, with a few soft regions that slide on their own."""
+    photo = read_image(path)
+    padded = side + 2 * _MARGIN
+    picture = to_batch(random_crop(photo, padded, long_side, random).of(photo))
+    places = torch.stack(torch.meshgrid(*[torch.arange(side) + _MARGIN + 0.5] * 2, indexing="xy"), -1)
+
+    def vector(low: float, high: float) -> Tensor:
+        return torch.from_numpy(random.uniform(low, high, 2)).float()
+
+    speed = (vector(-1.5, 1.5) + (places - padded / 2) * random.uniform(-0.005, 0.005)) * (random.random() < 0.3)
+    for _ in range(random.integers(4)):
+        distance = ((places - vector(0, padded)) / vector(side / 10, side / 3)).norm(dim=2, keepdim=True)
+        speed = speed + (4 - 3 * distance).clamp(0, 1) * vector(-2.5, 2.5) * random.random()
+    times = (torch.arange(frames) - frames / 2).view(-1, 1, 1, 1) * gap
+    grid = (places + times * speed) / padded * 2 - 1
+    return F.grid_sample(picture.expand(frames, -1, -1, -1), grid, "bicubic", "reflection", align_corners=False)
