@@ -1,4 +1,5 @@
 import errno
+import io
 import json
 import subprocess
 import sys
@@ -110,13 +111,13 @@ def test_no_command_overwrites_its_input(cli, tmp_path, whole_stream, command):
 def test_a_full_disk_keeps_the_old_output(cli, tmp_path, whole_stream, monkeypatch):
     (tmp_path / "a.vcm").write_bytes(whole_stream)
     (tmp_path / "b.vcm").write_bytes(b"old")
-    write = Path.write_bytes
 
-    def write_half(path, data):
-        write(path, data[: len(data) // 2])
-        raise OSError(errno.ENOSPC, "No space left on device")
+    class Full(io.FileIO):
+        def write(self, data):
+            super().write(data[: len(data) // 2])
+            raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(Path, "write_bytes", write_half)
+    monkeypatch.setattr(Path, "open", lambda path, mode="r", **_: Full(path, mode))
     cli("extract", tmp_path / "a.vcm", "--for", "all", "-o", tmp_path / "b.vcm").refused(1, "b.vcm", "No space")
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"a.vcm": whole_stream, "b.vcm": b"old"}
 

@@ -42,7 +42,7 @@ def test_what_is_written_reads_back(tmp_path, name, size):
 @pytest.mark.parametrize("extent", ["tv", "pc"])
 def test_colour_tags_are_honoured(tmp_path, matrix, extent):
     frames = [np.full((32, 32, 3), COLOUR)]
-    options = f"-vf scale=out_color_matrix={matrix}:out_range={extent} -pix_fmt yuv420p -c:v ffv1"
+    options = f"-vf scale=out_color_matrix={matrix}:out_range={extent} -color_range {extent} -pix_fmt yuv420p -c:v ffv1"
     clip = ffmpeg(options, tmp_path / "a.mkv", frames)
     assert error(open_clip(clip), frames) < 1.5
     assert error(open_clip(clip, ClipOptions(matrix="bt601" if matrix == "bt709" else "bt709")), frames) > 4

@@ -5,8 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from vcm.codec import wavelet
 from vcm.codec.machine_layer import MachineLayer
-from vcm.codec.picture_layer import PictureLayer, step_size
+from vcm.codec.picture_layer import PictureLayer, pyramid, step_size
+from vcm.codec.prior import Rounding
 from vcm.codec.quality import quality_weights
 from vcm.errors import UsageError
 from vcm.interfaces import TaskNetwork
@@ -18,31 +20,33 @@ MAX_EFFORT = 10
 MAX_PICTURE_PIXELS = 2**22
 """Gradients take about 2 GB a megapixel."""
 
-_CHECKS = 3
-_TASK_STEP_SIZE = 0.5
-_PICTURE_STEP_SIZE = 0.1
+_TASK_STEP_SIZE = 0.14
+_PICTURE_STEP_SIZE = 0.04
 _DAMPING = 4.0
+_FIRST_SHARPNESS, _LAST_SHARPNESS = 3.0, 10.0
 
 
-def descend(start: Tensor, cost: Callable[[Tensor, bool], Tensor], effort: int, step_length: float) -> Tensor:
-    """Lower `cost(latent, real_symbols)`, and give the best latent seen by its real cost, the start included."""
+def descend(start: Tensor, cost: Callable[[Tensor, Rounding], Tensor], effort: int, step_length: float) -> Tensor:
+    """Lower a latent's cost under ever sharper soft rounding. Gives the start back if that is really no better."""
     steps = effort * STEPS_PER_EFFORT
+
+    def real_cost(latent: Tensor) -> float:
+        torch.default_generator.manual_seed(0)  # A loss may draw samples, and both sides must get the same ones.
+        return cost(latent, "real").item()
+
     with torch.no_grad(), torch.random.fork_rng([]):
-        torch.default_generator.manual_seed(0)
-        latent = start.clone().requires_grad_()
-        best, lowest = start, cost(latent, True).item()
+        cost_at_start, latent = real_cost(start), start.clone().requires_grad_()
         momentum, energy = torch.zeros_like(latent), torch.zeros_like(latent)
         for step in range(1, steps + 1):
+            sharpness = _FIRST_SHARPNESS + (_LAST_SHARPNESS - _FIRST_SHARPNESS) * step / steps
             with torch.enable_grad():
-                (gradient,) = torch.autograd.grad(cost(latent, False), latent)
+                (gradient,) = torch.autograd.grad(cost(latent, sharpness), latent)
             momentum.lerp_(gradient, max(0.3, 1 / step))
             energy.lerp_(gradient.square(), 1 / step)
             # Adam, damped so that values which matter little are not shaken off zero.
             scale = energy.sqrt() + _DAMPING * gradient.abs().mean() + 1e-20
             latent -= step_length * (1 - (step - 1) / steps) * momentum / scale
-            if step * _CHECKS % steps < _CHECKS and (real := cost(latent, True).item()) < lowest:
-                best, lowest = latent.detach().clone(), real
-    return best
+        return latent.detach() if real_cost(latent) < cost_at_start else start
 
 
 def optimise_for_task(
@@ -51,8 +55,8 @@ def optimise_for_task(
     teacher = network.tail(features)
     bit_price = (quality_weights(quality).to(layer.device) @ layer.encoder.log_bit_prices).exp()
 
-    def cost(latent: Tensor, real_symbols: bool) -> Tensor:
-        quantised, bits = layer.estimate(latent, quality, real_symbols)
+    def cost(latent: Tensor, rounding: Rounding) -> Tensor:
+        quantised, bits = layer.estimate(latent, quality, rounding)
         outputs = network.tail(layer.synthesise(quantised, size, quality))
         return (network.distillation_loss(outputs, teacher) + bit_price * bits).sum()
 
@@ -60,13 +64,24 @@ def optimise_for_task(
 
 
 def optimise_picture(layer: PictureLayer, picture: Tensor, prediction: Tensor, quality: float, effort: int) -> Tensor:
-    """The picture to code in place of the real one. The wavelet is invertible, so this optimises the latent."""
+    """The picture to code in place of the real one: the one whose wavelet bands are the optimised latent."""
     if picture[0, 0].numel() > MAX_PICTURE_PIXELS:
         raise UsageError(f"effort on the picture layer is limited to {MAX_PICTURE_PIXELS} pixels")
     step, bit_price = step_size(quality).item(), float(layer.encoder.rate_weight)
 
-    def cost(steps: Tensor, real_symbols: bool) -> Tensor:
-        decoded, bits = layer(steps * step, prediction, steps.new_tensor([quality]), real_symbols)
+    low, levels = pyramid(picture - prediction, quality)
+    sizes = [picture.shape[2:], *(level.shape[2:] for level in levels[:-1])]
+
+    def picture_of(bands: Tensor) -> Tensor:
+        result = low
+        for part, level, size in reversed(
+            list(zip(bands.split([x.numel() for x in levels]), levels, sizes, strict=True))
+        ):
+            result = wavelet.synthesise(result, part.view(level.shape), size[0], size[1])
+        return wavelet.to_rgb(result) * step + prediction
+
+    def cost(bands: Tensor, rounding: Rounding) -> Tensor:
+        decoded, bits = layer(picture_of(bands), prediction, bands.new_tensor([quality]), rounding)
         return ((decoded - picture) / step).square().sum() + bit_price * bits.sum()
 
-    return descend(picture / step, cost, effort, _PICTURE_STEP_SIZE) * step
+    return picture_of(descend(torch.cat([level.flatten() for level in levels]), cost, effort, _PICTURE_STEP_SIZE))

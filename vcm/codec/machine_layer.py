@@ -16,7 +16,7 @@ from vcm.codec.container import QUALITY_COUNT
 from vcm.codec.entropy import SymbolReader, SymbolWriter
 from vcm.codec.fixed_point import UNIT, check_exact_arithmetic
 from vcm.codec.part import Part
-from vcm.codec.prior import IntegerPrior, Prior
+from vcm.codec.prior import IntegerPrior, Prior, Rounding
 from vcm.codec.quality import quality_weights
 from vcm.interfaces import FeatureShape
 from vcm.options import Settings
@@ -156,10 +156,10 @@ class MachineLayer(Part[MachineDesign]):
         stacked = self.adapter(latent.to(self.device), quality_weights(quality).to(self.device))
         return self.stacking.unstack(stacked, size)
 
-    def estimate(self, latent: Tensor, quality: float | Tensor, real_symbols: bool) -> tuple[Tensor, Tensor]:
+    def estimate(self, latent: Tensor, quality: float | Tensor, rounding: Rounding) -> tuple[Tensor, Tensor]:
         """The quantised latent and each sample's bits, differentiably; see `Prior.forward`."""
         weights = quality_weights(quality).to(self.device)
-        return self.prior(latent, weights, None, float(self.encoder.rate_weight), real_symbols)
+        return self.prior(latent, weights, None, float(self.encoder.rate_weight), rounding)
 
     def write(self, writer: SymbolWriter, latent: Tensor, quality: float) -> Tensor:
         """Quantise and write a latent, giving the one that the decoder will get."""

@@ -20,7 +20,7 @@ from vcm.codec.container import QUALITY_COUNT
 from vcm.codec.entropy import SymbolReader, SymbolWriter, Tables
 from vcm.codec.fixed_point import UNIT, check_exact_arithmetic
 from vcm.codec.part import Part
-from vcm.codec.prior import IntegerPrior, Prior, compand
+from vcm.codec.prior import IntegerPrior, Prior, Rounding, compand
 from vcm.codec.quality import quality_weights
 from vcm.codec.restoration import Restoration
 from vcm.errors import StreamError
@@ -90,7 +90,7 @@ def _walk_levels(code: LevelCoder, low: Tensor, height: int, width: int, weights
     return [low, details]
 
 
-def _pyramid(rgb: Tensor, quality: float | Tensor) -> tuple[Tensor, list[Tensor]]:
+def pyramid(rgb: Tensor, quality: float | Tensor) -> tuple[Tensor, list[Tensor]]:
     low, levels = wavelet.to_opponent_colours(rgb).div_(step_size(quality).to(rgb.device)), []
     for _ in range(LEVELS):
         low, details = wavelet.analyse(low)
@@ -144,15 +144,15 @@ class PictureLayer(Part[PictureDesign]):
         return Tables(self.low_band_frequencies.cpu().numpy())
 
     def forward(
-        self, picture: Tensor, prediction: Tensor, quality: Tensor, real_symbols: bool = True
+        self, picture: Tensor, prediction: Tensor, quality: Tensor, rounding: Rounding = "real"
     ) -> tuple[Tensor, Tensor]:
         """Estimate coding differentiably, giving the decoded picture and the bits of the detail bands."""
-        low, levels = _pyramid(picture - prediction, quality)
+        low, levels = pyramid(picture - prediction, quality)
         bits = []
 
         def code(level: int, tile: tuple[slice, slice], condition: Tensor, context: Tensor) -> Tensor:
             prior, rate_weight = self.priors[min(level, 2)], float(self.encoder.rate_weight)
-            bands, cost = prior(levels[level][:, :, *tile], condition, context, rate_weight, real_symbols)
+            bands, cost = prior(levels[level][:, :, *tile], condition, context, rate_weight, rounding)
             bits.append(cost)
             return bands
 
@@ -170,7 +170,7 @@ class PictureLayer(Part[PictureDesign]):
     def write(self, writer: SymbolWriter, picture: Tensor, prediction: Tensor, quality: float) -> bytes:
         """Write the symbols. Gives the bytes that go before them: the table of each colour's low band."""
         check_exact_arithmetic()
-        low, levels = _pyramid((picture - prediction).cpu(), quality)
+        low, levels = pyramid((picture - prediction).cpu(), quality)
         symbols = _low_band_symbols(low)
         mean_log2 = np.log2(np.abs(symbols).mean(1) * 0.7 + 0.15) - entropy.MIN_LOG2_SCALE
         tables = (mean_log2 * entropy.TABLES_PER_OCTAVE).clip(0, entropy.TABLE_COUNT - 1).astype(np.uint8)

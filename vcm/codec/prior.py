@@ -11,7 +11,7 @@ It works on the half-size grid of 2x2 cells, so it computes only what the curren
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -25,6 +25,13 @@ from vcm.codec.fixed_point import UNIT, FixedPointConv, exact_copy
 PASSES = 4
 _PASS_PHASES = (0, 3, 1, 2)
 _MAX_ROUNDING_BITS = 10.0
+
+Rounding = Literal["real", "noise"] | float
+"""How an estimate stands in for rounding.
+
+`real` takes the latent as fixed, and gives the bits of the symbols that the encoder would write. `noise` lets
+gradients reach the latent, for training. A number is the sharpness of soft rounding, for optimising one latent.
+"""
 
 PassCoder = Callable[[int, Tensor, Tensor], Tensor]
 """Takes a pass's number, means and log2 scales, and gives its quantised values."""
@@ -83,14 +90,30 @@ def shrink(values: Tensor, exact: bool) -> Tensor:
     return (values / 4).floor_() if exact else values / 4
 
 
+def _pull_to_zero(log2_scale: Tensor, rate_weight: float) -> Tensor:
+    inverse_scale = torch.exp2(-log2_scale.clamp(MIN_LOG2_SCALE, MAX_LOG2_SCALE))
+    # A close fit to what a logistic distribution charges for 1 over 0.
+    extra_bits = (inverse_scale.square() / (1 + inverse_scale / 4) * 0.34).clamp(max=_MAX_ROUNDING_BITS)
+    return extra_bits * (rate_weight / 2)
+
+
 def quantise(residual: Tensor, log2_scale: Tensor, rate_weight: float) -> Tensor:
     """Round, but towards zero where the bits saved are worth `rate_weight` squared steps each."""
     if not rate_weight:
         return residual.round()
-    inverse_scale = torch.exp2(-log2_scale.clamp(MIN_LOG2_SCALE, MAX_LOG2_SCALE))
-    # A close fit to what a logistic distribution charges for 1 over 0.
-    extra_bits = (inverse_scale.square() / (1 + inverse_scale / 4) * 0.34).clamp(max=_MAX_ROUNDING_BITS)
-    return (residual.abs() + 0.5 - extra_bits * (rate_weight / 2)).floor().clamp(min=0).copysign(residual)
+    return (residual.abs() + 0.5 - _pull_to_zero(log2_scale, rate_weight)).floor().clamp(min=0).copysign(residual)
+
+
+def quantise_softly(
+    residual: Tensor, log2_scale: Tensor, rate_weight: float, sharpness: float
+) -> tuple[Tensor, Tensor]:
+    """A blend of the two nearest symbols and of their bits, which tends to `quantise` as sharpness grows."""
+    if rate_weight:
+        pull = _pull_to_zero(log2_scale.detach(), rate_weight)
+        residual = residual - (residual * pull / (0.5 + pull)).clamp(-pull, pull)
+    below = residual.detach().floor()
+    share = 0.5 + torch.tanh(sharpness * (residual - below - 0.5)) / (2 * math.tanh(sharpness / 2))
+    return below + share, torch.lerp(logistic_bits(below, log2_scale), logistic_bits(below + 1, log2_scale), share)
 
 
 class _ClampScale(torch.autograd.Function):
@@ -197,25 +220,24 @@ class Prior(nn.Module):
         condition: Tensor,
         context: Tensor | None,
         rate_weight: float,
-        real_symbols: bool,
+        rounding: Rounding,
         guide: Guide | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """Estimate coding differentiably, giving the quantised latent and each sample's bits.
-
-        With `real_symbols`, the latent is taken as fixed and the bits are those of the symbols that the encoder
-        would write. Without, noise stands in for rounding in the rate, and gradients reach the latent.
-        """
+        """Estimate coding differentiably, giving the quantised latent and each sample's bits."""
         targets, real = split_passes(latent), _real_samples(latent.shape, latent.device, guide)
         bits = []
 
         def code(number: int, mean: Tensor, log2_scale: Tensor) -> Tensor:
             residual = targets[number] - mean
-            symbols = quantise(residual.detach(), log2_scale.detach(), rate_weight)
-            rounded = residual + (symbols - residual).detach()
-            priced = rounded if real_symbols else residual + torch.rand_like(residual) - 0.5
-            cost = logistic_bits(priced, log2_scale)
+            if isinstance(rounding, str):
+                symbols = quantise(residual.detach(), log2_scale.detach(), rate_weight)
+                rounded = residual + (symbols - residual).detach()
+                priced = rounded if rounding == "real" else residual + torch.rand_like(residual) - 0.5
+                values, cost = symbols if rounding == "real" else rounded, logistic_bits(priced, log2_scale)
+            else:
+                values, cost = quantise_softly(residual, log2_scale, rate_weight, rounding)
             bits.append((cost * real[number] if real else cost).sum((1, 2, 3)))
-            return mean + (symbols if real_symbols else rounded)
+            return mean + values
 
         return self.run(code, latent.shape, condition, context, guide), torch.stack(bits).sum(0)
 

@@ -170,7 +170,7 @@ class TemporalLayer(Part[TemporalDesign]):
         coded = coded if forced is None else coded.maximum(forced)
         context, guide = forecast.for_cells(coded, 1)
         rounding = float(self.encoder.rounding)
-        residual, bits = self.prior(latent - forecast.latent, forecast.condition, context, rounding, True, guide)
+        residual, bits = self.prior(latent - forecast.latent, forecast.condition, context, rounding, "real", guide)
         return _updated(memory, forecast.latent + residual, coded), bits
 
     def write(self, writer: SymbolWriter, latent: Tensor, memory: Memory, quality: float, gap: int) -> Memory:

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from vcm.codec.container import QUALITY_COUNT, Kind
 from vcm.codec.machine_layer import MachineLayer
 from vcm.codec.model import Model
+from vcm.codec.prior import Rounding
 from vcm.codec.quality import quality_weights, spread_qualities
 from vcm.codec.tuned_encoder import save_tuned_encoder
 from vcm.codec.uses import MACHINE_USES
@@ -151,9 +152,9 @@ class FinetuneRecipe(Recipe[TuningSample]):
     def draw(self, count: int, random: np.random.Generator) -> list[TuningSample]:
         return self._samples([self._training[index] for index in random.choice(len(self._training), count)], random)
 
-    def _cost(self, layer: MachineLayer, batch: Sequence[TuningSample], quality: Tensor, real_symbols: bool) -> Tensor:
+    def _cost(self, layer: MachineLayer, batch: Sequence[TuningSample], quality: Tensor, rounding: Rounding) -> Tensor:
         latent = layer.analyse(join_features([sample.features for sample in batch]), self._size, quality)
-        latent, bits = layer.estimate(latent, quality, real_symbols)
+        latent, bits = layer.estimate(latent, quality, rounding)
         outputs = self._network.tail(layer.synthesise(latent, self._size, quality))
         distortion = self._network.class_loss(outputs, join_features([one.teacher for one in batch]), self._categories)
         targets = [sample.targets for sample in batch]
@@ -165,7 +166,7 @@ class FinetuneRecipe(Recipe[TuningSample]):
 
     def loss(self, batch: Sequence[TuningSample], progress: float) -> Tensor:
         quality = spread_qualities(len(batch), self.settings.device)
-        return self._cost(self.module.layer, batch, quality, real_symbols=self.settings.tune == "head").mean()
+        return self._cost(self.module.layer, batch, quality, "real" if self.settings.tune == "head" else "noise").mean()
 
     @cached_property
     def _validation_batches(self) -> list[list[TuningSample]]:
@@ -177,7 +178,7 @@ class FinetuneRecipe(Recipe[TuningSample]):
         torch.manual_seed(self.settings.seed)
         layer = self.module.layer.as_stored()
         costs = [
-            self._cost(layer, batch, torch.full((len(batch),), quality, device=self.settings.device), real_symbols=True)
+            self._cost(layer, batch, torch.full((len(batch),), quality, device=self.settings.device), rounding="real")
             for batch in self._validation_batches
             for quality in (1.5, 3.5, QUALITY_COUNT - 0.5)
         ]

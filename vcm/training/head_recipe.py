@@ -88,7 +88,7 @@ class HeadRecipe(Recipe[HeadSample]):
         quality = torch.tensor([random.uniform(0.5, 6.5)], device=device).clamp(1, 6)
         coded = self._own.front(self._own.preprocess(image).to(device))
         latent = self._layer.analyse(coded, self._own.input_size(self._source), quality)
-        latent, _ = self._layer.estimate(latent, quality, real_symbols=True)
+        latent, _ = self._layer.estimate(latent, quality, rounding="real")
         aligned = self.module.align(self._layer, latent, quality.item(), self._source, self._own, self._network)
         features = self._network.front(self._network.preprocess(image).to(device))
         return HeadSample(aligned, quality, features, self._network.tail(features))

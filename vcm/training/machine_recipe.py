@@ -14,6 +14,7 @@ from torch import Tensor
 from vcm.codec.container import QUALITY_COUNT, stored_quality
 from vcm.codec.entropy import SymbolWriter
 from vcm.codec.machine_layer import MachineDesign, MachineLayer, MachineSizes
+from vcm.codec.prior import Rounding
 from vcm.codec.quality import quality_weights, spread_qualities
 from vcm.errors import VcmError
 from vcm.losses import feature_error
@@ -96,17 +97,17 @@ class MachineRecipe(Recipe[Distilled]):
         features = self._features(self._photos.draw(count, random), random)
         return list(map(Distilled, split_features(features), split_features(self._network.tail(features))))
 
-    def _code(self, features: Features, quality: Tensor, real_symbols: bool) -> tuple[Features, Tensor]:
+    def _code(self, features: Features, quality: Tensor, rounding: Rounding) -> tuple[Features, Tensor]:
         """The decoded features, and each sample's bits per pixel."""
-        with torch.set_grad_enabled(torch.is_grad_enabled() and not real_symbols):
+        with torch.set_grad_enabled(torch.is_grad_enabled() and rounding != "real"):
             latent = self.module.analyse(features, self._size, quality)
-        latent, bits = self.module.estimate(latent, quality, real_symbols)
+        latent, bits = self.module.estimate(latent, quality, rounding)
         return self.module.synthesise(latent, self._size, quality), bits / self._size.pixels
 
     def loss(self, batch: Sequence[Distilled], progress: float) -> Tensor:
         features, teacher = (join_features(maps) for maps in zip(*batch, strict=True))
         quality = spread_qualities(len(batch), self.settings.device)
-        decoded, bpp = self._code(features, quality, real_symbols=progress > 1 - self.settings.settle)
+        decoded, bpp = self._code(features, quality, "real" if progress > 1 - self.settings.settle else "noise")
         distortion = self._network.distillation_loss(self._network.tail(decoded), teacher)
         distortion = distortion + self.settings.feature_weight * feature_error(decoded, features)
         lambdas = (quality_weights(quality) @ self._log_lambdas).exp()
@@ -125,7 +126,7 @@ class MachineRecipe(Recipe[Distilled]):
             rates, distortions = [], []
             for features, teacher in self._validation_batches:
                 qualities = torch.full((len(next(iter(features.values()))),), quality, device=self.settings.device)
-                decoded, bpp = self._code(features, qualities, real_symbols=True)
+                decoded, bpp = self._code(features, qualities, rounding="real")
                 rates.append(bpp)
                 distortions.append(self._network.distillation_loss(self._network.tail(decoded), teacher))
             figures[f"q{quality} estimated bpp"] = torch.cat(rates).mean().item()

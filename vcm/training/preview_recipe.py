@@ -61,7 +61,7 @@ class PreviewRecipe(Recipe[PreviewSample]):
         crops = crop_batch(paths, side, self.settings.long_side, random, device)
         quality = spread_qualities(len(crops), device)
         latent = self._objects.analyse(self._network.front(self._network.normalise(crops)), Size(side, side), quality)
-        latent, _ = self._objects.estimate(latent, quality, real_symbols=True)
+        latent, _ = self._objects.estimate(latent, quality, rounding="real")
         small = F.adaptive_avg_pool2d(crops, UPSCALE * latent.shape[2])
         return list(map(PreviewSample, latent.split(1), quality.split(1), small.split(1)))
 

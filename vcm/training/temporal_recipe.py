@@ -95,7 +95,7 @@ class TemporalRecipe(Recipe[Run]):
         noise = torch.from_numpy(random.standard_normal(frames.shape, np.float32)) * random.uniform(0, _MAX_NOISE)
         features = self._network.front(self._network.normalise((frames + noise).clamp(0, 255).to(self.settings.device)))
         latents = self._objects.analyse(features, Size(self.settings.crop, self.settings.crop), quality)
-        return Run(latents, *self._objects.estimate(latents[:1], quality, real_symbols=True), quality, gap)
+        return Run(latents, *self._objects.estimate(latents[:1], quality, rounding="real"), quality, gap)
 
     def draw(self, count: int, random: np.random.Generator) -> list[Run]:
         qualities = [stored_quality(quality) for quality in random.uniform(0.5, 6.2, count).clip(1, QUALITY_COUNT)]

@@ -1,0 +1,50 @@
+"""Speed, compute and memory, each as a ratio between two things measured in the same run, on one thread."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from importlib.util import find_spec
+
+from vcm.benchmark.clips import video
+from vcm.benchmark.images import compute, detection, large, picture
+from vcm.benchmark.measuring import Row
+from vcm.benchmark.overhead import evaluation
+from vcm.errors import UsageError, VcmWarning, unknown
+from vcm.evaluation.local import one_thread
+from vcm.files import PathLike
+from vcm.progress import progress_bar
+
+_PARTS: dict[str, Callable[[], Iterator[Row]]] = {
+    "compute": compute,
+    "detection": detection,
+    "picture": picture,
+    "large": large,
+    "evaluation": evaluation,
+    "video": video,
+}
+
+
+def bench(only: Sequence[str] | None = None, *, clip: PathLike | None = None, progress: bool = True) -> list[Row]:
+    """Run some or all of the parts. Those that cannot run here are left out with a warning, unless asked for.
+
+    `clip` is timed in place of a synthetic one.
+    """
+    for name in set(only or ()) - set(_PARTS):
+        raise UsageError(unknown("benchmark", name, _PARTS))
+    names = list(only or _PARTS)
+    if not only and find_spec("compressai") is None:
+        warnings.warn(
+            "picture speed is not measured: its rival needs vcm's `compressai` extra", VcmWarning, stacklevel=2
+        )
+        names.remove("picture")
+    if not only and sys.platform != "linux":
+        warnings.warn(
+            "memory is measured only on Linux, so `large` and `evaluation` are left out", VcmWarning, stacklevel=2
+        )
+        names = [name for name in names if name not in ("large", "evaluation")]
+    rows: list[Row] = []
+    with one_thread(), progress_bar("bench", len(names), progress, unit="part") as bar:
+        for name in names:
+            rows += video(clip) if name == "video" else _PARTS[name]()
+            bar.update()
+    return rows

@@ -1,0 +1,66 @@
+"""Compute, speed and memory of coding one image."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from vcm.api import decode, encode, infer
+from vcm.benchmark.measuring import QP, SIZE, Row, milliseconds, sample_photo, with_peak_memory
+from vcm.codec.vvc import VvencEncoder
+from vcm.codec.yuv import decode_picture
+from vcm.registry import DEFAULT_NETWORKS, make_codec, make_network
+from vcm.tensors import count_multiply_adds
+from vcm.types import Size
+
+
+def compute() -> Iterator[Row]:
+    def row(task: str, layer: str) -> Row:
+        image, network = sample_photo(), make_network(DEFAULT_NETWORKS[task])
+        ours, whole = (
+            count_multiply_adds(lambda: encode(image, task)),
+            count_multiply_adds(lambda: network.predict(image, SIZE)),
+        )
+        return Row(f"{layer} encoder", ours / 1e6, "the whole network", whole / 1e6, "M multiply-adds", 1)
+
+    yield row("detection", "objects")
+    yield row("classification", "scene")
+
+
+def detection() -> Iterator[Row]:
+    image, network = sample_photo(), make_network(DEFAULT_NETWORKS["detection"])
+    faster, medium = VvencEncoder("faster"), VvencEncoder("medium")
+    ours, theirs = milliseconds(lambda: encode(image, "detection"), lambda: faster.encode(image, QP), rounds=9)
+    yield Row("encode for detection", ours, f"VVenC faster, QP {QP}", theirs, "ms", 1 / 5)
+    anchors: list[bytes] = []
+    (theirs,) = milliseconds(lambda: anchors.append(medium.encode(image, QP)), rounds=2)
+    yield Row("encode for detection", ours, f"VVenC medium, QP {QP}", theirs, "ms", 1 / 100)
+    stream = encode(image, "detection")
+    ours, theirs = milliseconds(
+        lambda: infer(stream, "detection"), lambda: network.predict(decode_picture(anchors[0], "vvc"), SIZE)
+    )
+    yield Row("stream to boxes", ours, "VVC decoding and the detector", theirs, "ms", 1)
+
+
+def picture() -> Iterator[Row]:
+    image, rival = sample_photo(), make_codec("compressai:mbt2018-mean,quality=3,weights=random")
+    stream, rival_stream = encode(image, "picture"), rival.encode(image, {"quality": 3})
+    ours, theirs = milliseconds(lambda: encode(image, "picture"), lambda: rival.encode(image, {"quality": 3}), rounds=7)
+    yield Row("picture encode", ours, "mbt2018-mean", theirs, "ms", 1 / 3)
+    ours, theirs = milliseconds(lambda: decode(stream), lambda: rival.decode(rival_stream), rounds=7)
+    yield Row("picture decode", ours, "mbt2018-mean", theirs, "ms", 1 / 3)
+
+
+def _round_trip_per_megapixel(size: Size) -> float:
+    tile = sample_photo()
+    decode(encode(tile))
+    image = np.pad(tile, ((0, size.height - SIZE.height), (0, size.width - SIZE.width), (0, 0)), "symmetric")
+    start = time.perf_counter()
+    decode(encode(image))
+    return 1000 * (time.perf_counter() - start) / (size.pixels / 1e6)
+
+
+def large() -> Iterator[Row]:
+    (small, _), (large, peak) = (with_peak_memory(_round_trip_per_megapixel, Size(3000 * n, 2000 * n)) for n in (1, 2))
+    yield Row("24 megapixels, encode and decode", peak, "the limit", 3000, "MB", 1)
+    yield Row("24 megapixels, encode and decode", large, "6 megapixels", small, "ms a megapixel", 1.25)

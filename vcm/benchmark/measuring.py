@@ -1,0 +1,73 @@
+"""What the benchmarks share: a row of results, a photo, a stopwatch and a gauge of memory."""
+
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import loky
+
+from vcm.data.images import read_image, resize
+from vcm.evaluation.local import one_thread
+from vcm.types import Pixels, Size
+
+SIZE = Size(640, 480)
+QP = 32
+FRAME_TIME = "ms a frame"
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    ours: float
+    other_name: str
+    other: float
+    unit: str
+    target: float
+    """The most that `ratio` should be."""
+
+    @property
+    def ratio(self) -> float:
+        return self.ours / self.other
+
+    def __str__(self) -> str:
+        verdict = "met" if self.ratio <= self.target else "NOT met"
+        ours, other = (
+            f"{value:,.1f} {self.unit}" + (f" ({1000 / value:.1f} frames a second)" if self.unit == FRAME_TIME else "")
+            for value in (self.ours, self.other)
+        )
+        return (
+            f"{self.name}: {ours}; {self.other_name}: {other}; "
+            f"ratio {self.ratio:.3g}, target {self.target:.3g} or less: {verdict}"
+        )
+
+
+def sample_photo(size: Size = SIZE) -> Pixels:
+    return resize(read_image(str(files("skimage") / "data" / "motorcycle_left.png")), size)
+
+
+def milliseconds(*contenders: Callable[[], object], rounds: int = 15) -> list[float]:
+    """Median wall time after a warm-up, taking turns so that any other load hits all alike."""
+    times: list[list[float]] = [[] for _ in contenders]
+    for _ in range(rounds + 1):
+        for record, contender in zip(times, contenders, strict=True):
+            start = time.perf_counter()
+            contender()
+            record.append(1000 * (time.perf_counter() - start))
+    return [statistics.median(record[1:]) for record in times]
+
+
+def with_peak_memory(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """Run in a new process, and give the result with that process's peak resident megabytes. Needs Linux."""
+
+    def measured() -> tuple[Any, float]:
+        with one_thread():
+            result = work(*arguments)
+        lines = Path("/proc/self/status").read_text().splitlines()
+        return result, next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) * 1024 / 1e6
+
+    with loky.ProcessPoolExecutor(1) as pool:
+        return pool.submit(measured).result()
