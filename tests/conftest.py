@@ -14,6 +14,7 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 os.environ |= {"FIFTYONE_DO_NOT_TRACK": "true", "RAY_USAGE_STATS_ENABLED": "0", "HF_HUB_OFFLINE": "1"}
+os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # On any system, this keeps Ray on loopback.
 
 
 @pytest.fixture(scope="session", autouse=True)

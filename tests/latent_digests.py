@@ -1,5 +1,6 @@
 """Prints a digest of every latent in the golden streams. The tests run it under different CPU settings."""
 
+import io
 import json
 import sys
 from pathlib import Path
@@ -7,6 +8,8 @@ from pathlib import Path
 import torch
 
 import vcm
+from vcm.codec.clip_container import ClipReader
+from vcm.codec.clip_decoder import ObjectsDecoder
 from vcm.codec.container import PICTURE_KINDS, Stream
 from vcm.tensors import tensor_digest
 
@@ -23,9 +26,17 @@ def latents(model, data):
     return {name: value.long() for name, value in found.items()}
 
 
+def clip_latents(model, data):
+    decoder = ObjectsDecoder(model, ClipReader(io.BytesIO(data)))
+    return {str(frame): (latent * 64).long() for frame, latent in decoder.latents(sys.exit)}
+
+
 def digests():
-    model, paths = vcm.Model(), sorted(Path(__file__).with_name("golden").glob("image-*.vcm"))
-    return {path.name: tensor_digest(latents(model, path.read_bytes())) for path in paths}
+    model, paths = vcm.Model(), sorted(Path(__file__).with_name("golden").glob("*.vcm"))
+    return {
+        path.name: tensor_digest((clip_latents if "clip" in path.name else latents)(model, path.read_bytes()))
+        for path in paths
+    }
 
 
 if __name__ == "__main__":

@@ -8,16 +8,20 @@ import numpy as np
 from safetensors.numpy import load_file
 
 
+def varint(data, offset):
+    value = 0
+    for shift in itertools.count(0, 7):
+        value, offset = value | (data[offset] & 127) << shift, offset + 1
+        if data[offset - 1] < 128:
+            return value, offset
+
+
 def parse(data):
     width, height = struct.unpack_from(">HH", data, 3)
     offset, entries, layers = 7, [], {}
     for _ in range(data[2] & 15):
         kind, quality = data[offset : offset + 2]
-        offset, length = offset + 7, 0
-        for shift in itertools.count(0, 7):
-            length, offset = length | (data[offset] & 127) << shift, offset + 1
-            if data[offset - 1] < 128:
-                break
+        length, offset = varint(data, offset + 7)
         entries.append((kind, quality, length))
     offset += 2
     for kind, quality, length in entries:
@@ -77,7 +81,7 @@ def update(weights, name, state, news, stride=1):
     return state + conv(weights, f"{name}.reduce", conv(weights, f"{name}.expand", spread), rectify=True)
 
 
-def prior(weights, name, ans, rows, columns, condition, context=None):
+def prior(weights, name, ans, rows, columns, condition, context=None, cells=True, scales=None):
     channels, width = (weights[f"{name}.predictors.0.weight"].shape[:2] // np.array([2, 1])).tolist()
     start = conv(weights, f"{name}.start", np.array([[condition]]))
     state, offsets = start[..., :width], np.split(start[..., width:], 2, 2)
@@ -94,7 +98,8 @@ def prior(weights, name, ans, rows, columns, condition, context=None):
         mean, scale = (np.broadcast_to(half, y.shape) for half in np.split(out, 2, 2))
         phase = channel % 4 ^ pattern
         row, column = 2 * y + phase // 2, 2 * x + phase % 2
-        real, values = (row < rows) & (column < columns), np.zeros(y.shape, np.int64)
+        scale = scale if scales is None else scale + scales[row, column, channel]
+        real, values = (row < rows) & (column < columns) & cells, np.zeros(y.shape, np.int64)
         values[real] = 4 * mean[real] + 64 * ans.batch(
             weights[f"{name}.frequencies"], (scale[real] + 304 >> 3).clip(0, 79)
         )
@@ -151,3 +156,59 @@ def picture_latents(path, quality, payload, width, height):
         details = prior(weights, f"prior.{min(level, 2)}", ans, rows, columns, condition, context)
     assert (ans.state, ans.words) == (0, [])
     return low, details
+
+
+def neighbour_sum(flags, kernel):
+    return (np.lib.stride_tricks.sliding_window_view(np.pad(flags, 1), (3, 3)) * kernel).sum((2, 3))
+
+
+def inter_latent(weights, quality, gap, payload, latent, change, before):
+    """`before` is the previous flags, or None after an intra frame. Gives the new latent, change and flags."""
+    ans, (rows, columns, _) = Ans(payload), latent.shape
+    flags = np.zeros((rows // 2, columns // 2), np.int64)
+    around = neighbour_sum(flags if before is None else before, [[1, 1, 1], [1, 0, 1], [1, 1, 1]])
+    large = (abs(latent) >= 64).reshape(rows // 2, 2, columns // 2, -1).sum((1, 3))
+    past = (2 if before is None else before) * 4 + sum(around >= n for n in (1, 3, 6))
+    past = past * 3 + sum(large >= n for n in (3, 24))
+    for parity in (0, 1):
+        chosen = np.indices(flags.shape).sum(0) % 2 == parity
+        near = neighbour_sum(flags, [[0, 1, 0], [1, 0, 1], [0, 1, 0]]) if parity else 5
+        flags[chosen] = ans.batch(weights["flag_frequencies"], (6 * past + near)[chosen]) != 0
+    condition = [*quality_condition(quality), 16 * (min(gap, 9) - 1), 64 * (before is None)]
+    small = (latent >> 2).clip(-2047, 2047)
+    seen = np.concatenate([small, change, compand(latent), compand(change)], 2)
+    hidden = conv(weights, "predictor.embed", seen) + conv(weights, "predictor.start", np.array([[condition]]))
+    hidden = hidden + conv(weights, "predictor.mix", conv(weights, "predictor.spread", hidden, rectify=True))
+    shift, fade, s0 = np.split(conv(weights, "predictor.leave", hidden, rectify=True), 3, 2)
+    a, b, s1, s2 = np.split(conv(weights, "predictor.direct", seen), 4, 2)
+    forecast = latent + 4 * a + b + shift + (small * fade.clip(-2047, 2047) >> 6)
+    coded = flags.repeat(2, 0).repeat(2, 1)[..., None]
+    context = np.concatenate([hidden, 64 * coded], 2)
+    residual = prior(weights, "prior", ans, rows, columns, condition, context, flags[..., None] > 0, s0 + s1 + s2)
+    assert (ans.state, ans.words) == (0, [])
+    new = np.where(coded, (forecast + residual).clip(-(2**21), 2**21), latent)
+    return new, new - latent, flags
+
+
+def objects_grid(width, height):
+    return [2 * -(-max(1, side * 416 // max(width, height)) // 32) for side in (height, width)]
+
+
+def clip_latents(objects, temporal, data):
+    offset, latents = 0, {}
+    while data[offset : offset + 3] != b"\xb6\x43\x12":
+        if data[offset : offset + 3] == b"\xb6\x43\x10":
+            frame, width, height, quality = struct.unpack_from(">IHH5xB", data, offset + 3)
+            offset += 26
+        elif data[offset : offset + 3] == b"\xb6\x43\x11":
+            offset += 19 + struct.unpack_from(">I", data, offset + 9)[0]
+        else:
+            gap, (length, start) = data[offset], varint(data, offset + 1)
+            frame, payload, offset = frame + gap, data[start : start + length], start + length + 2
+            if gap == 0:
+                latent = machine_latent(objects, quality, payload, *objects_grid(width, height))
+                memory = latent, 0 * latent, None
+            else:
+                memory = inter_latent(load_file(temporal), quality, gap, payload, *memory)
+            latents[frame] = memory[0]
+    return latents

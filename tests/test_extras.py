@@ -2,6 +2,7 @@
 
 import os
 import signal
+import socket
 import sys
 
 import pytest
@@ -91,3 +92,12 @@ def test_a_ray_cluster_gives_the_local_results_though_a_worker_is_killed(labelle
     assert any((tmp_path / "node-cache").rglob("own.safetensors"))
     assert len(list((tmp_path / "driver-cache").glob("*/*"))) == 5 * 5
     assert figures(spread) == figures(vcm.evaluate(workers=1, cache=tmp_path / "local-cache", **settings))
+
+
+def test_a_cluster_that_is_not_there_is_named_at_once(photos, tmp_path):
+    pytest.importorskip("ray")
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{unused.getsockname()[1]}"
+        with pytest.raises(vcm.VcmError, match=f"{address}: cannot reach"):
+            vcm.evaluate(task="picture", data=photos, codecs="jpeg", ray=address, output=tmp_path, **SETTINGS)

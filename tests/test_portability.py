@@ -11,7 +11,7 @@ import torch
 import latent_digests
 import reference_decoder
 import vcm
-from support import GOLDEN, synthetic
+from support import GOLDEN, sliding, synthetic
 from vcm.codec.fixed_point import exact_copy
 from vcm.codec.model import SHIPPED
 from vcm.codec.quality import quality_weights
@@ -61,7 +61,7 @@ def test_batch_size_does_not_change_a_prediction():
 def test_a_decoder_written_from_the_specification_agrees():
     data = (GOLDEN / "image-all.vcm").read_bytes()
     width, height, layers = reference_decoder.parse(data)
-    rows, columns = (2 * -(-max(1, side * 416 // max(width, height)) // 32) for side in (height, width))
+    rows, columns = reference_decoder.objects_grid(width, height)
     reference = {
         "scene": reference_decoder.machine_latent(SHIPPED / "scene.safetensors", *layers[1], 7, 7),
         "objects": reference_decoder.machine_latent(SHIPPED / "objects.safetensors", *layers[2], rows, columns),
@@ -71,6 +71,20 @@ def test_a_decoder_written_from_the_specification_agrees():
     )
     for name, latent in latent_digests.latents(vcm.Model(), data).items():
         assert (latent[0].permute(1, 2, 0).numpy() == reference[name]).all(), name
+
+
+def test_a_clip_decoder_written_from_the_specification_agrees():
+    data = (GOLDEN / "clip.vcm").read_bytes()
+    reference = reference_decoder.clip_latents(SHIPPED / "objects.safetensors", SHIPPED / "temporal.safetensors", data)
+    ours = latent_digests.clip_latents(vcm.Model(), data)
+    assert list(reference) == [1, 3, 5, 7, 9, 10]
+    for frame, latent in reference.items():
+        assert (ours[str(frame)][0].permute(1, 2, 0).numpy() == latent).all(), frame
+
+
+def test_the_golden_clip_decodes_to_its_pictures():
+    pairs = zip(sliding(10), vcm.decode_clip(GOLDEN / "clip.vcm", on_loss=pytest.fail), strict=True)
+    assert min(psnr(original, frame.pixels) for original, frame in pairs) > 24
 
 
 @pytest.mark.parametrize("name", ["image-all.vcm", "image-finest.vcm", "image-vvc.vcm"])

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from vcm.demo import run_demo
     from vcm.errors import StreamError, UsageError, VcmError, VcmWarning
     from vcm.evaluation.run import evaluate
-    from vcm.interfaces import Codec, FeatureShape, TaskNetwork
+    from vcm.interfaces import Codec, DecodedFrame, FeatureShape, TaskNetwork
     from vcm.layers import extract, info
     from vcm.metrics.bdrate import BdRate, bd_rate
     from vcm.report.write import write_report
@@ -35,7 +35,7 @@ _MODULES = {
     "vcm.errors": ("StreamError", "UsageError", "VcmError", "VcmWarning"),
     "vcm.results": ("Results",),
     "vcm.evaluation.run": ("evaluate",),
-    "vcm.interfaces": ("Codec", "FeatureShape", "TaskNetwork"),
+    "vcm.interfaces": ("Codec", "DecodedFrame", "FeatureShape", "TaskNetwork"),
     "vcm.metrics.bdrate": ("BdRate", "bd_rate"),
     "vcm.report.write": ("write_report",),
     "vcm.training.finetune": ("finetune",),
@@ -46,6 +46,7 @@ _MODULES = {
 __all__ = [
     "BdRate",
     "Codec",
+    "DecodedFrame",
     "FeatureShape",
     "Frame",
     "Model",

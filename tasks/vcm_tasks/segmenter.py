@@ -50,10 +50,17 @@ class YoloxNanoMask(YoloxNano):
         chunks = found.corners.split(_MASKS_AT_ONCE)
         logits = torch.cat([self._mask_head(outputs["mask_features"], [chunk]) for chunk in chunks]).cpu()
         regions = self._to_source(grow(found.corners), source).tolist()
-        return [
-            replace(prediction, segmentation=paste_mask(mask, region, source))
-            for prediction, mask, region in zip(self._to_predictions(found, source), logits, regions, strict=True)
+        rows = zip(
+            self._to_predictions(found, source), logits, regions, _expected_overlap(logits).tolist(), strict=True
+        )
+        masked = [
+            replace(box, score=round(box.score * overlap, 5), segmentation=paste_mask(mask, region, source))
+            for box, mask, region, overlap in rows
         ]
+        return sorted(masked, key=lambda prediction: -prediction.score)
+
+    def identity(self) -> dict[str, Any]:
+        return {**super().identity(), "score": "box score times expected mask overlap"}
 
     def distillation_loss(self, outputs: Features, teacher: Features) -> Tensor:
         objectness = head_rows(teacher)[..., 4].sigmoid()
@@ -86,6 +93,12 @@ class YoloxNanoMask(YoloxNano):
                 F.binary_cross_entropy_with_logits(self._mask_head(projected, [corners]), truth) * len(masks) / 10
             )
         return super().label_loss(outputs, targets, categories) + torch.stack(errors)
+
+
+def _expected_overlap(logits: Tensor) -> Tensor:
+    """Each mask's overlap with the truth, if its probabilities are right. Unsure masks should rank lower."""
+    chances, inside = logits.sigmoid(), logits > 0
+    return (chances * inside).sum((1, 2)) / chances.where(~inside, 1).sum((1, 2)).clamp(min=1e-6)
 
 
 def paste_mask(logits: Tensor, region: list[float], source: Size) -> dict[str, Any]:

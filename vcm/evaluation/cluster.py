@@ -4,6 +4,7 @@ Images, labels, the user's model files and cache entries travel with the work, a
 driver's cache. Programs such as VTM, and vcm itself, must be installed on every node.
 """
 
+import socket
 import tempfile
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
@@ -21,6 +22,7 @@ from vcm.options import parse_spec
 
 _SHIPPED_SUFFIXES = frozenset({".safetensors", ".pth", ".pt", ".pkl", ".onnx", ".cfg", ".yaml"})
 _MAX_RETRIES = 5
+_CONNECT_SECONDS = 10
 _evaluators: dict[str, Evaluator] = {}
 
 Files = dict[str, bytes]
@@ -100,6 +102,13 @@ def _measure_on_node(
     return result, {key: entry for key, entry in evaluator.cache.memory.items() if key not in known}
 
 
+def _knock(address: str) -> None:
+    """Ray itself keeps trying a wrong address for many minutes."""
+    host, _, port = address.rpartition("//")[2].rpartition(":")
+    if port.isdecimal():
+        socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
+
+
 def measure_on_cluster(evaluator: Evaluator, items: Sequence[Item], address: str) -> Generator[Finished, None, None]:
     try:
         ray = import_module("ray")
@@ -108,8 +117,9 @@ def measure_on_cluster(evaluator: Evaluator, items: Sequence[Item], address: str
     ours = not ray.is_initialized()
     if ours:
         try:
+            _knock(address)
             ray.init(address=address, log_to_driver=False, logging_level="ERROR")
-        except (ConnectionError, ValueError, RuntimeError) as error:
+        except (OSError, ValueError, RuntimeError) as error:
             raise VcmError(f"{address}: cannot reach a Ray cluster: {str(error).splitlines()[0]}") from error
     try:
         yield from _spread(ray, evaluator, items)
