@@ -46,8 +46,10 @@ def test_the_shipped_recipes_train_a_working_model(photos, labelled, tmp_path, a
         )
 
     folder = tmp_path / "model"
-    run("mask-head", "model/mask-head", data=labelled, crop=64)
-    run("objects", "model/objects", **TOY_LAYER)
+    base = run("mask-head-base", "mask-head-base", data=labelled, crop=64).output
+    run("mask-head", "model/mask-head", data=labelled, crop=64, start_from=base)
+    base = run("objects-base", "objects-base", **TOY_LAYER).output
+    run("objects", "model/objects", **{**TOY_LAYER, "start_from": base})
     run("scene", "model/scene", **TOY_LAYER)
     run("preview", "model/preview", objects=folder / "objects.safetensors", crop=64)
     picture = {"crop": 64, "statistics_crops": 2}

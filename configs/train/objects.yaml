@@ -1,4 +1,4 @@
-# The objects layer: detection and segmentation. docs/models.md says where the photos come from.
+# The objects layer: the base, stretched to finer top qualities. docs/models.md says where the photos come from.
 recipe: machine
 network: yolox-nano
 teacher: yolox-nano-mask
@@ -12,13 +12,16 @@ data:
   - {folder: photos/bsds500, weight: 0.7}
   - {folder: photos/flickr8k, weight: 0.35}
   - {folder: photos/davis, weight: 0.1}
+start_from: runs/objects-base/objects.safetensors
 output: runs/model/objects.safetensors
 sizes: {stride: 16, channels: 192, encoder_width: 80, encoder_blocks: 2, decoder_width: 128, decoder_blocks: 3, prior_width: 144}
-lambdas: [26, 11, 4.6, 1.8, 0.65, 0.17]
+lambdas: [26, 9, 3, 0.9, 0.22, 0.03]
 crop: 256
 long_side: [300, 480]
-steps: 9600
+steps: 1500
 batch: 8
 reuse: 2
 validation_images: 160
-validate_every: 1600
+learning_rate: 0.0004
+settle: 0.2
+seed: 1

@@ -116,7 +116,7 @@ def _pretrained() -> nn.Module:
 class EfficientNetLite0(Classifier):
     """`split` is the number of stages, of seven, that run before the split."""
 
-    def __init__(self, split: Annotated[int, Field(ge=1, le=6)] = 5) -> None:
+    def __init__(self, split: Annotated[int, Field(ge=1, le=6)] = 6) -> None:
         self._name_classes(1000)
         self.module = _pretrained()
         freeze(self.module)

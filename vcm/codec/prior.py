@@ -176,10 +176,10 @@ class Prior(nn.Module):
         self.register_buffer("frequencies", torch.from_numpy(entropy.fit_frequencies()))
 
     @torch.no_grad()
-    def start_from_scales(self, log2_scales: Tensor) -> None:
-        """Begin with these scales (conditions x channels), so that training need not find them."""
+    def raise_scales(self, log2_scales: Tensor) -> None:
+        """Add to the scales (conditions x channels), so that training need not find them."""
         for first in (self.channels, 3 * self.channels):
-            self.start.weight[self.width + first : self.width + first + self.channels, :, 0, 0] = log2_scales.T
+            self.start.weight[self.width + first : self.width + first + self.channels, :, 0, 0] += log2_scales.T
 
     def run(
         self,

@@ -58,4 +58,4 @@ def start_from_linear_coder(
     gains = _STRONGEST_CHANNEL_STEPS / variances[0].sqrt() * (lambdas / lambdas[-1])[:, None] ** _GAIN_EXPONENT
     layer.encoder.log_gains.copy_(gains.log().expand(-1, channels))
     layer.adapter.log_gains.copy_(layer.encoder.log_gains)
-    layer.prior.start_from_scales((gains * variances.sqrt() * _LOGISTIC_SCALE_PER_DEVIATION).log2())
+    layer.prior.raise_scales((gains * variances.sqrt() * _LOGISTIC_SCALE_PER_DEVIATION).log2())

@@ -78,11 +78,21 @@ class MachineRecipe(Recipe[Distilled]):
     def initialise(self) -> None:
         if self.settings.start_from:
             self.module.continue_from(self.settings.start_from)
+            self._rescale_for(self._log_lambdas - math.log(self._size.pixels))
         else:
             batches = list(self._statistics_batches())
             start_from_linear_coder(self.module, self._network, batches, self._size, self._log_lambdas.exp())
         self.module.encoder.rate_weight.fill_(self.settings.rate_weight)
         self.module.encoder.log_bit_prices.copy_(self._log_lambdas - math.log(self._size.pixels))
+
+    @torch.no_grad()
+    def _rescale_for(self, log_bit_prices: Tensor) -> None:
+        """A quantiser's best step grows as the root of a bit's price. Gains would take long to learn that."""
+        layer = self.module
+        finer = (layer.encoder.log_bit_prices - log_bit_prices)[:, None] / 2
+        layer.encoder.log_gains += finer
+        layer.adapter.log_gains += finer
+        layer.prior.raise_scales(finer / math.log(2))
 
     def _features(self, paths: Sequence[Path], random: np.random.Generator) -> Features:
         crops = crop_batch(paths, self.settings.crop, self.settings.long_side, random, self.settings.device)

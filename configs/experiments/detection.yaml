@@ -1,0 +1,7 @@
+# The detection report. docs/results.md says what the data is.
+task: detection
+data: data/coco-val
+codecs: vcm
+include: anchors/results/detection
+examples: 0
+output: reports/detection
