@@ -62,6 +62,7 @@ def test_the_cubic_fit_rises_bends_down_and_stays_close():
     ("text", "encoding"),
     [
         (CLEAN, "utf-8-sig"),
+        (CLEAN + "Average," * CLEAN.split()[0].count(",") + "1\n", "utf-8"),
         (CLEAN.replace("\n", "\r\n").replace(",", "\t"), "utf-16"),
         ("My results\n\n" + CLEAN.upper().replace(",", ";").replace(".", ",") + ";\n", "utf-8"),
         ("Dataset,qp,avg_bpp,end_accuracy\n" + "".join(f"a,{n},{r},{a}\n" for n, (r, a) in enumerate(ANCHOR)), "utf-8"),

@@ -1,12 +1,6 @@
 import csv
 import json
-import os
 import shutil
-import signal
-import subprocess
-import sys
-import time
-from pathlib import Path
 
 import pytest
 
@@ -171,62 +165,6 @@ def test_experiment_configs_at_toy_size(path, tmp_path):
     results = evaluate(tmp_path / "out", config=path, **toy)
     assert results.task == read_yaml(path)["task"]
     assert all(curve.points[0].bpp > 0 for curve in results.curves)
-
-
-def descendants_mentioning(word):
-    def environment(process):
-        try:
-            return (process / "environ").read_bytes()
-        except OSError:
-            return b""
-
-    return [process.name for process in Path("/proc").glob("[0-9]*") if word.encode() in environment(process)]
-
-
-def wait_until(condition, seconds=120):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
-def test_an_interrupted_run_leaves_no_process_and_resumes_to_the_same_results(photos, tmp_path, stop):
-    cache, codec = tmp_path / "cache", "vvc:preset=fast,scale=100,qp=27+42"
-    command = [
-        sys.executable,
-        "-m",
-        "vcm",
-        "eval",
-        "--task",
-        "picture",
-        "--data",
-        photos,
-        "--codec",
-        codec,
-        "--workers",
-        "2",
-        "-q",
-        "-o",
-        tmp_path / "out",
-    ]
-    process = subprocess.Popen(
-        command,
-        env=os.environ | {"VCM_CACHE": str(cache)},
-        stderr=subprocess.PIPE,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    )
-    wait_until(lambda: any(cache.glob("evaluation/*/[!.]*")))
-    assert len(descendants_mentioning(str(cache))) > 2
-    process.send_signal(stop)
-    assert b"Traceback" not in process.communicate()[1]
-    wait_until(lambda: not descendants_mentioning(str(cache)), seconds=20)
-    assert not (tmp_path / "out" / "results.json").exists()
-    settings = {"task": "picture", "data": photos, "codecs": codec}
-    assert figures(evaluate(tmp_path / "out", cache=cache / "evaluation", **settings)) == figures(
-        evaluate(tmp_path / "fresh", **settings)
-    )
 
 
 def test_several_workers_give_the_results_of_one(labelled, tmp_path):

@@ -20,6 +20,18 @@ def _environment() -> dict[str, str]:
     return {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1", **os.environ}
 
 
+@cache
+def _tie() -> list[str]:
+    """Where util-linux is installed, a prefix that makes a program die with us, even if we are killed outright."""
+    prefix = [shutil.which("setpriv") or "", "--pdeathsig", "KILL", "--"]
+    works = prefix[0] and subprocess.run([*prefix, "true"], capture_output=True, check=False).returncode == 0
+    return prefix if works else []
+
+
+def _tied(command: Sequence[str]) -> list[str]:
+    return [*_tie(), *command] if shutil.which(command[0]) else list(command)
+
+
 def _failure(program: str, status: int, output: bytes) -> VcmError:
     said = output.decode(errors="replace").strip().splitlines()
     return VcmError(f"{program}: failed with status {status}: {said[0] if said else 'no message'}")
@@ -27,7 +39,7 @@ def _failure(program: str, status: int, output: bytes) -> VcmError:
 
 def run_program(command: Sequence[str], stdin: bytes = b"") -> subprocess.CompletedProcess[bytes]:
     try:
-        done = subprocess.run(command, input=stdin, capture_output=True, env=_environment(), check=False)
+        done = subprocess.run(_tied(command), input=stdin, capture_output=True, env=_environment(), check=False)
     except OSError as error:
         raise VcmError(f"{command[0]}: cannot run: {error.strerror}") from error
     if done.returncode != 0:
@@ -43,7 +55,7 @@ class FedProgram(ExitStack):
         self._program = command[0]
         self._output, self._log = (self.enter_context(tempfile.TemporaryFile()) for _ in range(2))  # noqa: SIM115
         self._process = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=self._output, stderr=self._log, env=_environment()
+            _tied(command), stdin=subprocess.PIPE, stdout=self._output, stderr=self._log, env=_environment()
         )
         self.callback(self._process.communicate)
         self.callback(self._process.kill)

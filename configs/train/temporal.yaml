@@ -6,9 +6,9 @@ data:
   - clips/surveillance
 photos: [photos/coco-train, photos/coco-train-300, photos/osie, photos/penn-fudan]
 output: runs/model/temporal.safetensors
-steps: 1600
+steps: 1280
 batch: 4
-reuse: 3
+reuse: 4
 learning_rate: 0.0007
 validation_images: 16
-validate_every: 200
+validate_every: 160

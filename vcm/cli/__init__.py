@@ -1,5 +1,6 @@
 """The `vcm` command. Each subcommand imports what it needs when it runs, so `--help` is instant."""
 
+import io
 import signal
 import sys
 import warnings
@@ -18,6 +19,8 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 on success, 1 on bad input and 2 on bad usage."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit the locale's encoding.
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", VcmWarning)

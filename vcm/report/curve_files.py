@@ -22,6 +22,7 @@ _RATE_COLUMNS = {
     "bitrate": "kbit/s",
     "rate": "",
 }
+_NOT_POINTS = {"total", "sum", "average", "mean", "overall"}
 _UNNAMED_ACCURACY = ("value", "end_accuracy", "accuracy", "score")
 _METRIC_COLUMNS = {column_key(name): name for name in TITLES} | {"ap": "map", "ap50": "map50", "map05": "map50"}
 
@@ -90,6 +91,7 @@ def _point(row: Row) -> dict[str, int | float | str]:
 def read_curves(path: PathLike) -> tuple[list[Curve], str]:
     """The curves of a file and the unit of their rates, which is empty if the file does not say."""
     rows = read_table(path, [list(_RATE_COLUMNS), [*_UNNAMED_ACCURACY, *_METRIC_COLUMNS]])
+    rows = [row for row in rows if not _NOT_POINTS & {cell.lower() for cell in list(row.cells.values())[:2]}]
     rows = [row for row in rows if row.text("codec").lower() != UNCOMPRESSED]
     if not rows:
         raise VcmError(f"{path}: has no rows under its header")

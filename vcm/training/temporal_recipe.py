@@ -16,11 +16,12 @@ from vcm.codec.entropy import SymbolWriter
 from vcm.codec.fixed_point import UNIT
 from vcm.codec.model import Model
 from vcm.codec.temporal import Memory, TemporalDesign, TemporalLayer
+from vcm.tensors import join_features, split_features
 from vcm.training.calibration import calibrate
 from vcm.training.motion import Clips, moving_photo
 from vcm.training.photos import Photos
 from vcm.training.recipe import Recipe, Source, TrainingSettings
-from vcm.types import Size
+from vcm.types import Features, Size
 
 _GAPS = (1, 1, 1, 1, 2, 2, 3, 4, 6)
 _MAX_NOISE = 2.5
@@ -35,10 +36,10 @@ class TemporalSettings(TrainingSettings):
     frames: int = Field(6, ge=2)
     crop: int = Field(224, ge=32, multiple_of=32)
     long_side: tuple[PositiveInt, PositiveInt] = (360, 460)
-    rate_weight: NonNegativeFloat = 0.14
+    rate_weight: NonNegativeFloat = 0.03
     """Squared quantiser steps that the quantiser gives up to save a bit."""
-    bit_price: PositiveFloat = 0.14
-    """The same price when choosing cells to skip, and in the training loss."""
+    bit_price: PositiveFloat = 0.045
+    """The same price in skipping and in the loss. Higher ones save bits, and let accuracy sag after an intra frame."""
     statistics_crops: PositiveInt = 300
 
 
@@ -48,6 +49,8 @@ class Run(NamedTuple):
     intra: Tensor
     """The first, as decoded."""
     intra_bits: Tensor
+    teacher: Features
+    """The network's outputs on the last frame."""
     quality: float
     gap: int
 
@@ -63,6 +66,7 @@ class TemporalRecipe(Recipe[Run]):
         self._photos = Photos(settings.photos, 1) if settings.photos else None
         model = Model(settings.model, device=settings.device)
         self._objects, self._network = model.objects, model.network(model.objects.design.network)
+        self._size = Size(settings.crop, settings.crop)
         sizes = self._objects.design.sizes
         design = TemporalDesign(
             objects=self._objects.decoder_id.hex(),
@@ -94,29 +98,37 @@ class TemporalRecipe(Recipe[Run]):
             frames = self._clips.run(path or self._clips.draw(random), *layout)
         noise = torch.from_numpy(random.standard_normal(frames.shape, np.float32)) * random.uniform(0, _MAX_NOISE)
         features = self._network.front(self._network.normalise((frames + noise).clamp(0, 255).to(self.settings.device)))
-        latents = self._objects.analyse(features, Size(self.settings.crop, self.settings.crop), quality)
-        return Run(latents, *self._objects.estimate(latents[:1], quality, rounding="real"), quality, gap)
+        latents = self._objects.analyse(features, self._size, quality)
+        teacher = self._network.tail(split_features(features)[-1])
+        return Run(latents, *self._objects.estimate(latents[:1], quality, rounding="real"), teacher, quality, gap)
 
     def draw(self, count: int, random: np.random.Generator) -> list[Run]:
         qualities = [stored_quality(quality) for quality in random.uniform(0.5, 6.2, count).clip(1, QUALITY_COUNT)]
         return [self._run(None, quality, int(random.choice(_GAPS)), random) for quality in qualities]
 
-    def _code(self, batch: Sequence[Run], forced_share: float) -> tuple[Tensor, Tensor]:
-        """Each run's mean bits and squared error an inter frame."""
+    def _distortion(self, latent: Tensor, batch: Sequence[Run]) -> Tensor:
+        features = self._objects.synthesise(latent, self._size, torch.tensor([run.quality for run in batch]))
+        return self._network.distillation_loss(
+            self._network.tail(features), join_features([run.teacher for run in batch])
+        )
+
+    def _code(self, batch: Sequence[Run], forced_share: float) -> tuple[Tensor, Tensor, Tensor]:
+        """Each run's mean bits and squared error an inter frame, and its last latent."""
         quality, gap = torch.tensor([[run.quality, run.gap] for run in batch], device=self.settings.device).T
         memory, costs = Memory.after_intra(torch.cat([run.intra for run in batch])), []
         for latent in torch.stack([run.latents[1:] for run in batch], 1):
             forced = (torch.rand_like(latent[:, :1, ::2, ::2]) < forced_share).float()
+            memory = Memory(memory.latent.detach(), memory.change.detach(), memory.coded)
             memory, bits = self.module(latent, memory, quality, gap, forced)
             costs.append(torch.stack([bits, (memory.latent - latent).square().sum((1, 2, 3))]))
-            memory = Memory(memory.latent.detach(), memory.change.detach(), memory.coded)
         bits, error = torch.stack(costs).mean(0)
-        return bits, error
+        return bits, error, memory.latent
 
     def loss(self, batch: Sequence[Run], progress: float) -> Tensor:
         # An untrained prior would skip nearly everything, and then never learn.
-        bits, error = self._code(batch, forced_share=max(0.0, 0.7 - 3 * progress))
-        usual_bits = 150 * 1.7 ** torch.tensor([run.quality for run in batch], device=bits.device)
+        bits, error, _ = self._code(batch, forced_share=max(0.05, 0.6 - 3 * progress))
+        # The latent's error, and not the task's loss, because that is what the encoder's choices go by.
+        usual_bits = 1000 * 2 ** torch.tensor([run.quality for run in batch], device=bits.device)
         return ((bits + error / self.settings.bit_price) / usual_bits).mean()
 
     @cached_property
@@ -127,10 +139,13 @@ class TemporalRecipe(Recipe[Run]):
     def validate(self) -> dict[str, float]:
         figures = {}
         for quality, runs in self._validation_runs.items():
-            bits, error = self._code(runs, 0)
-            intra_error = sum((run.intra - run.latents[:1]).square().sum() for run in runs)
+            bits, _, inter = self._code(runs, 0)
+            last = torch.cat([run.latents[-1:] for run in runs])
+            intra = self._objects.estimate(last, torch.full((len(runs),), quality), rounding="real")[0]
             figures[f"q{quality} bits over intra"] = float(bits.sum() / sum(run.intra_bits for run in runs))
-            figures[f"q{quality} error over intra"] = float(error.sum() / intra_error)
+            figures[f"q{quality} distortion over intra"] = float(
+                self._distortion(inter, runs).sum() / self._distortion(intra, runs).sum()
+            )
         return figures
 
     @torch.no_grad()
