@@ -1,7 +1,6 @@
 # The classification report. docs/results.md says what the data is.
 task: classification
 data: data/imagenet-val
-codecs: vcm
-include: anchors/results/classification
+codecs: [vcm, vvc]
 examples: 0
 output: reports/classification

@@ -1,7 +1,6 @@
 # The detection report. docs/results.md says what the data is.
 task: detection
 data: data/coco-val
-codecs: vcm
-include: anchors/results/detection
+codecs: [vcm, vvc]
 examples: 0
 output: reports/detection

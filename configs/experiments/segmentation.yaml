@@ -1,7 +1,6 @@
 # The segmentation report. docs/results.md says what the data is.
 task: segmentation
 data: data/coco-val
-codecs: vcm
-include: anchors/results/segmentation
+codecs: [vcm, vvc]
 examples: 0
 output: reports/segmentation

@@ -1,0 +1,7 @@
+# Optimising each latent at encode time, against the plain encoder.
+task: detection
+data: data/coco-val
+codecs: [vcm, "vcm:effort=1"]
+anchor: vcm
+examples: 0
+output: reports/effort
