@@ -1,6 +1,6 @@
 # The detection report. docs/results.md says what the data is.
 task: detection
 data: data/coco-val
-codecs: [vcm, vvc]
+codecs: [vcm, "vvc:preset=faster"]
 examples: 0
 output: reports/detection

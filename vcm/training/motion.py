@@ -1,7 +1,7 @@
 """Short runs of cropped frames for training: from real clips, and from photos set in motion."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from itertools import islice
 from pathlib import Path
 
@@ -13,39 +13,24 @@ from torch.nn import functional as F
 from vcm.data.clips import Clip, open_clip
 from vcm.data.images import read_image
 from vcm.data.sequences import find_clips
-from vcm.errors import VcmError
 from vcm.tensors import to_batch
-from vcm.training.photos import held_out, random_crop
+from vcm.training.photos import Split, random_crop
 from vcm.training.recipe import Source
 
 _MARGIN = 16
 
 
-class Clips:
+class Clips(Split):
     """Each source holds video files, or a folder of frames for each clip."""
 
-    def __init__(self, sources: Sequence[Source], validation_clips: int) -> None:
-        weights: dict[Path, float] = {}
-        for source in sources:
-            found = find_clips(source.folder, frames_are_a_clip=True) if source.folder.is_dir() else []
-            if not found:
-                raise VcmError(f"{source.folder}: not a folder of clips")
-            weights |= dict.fromkeys(found, source.weight)
-        aside = held_out([path.name for path in weights], validation_clips)
-        self.validation = [path for path in weights if path.name in aside]
-        self.training = [path for path in weights if path.name not in aside]
-        if not self.training:
-            raise VcmError(f"{sources[0].folder}: training needs at least two clips with different names")
-        chances = np.array([weights[path] for path in self.training])
-        self._chances, self._opened = chances / chances.sum(), cache(self._open)
+    def __init__(self, sources: Sequence[Source], held: int) -> None:
+        super().__init__(sources, held, partial(find_clips, frames_are_a_clip=True), "clips")
+        self._opened = cache(self._open)
 
     @staticmethod
     def _open(path: Path) -> tuple[Clip, int]:
         clip = open_clip(path)
         return clip, clip.count()
-
-    def draw(self, random: np.random.Generator) -> Path:
-        return self.training[random.choice(len(self.training), p=self._chances)]
 
     def run(
         self, path: Path, frames: int, gap: int, side: int, long_side: tuple[int, int], random: np.random.Generator

@@ -1,6 +1,7 @@
 """Folders of photos for training: the validation split, and random crops."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,29 +25,35 @@ def held_out(names: Sequence[str], wanted: int) -> set[str]:
     return set(distinct[: max(1, min(wanted, len(distinct) // 5))])
 
 
-class Photos:
-    def __init__(self, sources: Sequence[Source], validation_images: int) -> None:
+class Split:
+    """Weighted sources, split into training and validation. `find` lists a folder's members, which are `kind`."""
+
+    def __init__(self, sources: Sequence[Source], held: int, find: Callable[[Path], list[Path]], kind: str) -> None:
         weights: dict[Path, float] = {}
         for source in sources:
             if not source.folder.is_dir():
                 raise VcmError(f"{source.folder}: no such folder")
-            found = list_images(source.folder, recursive=True)
-            if not found:
-                raise VcmError(f"{source.folder}: holds no images")
+            if not (found := find(source.folder)):
+                raise VcmError(f"{source.folder}: holds no {kind}")
             weights |= dict.fromkeys(found, source.weight)
-        aside = held_out([path.name for path in weights], validation_images)
+        aside = held_out([path.name for path in weights], held)
         self.validation = [path for path in weights if path.name in aside]
         self.training = [path for path in weights if path.name not in aside]
         if not self.training:
-            raise VcmError(f"{sources[0].folder}: training needs at least two images with different names")
+            raise VcmError(f"{sources[0].folder}: training needs at least two {kind} with different names")
         chances = np.array([weights[path] for path in self.training])
         self._chances = chances / chances.sum()
 
-    def validation_set(self) -> Dataset:
-        return Dataset("held-out photos", "images", [Item(path.name, path) for path in self.validation])
-
     def draw(self, count: int, random: np.random.Generator) -> list[Path]:
         return [self.training[index] for index in random.choice(len(self.training), count, p=self._chances)]
+
+
+class Photos(Split):
+    def __init__(self, sources: Sequence[Source], held: int) -> None:
+        super().__init__(sources, held, partial(list_images, recursive=True), "images")
+
+    def validation_set(self) -> Dataset:
+        return Dataset("held-out photos", "images", [Item(path.name, path) for path in self.validation])
 
 
 class Crop(NamedTuple):

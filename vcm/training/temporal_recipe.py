@@ -95,7 +95,7 @@ class TemporalRecipe(Recipe[Run]):
         if path is None and self._photos and random.random() < self.settings.synthetic_share:
             frames = moving_photo(self._photos.draw(1, random)[0], *layout)
         else:
-            frames = self._clips.run(path or self._clips.draw(random), *layout)
+            frames = self._clips.run(path or self._clips.draw(1, random)[0], *layout)
         noise = torch.from_numpy(random.standard_normal(frames.shape, np.float32)) * random.uniform(0, _MAX_NOISE)
         features = self._network.front(self._network.normalise((frames + noise).clamp(0, 255).to(self.settings.device)))
         latents = self._objects.analyse(features, self._size, quality)
