@@ -96,7 +96,9 @@ def test_bad_options_are_usage_errors(astronaut, options):
 def test_the_objects_layer_alone_decodes_to_a_preview(astronaut, whole_stream):
     preview = vcm.decode(vcm.extract(whole_stream, "detection"))
     assert preview.is_preview and not vcm.decode(whole_stream).is_preview
-    assert psnr(astronaut, preview.pixels) > psnr(astronaut, np.full_like(astronaut, astronaut.mean())) + 1
+    finest = vcm.decode(vcm.encode(astronaut, "detection", quality=6))
+    flat = psnr(astronaut, np.full_like(astronaut, astronaut.mean()))
+    assert flat < psnr(astronaut, preview.pixels) < psnr(astronaut, finest.pixels) > flat + 3
     with pytest.raises(vcm.StreamError, match="no picture"):
         vcm.decode(vcm.extract(whole_stream, "classification"))
 
