@@ -90,8 +90,8 @@ class MachineRecipe(Recipe[Distilled]):
         """A quantiser's best step grows as the root of a bit's price. Gains would take long to learn that."""
         layer = self.module
         finer = (layer.encoder.log_bit_prices - log_bit_prices)[:, None] / 2
-        layer.encoder.log_gains += finer
-        layer.adapter.log_gains += finer
+        layer.encoder.log_gains.add_(finer)
+        layer.adapter.log_gains.add_(finer)
         layer.prior.raise_scales(finer / math.log(2))
 
     def _features(self, paths: Sequence[Path], random: np.random.Generator) -> Features:
