@@ -40,7 +40,8 @@ def descend(start: Tensor, cost: Callable[[Tensor, Rounding], Tensor], effort: i
         for step in range(1, steps + 1):
             sharpness = _FIRST_SHARPNESS + (_LAST_SHARPNESS - _FIRST_SHARPNESS) * step / steps
             with torch.enable_grad():
-                (gradient,) = torch.autograd.grad(cost(latent, sharpness), latent)
+                # A copy, because torch cannot count multiply-adds while a module's input is a leaf.
+                (gradient,) = torch.autograd.grad(cost(latent.clone(), sharpness), latent)
             momentum.lerp_(gradient, max(0.3, 1 / step))
             energy.lerp_(gradient.square(), 1 / step)
             # Adam, damped so that values which matter little are not shaken off zero.
