@@ -4,7 +4,7 @@
     latent - prediction -> for each 2x2 cell, skip or code -> the four-pass prior -> bytes
 
 A skipped cell keeps its previous values exactly. The encoder compares with what the decoder has, and not with the
-previous frame's true latent, so errors do not add up over a period.
+previous frame's true latent, so the latent's error stays bounded over a period.
 """
 
 from functools import cached_property
