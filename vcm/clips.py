@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from vcm.api import as_pixels, shipped_model
-from vcm.codec.clip_container import ClipReader, Loss
+from vcm.codec.clip_container import DEFAULT_INTRA_PERIOD, ClipReader, Loss
 from vcm.codec.container import MAGIC as IMAGE_MAGIC
 from vcm.data.clips import CLIP_TASKS, DEFAULT_RATE, ClipOptions, frame_rate, open_clip
 from vcm.errors import StreamError, UsageError, VcmError, VcmWarning, naming, unknown
@@ -65,7 +65,7 @@ def encode_clip(
     *,
     quality: float = 3,
     picture_quality: float | None = None,
-    intra_period: int = 64,
+    intra_period: int = DEFAULT_INTRA_PERIOD,
     frame_step: int = 1,
     model: Model | None = None,
     fps: Fraction | float | str | None = None,

@@ -3,16 +3,17 @@
 import struct
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from io import BufferedIOBase
 
 from vcm.codec.container import CLIP_MAGIC as MAGIC
 from vcm.codec.container import (
-    QUALITY_COUNT,
-    QUALITY_STEPS,
+    MAX_QUALITY_CODE,
     check_size,
     checksum,
+    quality_code,
+    quality_of_code,
     read_length,
     write_length,
 )
@@ -22,6 +23,7 @@ from vcm.types import Size
 VERSION = 1
 MAX_FRAMES = 2**30
 MAX_FRAME_STEP = 60
+DEFAULT_INTRA_PERIOD = 64
 MAX_INTRA_PERIOD = 2**15
 MAX_PICTURE_BYTES = 2**30
 NO_DECODER = bytes(3)
@@ -59,8 +61,7 @@ class Entry:
 
     def to_bytes(self) -> bytes:
         objects, picture = (
-            _ABSENT if quality is None else round((quality - 1) * QUALITY_STEPS)
-            for quality in (self.quality, self.picture_quality)
+            _ABSENT if quality is None else quality_code(quality) for quality in (self.quality, self.picture_quality)
         )
         rate, ids = (self.rate.numerator, self.rate.denominator), (self.objects_id, self.temporal_id)
         return _marked(_ENTRY, self.frame, *self.size, *rate, self.frame_step, objects, *ids, picture)
@@ -124,9 +125,9 @@ def _entry(values: tuple) -> Entry:
     codes = {objects, picture} - {_ABSENT}
     if not (numerator and denominator and 1 <= step <= MAX_FRAME_STEP and codes):
         raise StreamError("a header states an impossible frame rate, frame step or set of layers")
-    if max(codes) > (QUALITY_COUNT - 1) * QUALITY_STEPS:
+    if max(codes) > MAX_QUALITY_CODE:
         raise StreamError(f"unknown quality code {max(codes)}; a newer vcm may read it")
-    quality, picture_quality = (None if code == _ABSENT else 1 + code / QUALITY_STEPS for code in (objects, picture))
+    quality, picture_quality = (None if code == _ABSENT else quality_of_code(code) for code in (objects, picture))
     rate = Fraction(numerator, denominator)
     return Entry(frame, Size(width, height), rate, step, quality, objects_id, temporal_id, picture_quality)
 
@@ -246,7 +247,7 @@ class ClipReader:
                     raise StreamError("another clip follows the end of this one")
                 return
             if isinstance(packet, Entry):
-                if {**vars(packet), "frame": 0} != {**vars(entry), "frame": 0} or packet.frame <= entry.frame:
+                if replace(packet, frame=entry.frame) != entry or packet.frame <= entry.frame:
                     raise StreamError(f"the header at frame {packet.frame} belongs to another clip")
                 entry = packet
             else:

@@ -9,6 +9,7 @@ from itertools import chain
 import torch
 
 from vcm.codec.clip_container import (
+    DEFAULT_INTRA_PERIOD,
     MAX_FRAME_STEP,
     MAX_FRAMES,
     MAX_INTRA_PERIOD,
@@ -30,8 +31,6 @@ from vcm.codec.vvc_clips import CLOSED_PERIOD, SequenceEncoder
 from vcm.data.images import size_of
 from vcm.errors import UsageError, VcmError
 from vcm.types import Pixels
-
-DEFAULT_INTRA_PERIOD = 64
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ MAX_PIXELS = 2**27
 MAX_LAYERS = 15
 QUALITY_COUNT = 6
 QUALITY_STEPS = 32
+MAX_QUALITY_CODE = (QUALITY_COUNT - 1) * QUALITY_STEPS
 
 _START = struct.Struct(">2sBHH")
 _ENTRY = struct.Struct(f">BB{DECODER_ID_BYTES}sH")
@@ -47,6 +48,14 @@ def stored_quality(quality: float) -> float:
     if not 1 <= quality <= QUALITY_COUNT:
         raise UsageError(f"quality must be from 1 to {QUALITY_COUNT}, not {quality}")
     return round(quality * QUALITY_STEPS) / QUALITY_STEPS
+
+
+def quality_code(quality: float) -> int:
+    return round((quality - 1) * QUALITY_STEPS)
+
+
+def quality_of_code(code: int) -> float:
+    return 1 + code / QUALITY_STEPS
 
 
 def check_size(size: Size, error: type[VcmError] = VcmError) -> None:
@@ -98,7 +107,7 @@ class Stream:
             raise VcmError(f"a stream holds 1 to {MAX_LAYERS} layers, not {len(self.layers)}")
         header = _START.pack(MAGIC, VERSION << 4 | len(self.layers), *self.size)
         for layer in self.layers:
-            quality = round((layer.intact().quality - 1) * QUALITY_STEPS)
+            quality = quality_code(layer.intact().quality)
             header += _ENTRY.pack(layer.kind, quality, layer.decoder_id, checksum(layer.payload))
             header += write_length(len(layer.payload))
         return header + checksum(header).to_bytes(2, "big") + b"".join(layer.payload for layer in self.layers)
@@ -117,14 +126,14 @@ class Stream:
         check_size(size, StreamError)
         layers = []
         for kind, quality, decoder_id, stated_checksum, length in entries:
-            if kind not in set(Kind) or quality > (QUALITY_COUNT - 1) * QUALITY_STEPS:
+            if kind not in set(Kind) or quality > MAX_QUALITY_CODE:
                 raise StreamError(f"unknown layer (kind {kind}, quality code {quality}); a newer vcm may read it")
             payload, damage = data[offset : offset + length], None
             if len(payload) < length:
                 damage = f"truncated: {len(payload)} of {length} bytes"
             elif checksum(payload) != stated_checksum:
                 damage = "damaged: wrong checksum"
-            layers.append(Layer(Kind(kind), 1 + quality / QUALITY_STEPS, decoder_id, payload, damage))
+            layers.append(Layer(Kind(kind), quality_of_code(quality), decoder_id, payload, damage))
             offset += length
         if not layers:
             raise StreamError("the stream has no layers")

@@ -10,7 +10,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from vcm.codec.container import QUALITY_COUNT, QUALITY_STEPS, Kind, Layer, Stream, check_size, stored_quality
+from vcm.codec.container import MAX_QUALITY_CODE, Kind, Layer, Stream, check_size, quality_of_code, stored_quality
 from vcm.codec.effort import MAX_EFFORT, optimise_for_task, optimise_picture
 from vcm.codec.machine_layer import MachineLayer
 from vcm.codec.model import Model, kind_of
@@ -108,7 +108,7 @@ def _machine_layers(model: Model, uses: set[str]) -> list[MachineLayer]:
 
 def _nearest_rate(stream_at: Callable[[float], bytes], bpp: float, pixels: int) -> bytes:
     """Bisect over the qualities that a stream can hold."""
-    qualities = [1 + step / QUALITY_STEPS for step in range((QUALITY_COUNT - 1) * QUALITY_STEPS + 1)]
+    qualities = [quality_of_code(code) for code in range(MAX_QUALITY_CODE + 1)]
     stream_at, wanted = cache(stream_at), bpp * pixels / 8
     above = bisect_left(qualities, wanted, key=lambda quality: len(stream_at(quality)))
     best = min(

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
-from typing import Literal, NamedTuple, cast
+from typing import Literal, NamedTuple
 
 import av
 from av.video.frame import PictureType
 
 from vcm.codec.vvc import INTRA_PARAMETERS, VvencEncoder, coded_size, planes_at_scale
-from vcm.codec.yuv import frame_to_rgb
-from vcm.errors import StreamError, VcmError
+from vcm.codec.yuv import frame_to_rgb, open_decoder
+from vcm.errors import VcmError
 from vcm.programs import FedProgram
 from vcm.types import Pixels, Size
 
@@ -58,17 +58,11 @@ class CodedPicture(NamedTuple):
 
 def decode_sequence(data: bytes, max_pixels: int | None = None) -> Iterator[CodedPicture]:
     """The pictures in display order, decoded on one thread."""
-    context = cast(av.VideoCodecContext, av.CodecContext.create("vvc", "r"))
-    context.thread_count = 1
-    if max_pixels is not None:
-        context.options = {"max_pixels": str(max_pixels)}
-    try:
+    with open_decoder("vvc", max_pixels) as context:
         for position, packet in enumerate([*context.parse(data), *context.parse(None), None]):
             if packet is not None:
                 packet.pts = position
             yield from (CodedPicture(frame, frame.pts or 0) for frame in context.decode(packet))
-    except av.FFmpegError as error:
-        raise StreamError(f"the vvc decoder refused the bitstream: {error.strerror}") from error
 
 
 def checked_pictures(pictures: Iterable[CodedPicture], configuration: Configuration) -> Iterator[Pixels]:

@@ -1,5 +1,7 @@
 """Between RGB and full-range BT.601 YUV 4:2:0, and decoding video bitstreams in process."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import cast
 
 import av
@@ -32,16 +34,23 @@ def planes_of(frame: av.VideoFrame) -> list[np.ndarray]:
     ]
 
 
-def decode_frame(data: bytes, decoder: str, max_pixels: int | None = None) -> av.VideoFrame:
-    """Decode the one picture of a raw bitstream, on one thread."""
+@contextmanager
+def open_decoder(decoder: str, max_pixels: int | None) -> Iterator[av.VideoCodecContext]:
+    """A decoder on one thread, whose failures become stream errors."""
     context = cast(av.VideoCodecContext, av.CodecContext.create(decoder, "r"))
     context.thread_count = 1
     if max_pixels is not None:
         context.options = {"max_pixels": str(max_pixels)}
     try:
-        frames = [*context.decode(av.Packet(data)), *context.decode(None)]
+        yield context
     except av.FFmpegError as error:
         raise StreamError(f"the {decoder} decoder refused the bitstream: {error.strerror}") from error
+
+
+def decode_frame(data: bytes, decoder: str, max_pixels: int | None = None) -> av.VideoFrame:
+    """Decode the one picture of a raw bitstream."""
+    with open_decoder(decoder, max_pixels) as context:
+        frames = [*context.decode(av.Packet(data)), *context.decode(None)]
     if len(frames) != 1:
         raise StreamError(f"the {decoder} bitstream holds {len(frames)} pictures, not one")
     return frames[0]

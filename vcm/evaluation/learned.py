@@ -8,9 +8,9 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from vcm import __version__
-from vcm.codec.clip_container import MAX_FRAME_STEP, MAX_INTRA_PERIOD, ClipReader, Loss
+from vcm.codec.clip_container import DEFAULT_INTRA_PERIOD, MAX_FRAME_STEP, MAX_INTRA_PERIOD, ClipReader, Loss
 from vcm.codec.clip_decoder import ObjectsDecoder
-from vcm.codec.clip_encoder import DEFAULT_INTRA_PERIOD, ClipPlan, encode_frames
+from vcm.codec.clip_encoder import ClipPlan, encode_frames
 from vcm.codec.container import Kind, Stream, stored_quality
 from vcm.codec.decoder import Route, decode_features, decode_picture
 from vcm.codec.effort import MAX_EFFORT
