@@ -2,6 +2,7 @@ import os
 import re
 import shlex
 import sys
+from fractions import Fraction
 from importlib.util import find_spec
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 import vcm
 from support import SHARED, needs_shared, synthetic
 from vcm.codec.vvc import coded_size, fit_to_source
+from vcm.data.clips import Clip
 from vcm.data.images import size_of
 from vcm.metrics.picture import psnr
 from vcm.programs import find_ffmpeg, run_program
@@ -111,11 +113,35 @@ def test_compressai_decodes_what_its_model_computes(tmp_path):
     assert np.abs(codec.decode(codec.encode(image, {"quality": 1})) - 255 * expected.numpy()).max() < 1
 
 
-@pytest.mark.skipif(
-    "VCM_TEST_VTM" not in os.environ, reason="set VCM_TEST_VTM to a vtm spec with encoder, decoder and cfg"
+needs_vtm = pytest.mark.skipif(
+    "VCM_TEST_VTM" not in os.environ, reason="set VCM_TEST_VTM to a folder with EncoderApp, DecoderApp and cfg/"
 )
-def test_vtm():
-    codec, image = make_codec(os.environ["VCM_TEST_VTM"]), synthetic(66, 50)
+
+
+def vtm(cfg, options=""):
+    folder = os.environ["VCM_TEST_VTM"]
+    programs = f"encoder={folder}/EncoderApp,decoder={folder}/DecoderApp"
+    return make_codec(f"vtm:{programs},cfg={folder}/cfg/encoder_{cfg}_vtm.cfg{options}")
+
+
+@needs_vtm
+@pytest.mark.parametrize(
+    ("cfg", "configuration"), [("lowdelay", "low-delay"), ("randomaccess", "random-access"), ("intra", "all-intra")]
+)
+def test_vtm_on_a_clip(cfg, configuration, astronaut):
+    frames = [astronaut[40:74, 80 + number : 146 + number] for number in range(9)]
+    clip = Clip(Size(66, 34), Fraction(30), lambda: (frame.view for frame in frames))
+    codec = vtm(cfg, f",configuration={configuration}")
+    data = codec.encode_clip(clip, {"scale": 100, "qp": 32})
+    assert min(psnr(frame, one.decoded) for frame, one in zip(frames, codec.decode_clip(data), strict=True)) > 26
+    mislabelled = vtm(cfg, ",configuration=" + ("all-intra" if cfg == "lowdelay" else "low-delay"))
+    with pytest.raises(vcm.VcmError, match="the bitstream is not"):
+        list(mislabelled.decode_clip(data))
+
+
+@needs_vtm
+def test_vtm_on_an_image(astronaut):
+    codec, image = vtm("intra"), astronaut[30:80, 80:146]
     data = codec.encode(image, {"scale": 100, "qp": 32})
     fields = header_fields(data)
     assert 26 + fields["pps_init_qp_minus26"] + fields.get("sh_qp_delta", fields.get("ph_qp_delta")) == 32

@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import av
+import numpy as np
 
 from vcm.codec.vvc import coded_size, planes_at_scale
 from vcm.codec.vvc_clips import Configuration, checked_pictures, decode_sequence, random_access_period
-from vcm.codec.yuv import decode_picture, frame_to_rgb
+from vcm.codec.yuv import decode_picture, frame_to_rgb, picture_size
 from vcm.data.clips import Clip
 from vcm.data.images import size_of
 from vcm.errors import VcmError
@@ -100,11 +101,12 @@ class Vtm(Codec):
         if not self._decoder:
             return decode_picture(data, "vvc")
         with tempfile.TemporaryDirectory() as folder:
-            stream, decoded = Path(folder, "stream.bin"), Path(folder, "decoded.y4m")
+            stream, decoded = Path(folder, "stream.bin"), Path(folder, "decoded.yuv")
             stream.write_bytes(data)
-            run_program([self._decoder, "-b", str(stream), "-o", str(decoded)])
-            try:
-                with av.open(decoded) as container:
-                    return frame_to_rgb(next(container.decode(video=0)))
-            except av.FFmpegError as error:
-                raise VcmError(f"{self._decoder}: wrote no Y4M; leave decoder= out to decode in process") from error
+            # Raw planes, since VTM 12 cannot write Y4M.
+            run_program([self._decoder, "-b", str(stream), "-o", str(decoded), "-d", "10"])
+            planes, size = read_bytes(decoded), picture_size(data, "vvc")
+        if len(planes) != 3 * size.pixels:
+            raise VcmError(f"{self._decoder}: wrote {len(planes)} bytes, which is not one 10-bit {size} picture")
+        rows = np.frombuffer(planes, "<u2").reshape(-1, size.width)
+        return frame_to_rgb(av.VideoFrame.from_ndarray(rows, "yuv420p10le"))

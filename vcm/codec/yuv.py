@@ -47,6 +47,14 @@ def open_decoder(decoder: str, max_pixels: int | None) -> Iterator[av.VideoCodec
         raise StreamError(f"the {decoder} decoder refused the bitstream: {error.strerror}") from error
 
 
+def picture_size(data: bytes, decoder: str) -> Size:
+    """As the headers of a raw bitstream state it."""
+    with open_decoder(decoder, None) as context:
+        context.parse(data)
+        context.parse(None)
+        return Size(context.width, context.height)
+
+
 def decode_frame(data: bytes, decoder: str, max_pixels: int | None = None) -> av.VideoFrame:
     """Decode the one picture of a raw bitstream."""
     with open_decoder(decoder, max_pixels) as context:
