@@ -88,7 +88,7 @@ def test_the_golden_clip_decodes_to_its_pictures():
 
 
 @pytest.mark.parametrize(
-    ("name", "decibels"), [("image-all.vcm", 33.17), ("image-finest.vcm", 39.89), ("image-vvc.vcm", 27.85)]
+    ("name", "decibels"), [("image-all.vcm", 33.23), ("image-finest.vcm", 39.75), ("image-vvc.vcm", 27.85)]
 )
 def test_golden_streams_decode_to_their_picture(name, decibels):
     picture = vcm.decode(GOLDEN / name).pixels

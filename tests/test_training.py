@@ -60,7 +60,8 @@ def test_the_shipped_recipes_train_a_working_model(photos, labelled, tmp_path, a
     for name in "ab":
         write_clip(tmp_path / "clips" / f"{name}.y4m", enumerate(sliding(4)), Fraction(30))
     temporal = {"photos": [photos], "model": folder, "frames": 3, "crop": 64, "statistics_crops": 2}
-    run("temporal", "model/temporal", data=tmp_path / "clips", **temporal)
+    base = run("temporal-base", "temporal-base", data=tmp_path / "clips", **temporal).output
+    run("temporal", "model/temporal", data=tmp_path / "clips", start_from=base, **temporal)
 
     model = vcm.Model(folder)
     clip = b"".join(vcm.encode_clip(sliding(3), "detection", model=model))

@@ -9,9 +9,9 @@ data:
   - photos/imagenet-samples
   - photos/imagen
 output: runs/model/preview.safetensors
-steps: 1200
+steps: 3200
 batch: 8
 reuse: 4
 learning_rate: 0.002
 validation_images: 80
-validate_every: 400
+validate_every: 800

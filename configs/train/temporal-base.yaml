@@ -1,11 +1,11 @@
-# The temporal prior of clips, on the trained objects layer.
+# The temporal prior on short runs of frames: the start for temporal.yaml.
 recipe: temporal
 model: runs/model/objects.safetensors
 data:
   - {folder: clips/davis, weight: 5}
   - clips/surveillance
 photos: [photos/coco-train, photos/coco-train-300, photos/osie, photos/penn-fudan]
-output: runs/model/temporal.safetensors
+output: runs/temporal-base/temporal.safetensors
 steps: 1280
 batch: 4
 reuse: 4

@@ -111,7 +111,7 @@ class Yolox(nn.Module):
         """The backbone's outputs at strides 8 and 16."""
         batch, _, height, width = bgr.shape
         blocks = bgr.permute(0, 2, 3, 1).reshape(batch, height // 2, 2, width // 2, 2, 3)
-        focused = blocks.permute(0, 1, 3, 4, 2, 5).flatten(3).permute(0, 3, 1, 2)
+        focused = torch.stack(blocks.unbind(2), 4).flatten(3).permute(0, 3, 1, 2)
         backbone8 = self.stage8(self.stage4(self.stem(focused)))
         return backbone8, self.stage16(backbone8)
 

@@ -72,7 +72,7 @@ class _ObjectsEncoder:
         self.ids = self._layer.decoder_id, self._temporal.decoder_id if self._temporal else NO_DECODER
         self.last_frame = 0
 
-    @torch.no_grad()
+    @torch.inference_mode()
     @torch.autocast("cpu", enabled=False)
     def packet(self, number: int, frame: Pixels, intra: bool) -> Objects:
         features = self._network.front(self._network.preprocess(frame).to(self._device))

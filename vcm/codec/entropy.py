@@ -3,8 +3,6 @@
 The coder reads any bytes without leaving its buffer, so garbage decodes to garbage and is caught by `finish`.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 from constriction import stream
 from numpy.typing import NDArray
@@ -23,6 +21,7 @@ Symbols = NDArray[np.int32]
 Indices = NDArray[np.uint8]
 
 _ESCAPED = stream.model.Uniform(2**16)
+_EVERY_INDEX = np.arange(256, dtype=np.uint8)
 _LOGISTIC_PSEUDO_COUNT = 300
 
 
@@ -72,13 +71,11 @@ class Tables:
         self.models = [stream.model.Categorical(row - 1.0, perfect=False) for row in rows]
 
 
-def _runs(indices: Indices) -> Iterator[tuple[int, slice]]:
-    """Where each table's symbols lie, once they are sorted by table."""
-    start = 0
-    for table, count in enumerate(np.bincount(indices).tolist()):
-        if count:
-            yield table, slice(start, start + count)
-            start += count
+def _sort_by_table(indices: Indices) -> tuple[NDArray[np.intp], list[tuple[int, slice]]]:
+    """The order that sorts symbols by table, and where each table's symbols then lie."""
+    order = np.argsort(indices, kind="stable")
+    bounds = [*np.searchsorted(indices, _EVERY_INDEX, sorter=order).tolist(), len(indices)]
+    return order, [(table, slice(*bounds[table : table + 2])) for table in np.flatnonzero(np.diff(bounds)).tolist()]
 
 
 class SymbolWriter:
@@ -93,10 +90,11 @@ class SymbolWriter:
     def finish(self) -> bytes:
         coder = stream.stack.AnsCoder()
         for tables, symbols, indices in reversed(self.batches):
-            folded = fold(symbols)[np.argsort(indices, kind="stable")]
-            for table, run in reversed(list(_runs(indices))):
+            order, runs = _sort_by_table(indices)
+            folded = fold(symbols).take(order)
+            for table, run in reversed(runs):
                 values, escape = folded[run], tables.escapes[table]
-                if values.max() >= escape:
+                if values[values.argmax()] >= escape:  # Quicker than max() on short runs.
                     coder.encode_reverse(values[values >= escape], _ESCAPED)
                     values = np.minimum(values, escape)
                 coder.encode_reverse(values, tables.models[table])
@@ -111,15 +109,16 @@ class SymbolReader:
         self._coder = stream.stack.AnsCoder(words.astype(np.uint32))
 
     def read(self, tables: Tables, indices: Indices) -> Symbols:
+        order, runs = _sort_by_table(indices)
         folded = np.empty(len(indices), np.int32)
-        for table, run in _runs(indices):
+        for table, run in runs:
             values = self._coder.decode(tables.models[table], run.stop - run.start)
-            if values.max() == tables.escapes[table]:
+            if values[values.argmax()] == tables.escapes[table]:
                 escaped = values == tables.escapes[table]
                 values[escaped] = self._coder.decode(_ESCAPED, int(escaped.sum()))
             folded[run] = values
         symbols = np.empty_like(folded)
-        symbols[np.argsort(indices, kind="stable")] = unfold(folded)
+        symbols[order] = unfold(folded)
         return symbols
 
     def finish(self) -> None:

@@ -22,6 +22,10 @@ MIN_SHIFT, MAX_SHIFT = 4, 16
 Module = TypeVar("Module", bound=nn.Module)
 
 
+def input_limit(exact: bool) -> float:
+    return INPUT_LIMIT if exact else INPUT_LIMIT / UNIT
+
+
 class FixedPointConv(nn.Conv2d):
     """Clamps its input, to zero from below if `rectify`, and convolves."""
 
@@ -32,10 +36,14 @@ class FixedPointConv(nn.Conv2d):
         self.rectify = rectify
         self.exact = False
 
-    def forward(self, x: Tensor) -> Tensor:
-        limit = INPUT_LIMIT if self.exact else INPUT_LIMIT / UNIT
-        x = F.hardtanh(x, 0 if self.rectify else -limit, limit)
-        return super().forward(x).floor_() if self.exact else super().forward(x)
+    def forward(self, x: Tensor, overwrite: bool = False) -> Tensor:
+        """`overwrite` allows clamping `x` in place."""
+        limit = input_limit(self.exact)
+        return self.convolve(F.hardtanh(x, 0 if self.rectify else -limit, limit, inplace=overwrite and self.exact))
+
+    def convolve(self, clamped: Tensor) -> Tensor:
+        result = super().forward(clamped)
+        return result.floor_() if self.exact else result
 
     def integer_form(self) -> tuple[Tensor, Tensor, Tensor]:
         """Integer weights and biases, and the largest safe shift of each output channel."""

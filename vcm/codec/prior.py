@@ -10,8 +10,9 @@ It works on the half-size grid of 2x2 cells, so it computes only what the curren
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -20,7 +21,7 @@ from torch.nn import functional as F
 
 from vcm.codec import entropy
 from vcm.codec.entropy import MAX_LOG2_SCALE, MIN_LOG2_SCALE, SymbolReader, SymbolWriter, Tables
-from vcm.codec.fixed_point import UNIT, FixedPointConv, exact_copy
+from vcm.codec.fixed_point import UNIT, FixedPointConv, exact_copy, input_limit
 
 PASSES = 4
 _PASS_PHASES = (0, 3, 1, 2)
@@ -37,6 +38,8 @@ PassCoder = Callable[[int, Tensor, Tensor], Tensor]
 """Takes a pass's number, means and log2 scales, and gives its quantised values."""
 
 
+@cache
+@torch.inference_mode(False)
 def _pass_order(channels: int) -> Tensor:
     """For each pass and channel, its place among a cell's values, which run phase by phase."""
     channel = torch.arange(channels)
@@ -149,8 +152,9 @@ class _Update(nn.Module):
         self.reduce = FixedPointConv(width, width, rectify=True)
 
     def forward(self, state: Tensor, news: Tensor) -> Tensor:
-        state = self.embed(news) + state
-        return self.reduce(self.expand(self.spread(state))) + state
+        """`news` is already clamped."""
+        state = self.embed.convolve(news).add_(state)
+        return self.reduce(self.expand(self.spread(state), overwrite=True), overwrite=True).add_(state)
 
 
 class Prior(nn.Module):
@@ -192,25 +196,27 @@ class Prior(nn.Module):
         """Walk the four passes. Training, encoding and decoding differ only in `code`."""
         height, width = shape[-2:]
         exact, real = self.start.exact, _real_samples(shape, condition.device, guide)
+        limit = input_limit(exact)
         state, *offsets = self.start(condition[..., None, None]).split([self.width, *[2 * self.channels] * 2], 1)
         if self.see_context is not None and context is not None:
+            context = F.hardtanh(context, -limit, limit)
             state = self.see_context(
                 state, F.pad(context, (0, width % 2, 0, height % 2)) if width % 2 or height % 2 else context
             )
         known_scales = split_passes(guide.log2_scale) if guide else None
-        neighbours = iter(self.neighbours)
+        neighbours = cast(Iterator[FixedPointConv], iter(self.neighbours))
         passes: list[Tensor] = []
         seen: list[Tensor] = []
         for number, predictor in enumerate(self.predictors):
-            prediction = predictor(state) + offsets[min(number, 1)]
+            prediction = predictor(state).add_(offsets[min(number, 1)])
             for earlier in seen:
-                prediction = prediction + next(neighbours)(earlier)
+                prediction = next(neighbours).convolve(earlier).add_(prediction)
             mean, log2_scale = prediction.expand(-1, -1, (height + 1) // 2, (width + 1) // 2).chunk(2, 1)
             values = code(number, mean * 4, log2_scale + known_scales[number] if known_scales else log2_scale)
             passes.append(values * real[number] if real else values)
             if number < PASSES - 1:
                 news = torch.cat([shrink(passes[-1], exact), compand(passes[-1], exact)], 1)
-                seen.append(news.contiguous(memory_format=torch.channels_last))
+                seen.append(F.hardtanh(news, -limit, limit, exact).contiguous(memory_format=torch.channels_last))
                 state = self.updates[number](state, seen[-1])
         return merge_passes(passes, height, width)
 

@@ -19,17 +19,19 @@ from vcm.codec import skip_flags
 from vcm.codec.blocks import zeroed
 from vcm.codec.container import QUALITY_COUNT
 from vcm.codec.entropy import SymbolReader, SymbolWriter, Tables
-from vcm.codec.fixed_point import INPUT_LIMIT, UNIT, FixedPointConv, check_exact_arithmetic, exact_copy
+from vcm.codec.fixed_point import UNIT, FixedPointConv, check_exact_arithmetic, exact_copy, input_limit
 from vcm.codec.part import Part
-from vcm.codec.prior import Guide, IntegerPrior, Prior, compand, logistic_bits, quantise, shrink, split_passes
+from vcm.codec.prior import Guide, IntegerPrior, Prior, compand, shrink
 from vcm.codec.quality import quality_weights
 from vcm.options import Settings
 
 LATENT_LIMIT = 2**21
 CONDITIONS = QUALITY_COUNT + 2
 
-_FLAG_BITS = 2.0
-"""About what coding a cell adds to the flags."""
+_CELL_BITS = 8.0
+"""About what a coded cell's flag and zeros cost."""
+_SYMBOL_BITS = 9.0
+"""About what a symbol other than zero costs."""
 
 
 class TemporalDesign(Settings):
@@ -79,14 +81,14 @@ class _Predictor(nn.Module):
 
     def forward(self, memory: Memory, condition: Tensor) -> _Forecast:
         exact = self.start.exact
-        limit = INPUT_LIMIT if exact else INPUT_LIMIT / UNIT
+        limit = input_limit(exact)
         small = shrink(memory.latent, exact).clamp(-limit, limit)
         seen = torch.cat([small, memory.change, compand(memory.latent, exact), compand(memory.change, exact)], 1)
-        seen = seen.contiguous(memory_format=torch.channels_last)
-        hidden = self.embed(seen) + self.start(condition[..., None, None] * (UNIT if exact else 1))
+        seen = F.hardtanh(seen, -limit, limit, exact).contiguous(memory_format=torch.channels_last)
+        hidden = self.embed.convolve(seen) + self.start(condition[..., None, None] * (UNIT if exact else 1))
         hidden = hidden + self.mix(self.spread(hidden))
         shift, fade, log2_scale = self.leave(hidden).chunk(3, 1)
-        from_latent, from_change, scale_from_latent, scale_from_change = self.direct(seen).chunk(4, 1)
+        from_latent, from_change, scale_from_latent, scale_from_change = self.direct.convolve(seen).chunk(4, 1)
         faded = small * fade.clamp(-limit, limit)
         latent = memory.latent + 4 * from_latent + from_change + shift + ((faded / UNIT).floor_() if exact else faded)
         return _Forecast(latent, log2_scale + scale_from_latent + scale_from_change, hidden, condition)
@@ -142,21 +144,15 @@ class TemporalLayer(Part[TemporalDesign]):
         return exact_copy(self.predictor)
 
     @torch.no_grad()
-    def _worth_coding(self, prior: Prior, latent: Tensor, memory: Memory, forecast: _Forecast, unit: int) -> Tensor:
-        """Try coding every cell, and keep those where error plus bits comes out below the error of skipping."""
-        skipping = 4 * F.avg_pool2d((latent - memory.latent / unit).square().sum(1, keepdim=True), 2)
-        targets, price = split_passes(latent - forecast.latent / unit), float(self.encoder.skipping)
-        coding = torch.full_like(skipping, price * _FLAG_BITS)
+    def _worth_coding(self, latent: Tensor, memory: Memory, forecast: _Forecast, unit: int) -> Tensor:
+        """The cells where coding should cost less, in error plus bits, than the error of skipping.
 
-        def code(number: int, mean: Tensor, log2_scale: Tensor) -> Tensor:
-            residual = targets[number] - mean / unit
-            symbols = quantise(residual, log2_scale / unit, float(self.encoder.rounding))
-            costs = (residual - symbols).square() + price * logistic_bits(symbols, log2_scale / unit)
-            coding.add_(costs.sum(1, keepdim=True))
-            return mean + symbols * unit
-
-        prior.run(code, latent.shape, forecast.condition * unit, *forecast.for_cells(torch.ones_like(coding), unit))
-        return (coding < skipping).float()
+        An estimate: a trial run of the prior would double the time of an inter frame.
+        """
+        price = float(self.encoder.skipping)
+        skipping = torch.sub(latent, memory.latent, alpha=1 / unit).square_()
+        coding = torch.sub(latent, forecast.latent, alpha=1 / unit).square_().clamp_(max=1 / 12 + price * _SYMBOL_BITS)
+        return (4 * F.avg_pool2d(skipping.sub_(coding).sum(1, keepdim=True), 2) > price * _CELL_BITS).float()
 
     def forward(
         self, latent: Tensor, memory: Memory, quality: Tensor, gap: Tensor, forced: Tensor | None = None
@@ -166,7 +162,7 @@ class TemporalLayer(Part[TemporalDesign]):
         Cells where `forced` is one are coded whatever they cost.
         """
         forecast = self.predictor(memory, _condition(quality, gap, memory))
-        coded = self._worth_coding(self.prior, latent, memory, forecast, 1)
+        coded = self._worth_coding(latent, memory, forecast, 1)
         coded = coded if forced is None else coded.maximum(forced)
         context, guide = forecast.for_cells(coded, 1)
         rounding = float(self.encoder.rounding)
@@ -177,7 +173,7 @@ class TemporalLayer(Part[TemporalDesign]):
         """Code a latent that is in quantiser steps."""
         check_exact_arithmetic()
         latent, forecast = latent.cpu(), self._integer_predictor(memory, _condition(quality, gap, memory))
-        coded = self._worth_coding(self.integer_prior.exact, latent, memory, forecast, UNIT)
+        coded = self._worth_coding(latent, memory, forecast, UNIT)
         skip_flags.write_flags(writer, self.flag_tables, coded, memory.latent, memory.coded)
         if not coded.any():
             return _updated(memory, memory.latent, coded)

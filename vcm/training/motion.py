@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache, partial
-from itertools import islice
+from itertools import cycle, islice
 from pathlib import Path
 
 import numpy as np
@@ -35,12 +35,12 @@ class Clips(Split):
     def run(
         self, path: Path, frames: int, gap: int, side: int, long_side: tuple[int, int], random: np.random.Generator
     ) -> Tensor:
-        """The same crop of frames `gap` apart, forwards or backwards. A short clip repeats its last frame."""
+        """The same crop of frames `gap` apart, forwards or backwards. A short clip swings to and fro."""
         clip, length = self._opened(path)
         images = list(islice(clip.frames(int(random.integers(max(1, length - (frames - 1) * gap))), gap), frames))
-        images += images[-1:] * (frames - len(images))
         crop = random_crop(images[0], side, long_side, random)
-        return torch.cat([to_batch(crop.of(image)) for image in images[:: random.choice([1, -1])]])
+        crops = [to_batch(crop.of(image)) for image in images[:: random.choice([1, -1])]]
+        return torch.cat(list(islice(cycle(crops + crops[-2:0:-1]), frames)))
 
 
 def moving_photo(

@@ -11,6 +11,7 @@ from pydantic import Field, PositiveInt
 from torch import Tensor
 from torch.nn import functional as F
 
+from vcm.codec import wavelet
 from vcm.codec.machine_layer import MachineLayer
 from vcm.codec.preview import UPSCALE, Preview, PreviewDesign
 from vcm.codec.quality import spread_qualities
@@ -18,6 +19,22 @@ from vcm.registry import make_network
 from vcm.training.photos import Photos, crop_batch
 from vcm.training.recipe import Recipe, TrainingSettings
 from vcm.types import Size
+
+_COLOUR_WEIGHT = 0.03
+_STEP = 6.0
+
+
+def _log_error(errors: Tensor) -> Tensor:
+    return (errors.square().mean((1, 2, 3)) + 1).log().mean()
+
+
+def _detail_bits(errors: Tensor) -> Tensor:
+    """A stand-in for what the picture layer pays to mend these errors, in bits a sample."""
+    low, costs = wavelet.to_opponent_colours(errors.contiguous()) / _STEP, []
+    for _ in range(3):
+        low, details = wavelet.analyse(low)
+        costs.append((1 + details.square()).log2().sum() / 2)
+    return torch.stack(costs).sum() / errors.numel()
 
 
 class PreviewSettings(TrainingSettings):
@@ -68,10 +85,13 @@ class PreviewRecipe(Recipe[PreviewSample]):
     def draw(self, count: int, random: np.random.Generator) -> list[PreviewSample]:
         return self._samples(self._photos.draw(count, random), random)
 
-    def loss(self, batch: Sequence[PreviewSample], progress: float) -> Tensor:
+    def _errors(self, batch: Sequence[PreviewSample]) -> Tensor:
         latent, quality, picture = (torch.cat(column) for column in zip(*batch, strict=True))
-        errors = (self.module(self._objects, latent, quality) - picture).square().mean((1, 2, 3))
-        return (errors + 1).log().mean()
+        return self.module(self._objects, latent, quality) - picture
+
+    def loss(self, batch: Sequence[PreviewSample], progress: float) -> Tensor:
+        errors = self._errors(batch)
+        return _detail_bits(errors) + _COLOUR_WEIGHT * _log_error(errors)
 
     @cached_property
     def _validation_samples(self) -> list[PreviewSample]:
@@ -81,8 +101,11 @@ class PreviewRecipe(Recipe[PreviewSample]):
         ]
 
     def validate(self) -> dict[str, float]:
-        log_error = self.loss(self._validation_samples, 1.0).item()
-        return {"PSNR at the preview's size": float(10 * (2 * np.log(255) - log_error) / np.log(10))}
+        errors, pictures = self._errors(self._validation_samples), [one.picture for one in self._validation_samples]
+        return {
+            "PSNR at the preview's size": float(10 * (2 * np.log(255) - _log_error(errors).item()) / np.log(10)),
+            "detail bits over no preview": float(_detail_bits(errors) / _detail_bits(torch.cat(pictures))),
+        }
 
     def export(self) -> None:
         self.module.save(self.settings.output)

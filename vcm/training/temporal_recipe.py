@@ -16,7 +16,7 @@ from vcm.codec.entropy import SymbolWriter
 from vcm.codec.fixed_point import UNIT
 from vcm.codec.model import Model
 from vcm.codec.temporal import Memory, TemporalDesign, TemporalLayer
-from vcm.tensors import join_features, split_features
+from vcm.tensors import join_features
 from vcm.training.calibration import calibrate
 from vcm.training.motion import Clips, moving_photo
 from vcm.training.photos import Photos
@@ -49,8 +49,7 @@ class Run(NamedTuple):
     intra: Tensor
     """The first, as decoded."""
     intra_bits: Tensor
-    teacher: Features
-    """The network's outputs on the last frame."""
+    last_features: Features
     quality: float
     gap: int
 
@@ -99,8 +98,8 @@ class TemporalRecipe(Recipe[Run]):
         noise = torch.from_numpy(random.standard_normal(frames.shape, np.float32)) * random.uniform(0, _MAX_NOISE)
         features = self._network.front(self._network.normalise((frames + noise).clamp(0, 255).to(self.settings.device)))
         latents = self._objects.analyse(features, self._size, quality)
-        teacher = self._network.tail(split_features(features)[-1])
-        return Run(latents, *self._objects.estimate(latents[:1], quality, rounding="real"), teacher, quality, gap)
+        last = {name: x[-1:].clone() for name, x in features.items()}
+        return Run(latents, *self._objects.estimate(latents[:1], quality, rounding="real"), last, quality, gap)
 
     def draw(self, count: int, random: np.random.Generator) -> list[Run]:
         qualities = [stored_quality(quality) for quality in random.uniform(0.5, 6.2, count).clip(1, QUALITY_COUNT)]
@@ -108,9 +107,8 @@ class TemporalRecipe(Recipe[Run]):
 
     def _distortion(self, latent: Tensor, batch: Sequence[Run]) -> Tensor:
         features = self._objects.synthesise(latent, self._size, torch.tensor([run.quality for run in batch]))
-        return self._network.distillation_loss(
-            self._network.tail(features), join_features([run.teacher for run in batch])
-        )
+        teacher = self._network.tail(join_features([run.last_features for run in batch]))
+        return self._network.distillation_loss(self._network.tail(features), teacher)
 
     def _code(self, batch: Sequence[Run], forced_share: float) -> tuple[Tensor, Tensor, Tensor]:
         """Each run's mean bits and squared error an inter frame, and its last latent."""
@@ -126,7 +124,8 @@ class TemporalRecipe(Recipe[Run]):
 
     def loss(self, batch: Sequence[Run], progress: float) -> Tensor:
         # An untrained prior would skip nearly everything, and then never learn.
-        bits, error, _ = self._code(batch, forced_share=max(0.05, 0.6 - 3 * progress))
+        first_share = 0.0 if self.settings.start_from else 0.6
+        bits, error, _ = self._code(batch, forced_share=max(0.02, first_share - 3 * progress))
         # The latent's error, and not the task's loss, because that is what the encoder's choices go by.
         usual_bits = 1000 * 2 ** torch.tensor([run.quality for run in batch], device=bits.device)
         return ((bits + error / self.settings.bit_price) / usual_bits).mean()
