@@ -5,6 +5,7 @@ from importlib.util import find_spec
 
 import numpy as np
 import pytest
+import timm
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -174,3 +175,11 @@ def test_pasted_masks_equal_plain_resizing(seed, left, top, width, height):
     )
     pasted = coco_mask.decode(paste_mask(logits, [left, top, left + width, top + height], vcm.Size(20, 12)))
     assert (pasted == (canvas[8:20, 8:28] > 0).numpy()).all()
+
+
+def test_class_names_must_fit_the_hubs_weights(tmp_path, monkeypatch):
+    create = timm.create_model
+    monkeypatch.setattr(timm, "create_model", lambda name, pretrained: create(name))
+    (tmp_path / "classes.txt").write_text("good\nbad\n")
+    with pytest.raises(vcm.UsageError, match="names 2 classes, but these weights give 1000"):
+        make_network(f"timm:test_resnet,classes={tmp_path / 'classes.txt'}")

@@ -15,9 +15,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from vcm.api import as_pixels, shipped_model
 from vcm.codec.clip_container import DEFAULT_INTRA_PERIOD, ClipReader, Loss
-from vcm.codec.container import MAGIC as IMAGE_MAGIC
+from vcm.codec.container import DEFAULT_QUALITY
 from vcm.data.clips import CLIP_TASKS, DEFAULT_RATE, ClipOptions, frame_rate, open_clip
-from vcm.errors import StreamError, UsageError, VcmError, VcmWarning, naming, unknown
+from vcm.errors import UsageError, VcmError, VcmWarning, naming, unknown
 from vcm.files import PIPE, PathLike
 from vcm.types import Pixels, Prediction
 
@@ -40,16 +40,11 @@ class Frame:
 @contextmanager
 def reading(stream: ClipStream) -> Iterator[ClipReader]:
     if not isinstance(stream, str | os.PathLike):
-        file = stream if isinstance(stream, io.BufferedIOBase) else io.BytesIO(stream)
-        if not isinstance(stream, io.BufferedIOBase) and bytes(stream[:2]) == IMAGE_MAGIC:
-            raise StreamError("the stream is an image, not a clip")
-        yield ClipReader(file)
+        yield ClipReader(stream if isinstance(stream, io.BufferedIOBase) else io.BytesIO(stream))
         return
     with naming(stream):
         try:
             with open(sys.stdin.fileno(), "rb", closefd=False) if Path(stream) == PIPE else open(stream, "rb") as file:
-                if file.peek(2)[:2] == IMAGE_MAGIC:
-                    raise StreamError("the stream is an image, not a clip")
                 yield ClipReader(file)
         except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
             raise VcmError(f"cannot read: {error.strerror}") from error
@@ -63,7 +58,7 @@ def encode_clip(
     source: PathLike | Iterable[Pixels],
     uses: str | Iterable[str] = "all",
     *,
-    quality: float = 3,
+    quality: float = DEFAULT_QUALITY,
     picture_quality: float | None = None,
     intra_period: int = DEFAULT_INTRA_PERIOD,
     frame_step: int = 1,

@@ -6,6 +6,8 @@ from torch.nn import functional as F
 
 from vcm.types import Features
 
+_BALANCE_EXPONENT = 0.4
+
 
 def relative_error(student: Tensor, teacher: Tensor) -> Tensor:
     """Mean squared error over the teacher's variance about each channel's mean."""
@@ -28,3 +30,8 @@ def binary_divergence(student: Tensor, teacher: Tensor) -> Tensor:
 def class_divergence(student: Tensor, teacher: Tensor) -> Tensor:
     """Kullback-Leibler divergence over dimension 1."""
     return F.kl_div(student.log_softmax(1), teacher.log_softmax(1), reduction="none", log_target=True).sum(1)
+
+
+def balanced_cost(distortion: Tensor, bpp: Tensor, price: Tensor) -> Tensor:
+    """Distortion plus priced rate, scaled so that no quality's gradients drown the others'."""
+    return (distortion + price * bpp) / price**_BALANCE_EXPONENT

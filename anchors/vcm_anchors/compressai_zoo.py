@@ -1,6 +1,7 @@
 """The learned image codecs of CompressAI's zoo."""
 
 import struct
+import warnings
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal
@@ -29,7 +30,9 @@ class CompressAiZoo(Codec):
         weights: str = "hub",
     ) -> None:
         try:
-            from compressai.zoo import image as zoo
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # About torch features that it uses, which a user cannot change.
+                from compressai.zoo import image as zoo
         except ImportError as error:
             raise VcmError("the compressai codec needs CompressAI: install vcm with its `compressai` extra") from error
         if name not in zoo.model_urls:

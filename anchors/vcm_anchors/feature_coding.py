@@ -23,7 +23,7 @@ _HEADER = struct.Struct(">HHff")
 
 class FeatureCoding(Codec):
     def __init__(
-        self, preset: Preset = "medium", qp: tuple[Qp, ...] = (12, 17, 22, 27, 32, 37), ffmpeg: str | None = None
+        self, preset: Preset = "medium", qp: tuple[Qp, ...] = (22, 27, 32, 35, 38, 42), ffmpeg: str | None = None
     ) -> None:
         self._encoder, self._qps = VvencEncoder(preset, ffmpeg), qp
 

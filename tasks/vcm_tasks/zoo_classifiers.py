@@ -38,6 +38,8 @@ class ZooClassifier(Classifier):
         with torch.no_grad():
             self._cut = Cut(model, side, split)
             self._name_classes(model(torch.zeros(1, 3, side, side)).shape[1])
+        if names and len(names) != len(self.categories):
+            raise UsageError(f"classes= names {len(names)} classes, but these weights give {len(self.categories)}")
         if names:
             self.categories, self.category_aliases = dict(enumerate(names)), {}
         self.feature_shapes = {f"{self._cut.name}/{key}": shape for key, shape in self._cut.shapes.items()}

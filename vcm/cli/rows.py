@@ -22,7 +22,10 @@ class JsonRows:
         self._file.write(b"]\n" if self._begun else b"[]\n")
 
 
-class MotRows(JsonRows):
+class MotRows:
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+
     def add(self, file_name: str, predictions: Iterable[Prediction]) -> None:
         for one in predictions:
             values = (one.frame, -1 if one.track_id is None else one.track_id, *(one.bbox or ()), one.score, -1, -1, -1)

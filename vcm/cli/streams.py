@@ -155,7 +155,7 @@ def infer(arguments: Namespace) -> bool:
         return losses.any
 
     with suppress(_NothingReadError), atomic_output(arguments.output) as file:
-        rows = (MotRows if as_mot else JsonRows)(file)
+        rows = MotRows(file) if as_mot else JsonRows(file)
         failures = _for_each(arguments, paths, work)
         if not read:
             raise _NothingReadError

@@ -8,6 +8,7 @@ from fractions import Fraction
 from io import BufferedIOBase
 
 from vcm.codec.container import CLIP_MAGIC as MAGIC
+from vcm.codec.container import MAGIC as IMAGE_MAGIC
 from vcm.codec.container import (
     MAX_QUALITY_CODE,
     check_size,
@@ -194,6 +195,8 @@ class _Parser:
     def packets(self) -> Iterator[Packet]:
         if not self._has(1):
             raise StreamError("the file is empty")
+        if self._has(2) and self._buffer[:2] == IMAGE_MAGIC:
+            raise StreamError("the stream is an image, not a clip")
         if self._has(3) and self._buffer[:2] == MAGIC and self._buffer[2] >> 4 != VERSION:
             raise StreamError(f"clip version {self._buffer[2] >> 4}, but this vcm reads version {VERSION}")
         previous: Entry | Objects | None = None

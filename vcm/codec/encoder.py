@@ -10,7 +10,16 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from vcm.codec.container import MAX_QUALITY_CODE, Kind, Layer, Stream, check_size, quality_of_code, stored_quality
+from vcm.codec.container import (
+    DEFAULT_QUALITY,
+    MAX_QUALITY_CODE,
+    Kind,
+    Layer,
+    Stream,
+    check_size,
+    quality_of_code,
+    stored_quality,
+)
 from vcm.codec.effort import MAX_EFFORT, optimise_for_task, optimise_picture
 from vcm.codec.machine_layer import MachineLayer
 from vcm.codec.model import Model, kind_of
@@ -23,7 +32,6 @@ from vcm.registry import sibling_network
 from vcm.tensors import to_batch
 from vcm.types import Features, Pixels
 
-DEFAULT_QUALITY = 3.0
 BPP_TOLERANCE = 0.05
 
 PictureCodec = Literal["learned", "vvc"]

@@ -96,21 +96,9 @@ class VvencEncoder:
         log_level: str = "error",
     ) -> list[str]:
         """Reads raw 10-bit YUV 4:2:0 and writes the bitstream."""
+        source = f"-v {log_level} -f rawvideo -pix_fmt yuv420p10le -s {size} -r {rate} -color_range pc -i -"
         return [
-            *(self.ffmpeg, "-v", log_level, "-f", "rawvideo", "-pix_fmt", "yuv420p10le", "-s", str(size)),
-            *(
-                "-r",
-                str(rate),
-                "-color_range",
-                "pc",
-                "-i",
-                "-",
-                "-c:v",
-                "libvvenc",
-                "-threads",
-                "1",
-                "-preset",
-                self.preset,
-            ),
+            self.ffmpeg,
+            *f"{source} -c:v libvvenc -threads 1 -preset {self.preset}".split(),
             *("-qp", str(qp), *FIXED_QP_OPTIONS, parameters, "-f", "vvc", "-"),
         ]

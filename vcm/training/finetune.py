@@ -29,6 +29,7 @@ from vcm.data.masks import in_pixels
 from vcm.errors import UsageError, VcmError, unknown
 from vcm.files import refuse_overwriting
 from vcm.interfaces import Targets
+from vcm.losses import balanced_cost
 from vcm.options import load_settings, split_commas
 from vcm.registry import MACHINE_TASKS, sibling_network
 from vcm.tensors import join_features, split_features, to_batch
@@ -40,7 +41,6 @@ from vcm.types import Features, Size
 _MAX_CROP = 256
 _MIN_BOX_SIDE = 3
 _MAX_OBJECTS = 30
-_BALANCE_EXPONENT = 0.4
 
 
 class FinetuneSettings(TrainingSettings):
@@ -162,7 +162,7 @@ class FinetuneRecipe(Recipe[TuningSample]):
         if from_labels is not None:
             distortion = distortion.lerp(from_labels, self.settings.label_weight)
         bit_price = (quality_weights(quality) @ layer.encoder.log_bit_prices).exp()
-        return (distortion + bit_price * bits) / (bit_price * self._size.pixels) ** _BALANCE_EXPONENT
+        return balanced_cost(distortion, bits / self._size.pixels, bit_price * self._size.pixels)
 
     def loss(self, batch: Sequence[TuningSample], progress: float) -> Tensor:
         quality = spread_qualities(len(batch), self.settings.device)

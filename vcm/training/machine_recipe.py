@@ -17,7 +17,7 @@ from vcm.codec.machine_layer import MachineDesign, MachineLayer, MachineSizes
 from vcm.codec.prior import Rounding
 from vcm.codec.quality import quality_weights, spread_qualities
 from vcm.errors import VcmError
-from vcm.losses import feature_error
+from vcm.losses import balanced_cost, feature_error
 from vcm.registry import make_network
 from vcm.tensors import join_features, split_features
 from vcm.training.calibration import calibrate
@@ -27,7 +27,6 @@ from vcm.training.recipe import Recipe, ReportPlan, TrainingSettings
 from vcm.types import Features, Size
 
 _RATE_RAMP = 1 / 16
-_BALANCE_EXPONENT = 0.4
 
 
 class MachineSettings(TrainingSettings):
@@ -122,7 +121,7 @@ class MachineRecipe(Recipe[Distilled]):
         distortion = distortion + self.settings.feature_weight * feature_error(decoded, features)
         lambdas = (quality_weights(quality) @ self._log_lambdas).exp()
         ramp = 1.0 if self.settings.start_from else min(1.0, 0.1 + progress / _RATE_RAMP)
-        return ((distortion + ramp * lambdas * bpp) / lambdas**_BALANCE_EXPONENT).mean()
+        return balanced_cost(distortion, ramp * bpp, lambdas).mean()
 
     @cached_property
     def _validation_batches(self) -> list[Distilled]:
