@@ -1,6 +1,7 @@
 """Images and small datasets for the tests."""
 
 import json
+import os
 from importlib.resources import files
 from pathlib import Path
 
@@ -16,6 +17,15 @@ SHARED = ROOT.parent / "shared" / "data"
 QUICK_VVC = "vvc:preset=faster,scale=100+50,qp=32+42"
 
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="needs the measuring sets in ../shared/data")
+needs_vtm = pytest.mark.skipif(
+    "VCM_TEST_VTM" not in os.environ, reason="set VCM_TEST_VTM to a folder with EncoderApp, DecoderApp and cfg/"
+)
+
+
+def vtm_spec(configuration):
+    folder, cfg = os.environ["VCM_TEST_VTM"], configuration.removeprefix("all-").replace("-", "")
+    programs = f"encoder={folder}/EncoderApp,decoder={folder}/DecoderApp"
+    return f"vtm:{programs},cfg={folder}/cfg/encoder_{cfg}_vtm.cfg,configuration={configuration}"
 
 
 def photo(name, long_side):

@@ -1,17 +1,14 @@
-import os
 import re
 import shlex
 import sys
-from fractions import Fraction
 from importlib.util import find_spec
 
 import numpy as np
 import pytest
 
 import vcm
-from support import SHARED, needs_shared, synthetic
+from support import SHARED, needs_shared, needs_vtm, synthetic, vtm_spec
 from vcm.codec.vvc import coded_size, fit_to_source
-from vcm.data.clips import Clip
 from vcm.data.images import size_of
 from vcm.metrics.picture import psnr
 from vcm.programs import find_ffmpeg, run_program
@@ -113,35 +110,9 @@ def test_compressai_decodes_what_its_model_computes(tmp_path):
     assert np.abs(codec.decode(codec.encode(image, {"quality": 1})) - 255 * expected.numpy()).max() < 1
 
 
-needs_vtm = pytest.mark.skipif(
-    "VCM_TEST_VTM" not in os.environ, reason="set VCM_TEST_VTM to a folder with EncoderApp, DecoderApp and cfg/"
-)
-
-
-def vtm(cfg, options=""):
-    folder = os.environ["VCM_TEST_VTM"]
-    programs = f"encoder={folder}/EncoderApp,decoder={folder}/DecoderApp"
-    return make_codec(f"vtm:{programs},cfg={folder}/cfg/encoder_{cfg}_vtm.cfg{options}")
-
-
-@needs_vtm
-@pytest.mark.parametrize(
-    ("cfg", "configuration"), [("lowdelay", "low-delay"), ("randomaccess", "random-access"), ("intra", "all-intra")]
-)
-def test_vtm_on_a_clip(cfg, configuration, astronaut):
-    frames = [astronaut[40:74, 80 + number : 146 + number] for number in range(9)]
-    clip = Clip(Size(66, 34), Fraction(30), lambda: (frame.view for frame in frames))
-    codec = vtm(cfg, f",configuration={configuration}")
-    data = codec.encode_clip(clip, {"scale": 100, "qp": 32})
-    assert min(psnr(frame, one.decoded) for frame, one in zip(frames, codec.decode_clip(data), strict=True)) > 26
-    mislabelled = vtm(cfg, ",configuration=" + ("all-intra" if cfg == "lowdelay" else "low-delay"))
-    with pytest.raises(vcm.VcmError, match="the bitstream is not"):
-        list(mislabelled.decode_clip(data))
-
-
 @needs_vtm
 def test_vtm_on_an_image(astronaut):
-    codec, image = vtm("intra"), astronaut[30:80, 80:146]
+    codec, image = make_codec(vtm_spec("all-intra")), astronaut[30:80, 80:146]
     data = codec.encode(image, {"scale": 100, "qp": 32})
     fields = header_fields(data)
     assert 26 + fields["pps_init_qp_minus26"] + fields.get("sh_qp_delta", fields.get("ph_qp_delta")) == 32

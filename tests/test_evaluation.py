@@ -150,9 +150,9 @@ def test_experiment_configs_at_toy_size(path, tmp_path):
     for spec in config.codecs:
         name, options = parse_spec(spec)
         lookup("codec", name)
-        if name != "vtm" and not {"model", "encoder"} & set(options):
-            first = dict(make_codec(spec).points()[-1])
-            options |= first | ({"effort": 1} if "effort" in options else {})
+        if name != "vtm":
+            options = {key: value for key, value in options.items() if key not in ("model", "encoder")}
+            options |= make_codec(name if name == "vcm" else spec).points()[-1]
             runnable.append(f"{name}:{','.join(f'{key}={value}' for key, value in options.items())}")
     toy = {
         "data": tmp_path / "data",

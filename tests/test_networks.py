@@ -145,8 +145,6 @@ def test_a_few_training_steps_lower_the_loss(named):
 
 
 def test_local_weights_load_and_missing_ones_say_how_to_get_them(tmp_path):
-    import timm
-
     model = timm.create_model("test_resnet", num_classes=2).eval()
     torch.save({"state_dict": model.state_dict()}, tmp_path / "own.pth")
     (tmp_path / "classes.txt").write_text("good\nbad\n")
@@ -160,9 +158,9 @@ def test_local_weights_load_and_missing_ones_say_how_to_get_them(tmp_path):
 
 def test_pickles_may_hold_arrays_and_nothing_else(tmp_path):
     (tmp_path / "good.pkl").write_bytes(pickle.dumps({"model": {"w": np.ones(3, np.float32)}, "__author__": "x"}, 2))
-    (tmp_path / "bad.pkl").write_bytes(pickle.dumps({"model": print}))
+    (tmp_path / "bad.pkl").write_bytes(pickle.dumps({"model": len}))
     assert read_state(tmp_path / "good.pkl")["w"].tolist() == [1, 1, 1]
-    with pytest.raises(vcm.VcmError, match=r"bad\.pkl.*builtins\.print"):
+    with pytest.raises(vcm.VcmError, match=r"bad\.pkl.*builtins\.len"):
         read_state(tmp_path / "bad.pkl")
 
 

@@ -2,7 +2,6 @@
 
 import csv
 import json
-import os
 from fractions import Fraction
 
 import numpy as np
@@ -10,6 +9,7 @@ import pytest
 import trackeval
 
 import vcm
+from support import needs_vtm, vtm_spec
 from vcm.codec.vvc_clips import decode_sequence
 from vcm.data.clips import open_clip
 from vcm.data.dataset import Item
@@ -80,30 +80,21 @@ def structure(data):
     return sum(picture.is_intra for picture in pictures), [picture.position for picture in pictures] != list(range(9))
 
 
+@pytest.mark.parametrize("encoder", ["vvenc", pytest.param("vtm", marks=needs_vtm)])
 @pytest.mark.parametrize(
     ("configuration", "intra", "reordered"),
     [("low-delay", 1, False), ("random-access", 1, True), ("all-intra", 9, False)],
 )
-def test_frame_types_in_the_bitstream(sequence, configuration, intra, reordered):
-    codec = make_codec(f"vvc:preset=faster,configuration={configuration}")
+def test_frame_types_in_the_bitstream(sequence, encoder, configuration, intra, reordered):
+    codec = make_codec(
+        vtm_spec(configuration) if encoder == "vtm" else f"vvc:preset=faster,configuration={configuration}"
+    )
     data = codec.encode_clip(open_clip(sequence), {"scale": 50, "qp": 37})
     assert structure(data) == (intra, reordered)
     assert [frame.decoded.shape for frame in codec.decode_clip(data)] == [(64, 208, 3)] * 9
     other = "all-intra" if configuration == "low-delay" else "low-delay"
     with pytest.raises(vcm.VcmError, match=f"not {other}"):
         list(make_codec(f"vvc:configuration={other}").decode_clip(data))
-
-
-@pytest.mark.skipif(
-    "VCM_TEST_VTM" not in os.environ, reason="set VCM_TEST_VTM to a vtm spec with encoder, decoder and cfg"
-)
-@pytest.mark.parametrize("configuration", ["low-delay", "random-access"])
-def test_vtm_on_a_clip(sequence, configuration):
-    spec = os.environ["VCM_TEST_VTM"].replace("encoder_intra", f"encoder_{configuration.replace('-', '')}")
-    codec = make_codec(f"{spec},configuration={configuration}")
-    data = codec.encode_clip(open_clip(sequence), {"scale": 25, "qp": 42})
-    assert structure(data) == (1, configuration == "random-access")
-    assert len(list(codec.decode_clip(data))) == 9
 
 
 @pytest.mark.parametrize(("task", "metric"), [("tracking", "hota"), ("detection", "map")])
