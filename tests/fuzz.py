@@ -22,7 +22,8 @@ with atheris.instrument_imports(include=["vcm"]):
     from vcm.codec import clip_uses, uses  # noqa: F401
     from vcm.codec.clip_container import ClipReader, Objects, Pictures
     from vcm.codec.clip_decoder import ObjectsDecoder, decode_pictures
-    from vcm.codec.container import PICTURE_KINDS, Kind, Stream
+    from vcm.codec.container import PICTURE_KINDS, Kind, Stream, checksum
+    from vcm.types import Size
 
 GOLDEN = Path(__file__).with_name("golden")
 IMAGES = [Stream.from_bytes(path.read_bytes()) for path in sorted(GOLDEN.glob("image-*.vcm"))]
@@ -56,6 +57,28 @@ def image_payload(data):
         model.read_latent(stream, layer)
 
 
+def image_header(data):
+    """Any layers, as any kinds, at any small size, all behind valid checksums."""
+    size = Size(*(data.ConsumeIntInRange(1, 300) for _ in range(2)))
+    layers = [layer for stream in IMAGES for layer in stream.layers]
+    chosen = [data.PickValueInList(layers) for _ in range(data.ConsumeIntInRange(1, 3))]
+    chosen = [replace(one, kind=data.PickValueInList(list(Kind))) if data.ConsumeBool() else one for one in chosen]
+    chosen = [replace(one, payload=b"") if data.ConsumeBool() else one for one in chosen]
+    stream = Stream(size, tuple(chosen)).to_bytes()
+    vcm.info(stream)
+    vcm.decode(stream) if data.ConsumeBool() else vcm.infer(stream, "detection")
+
+
+def clip_structure(data):
+    """Packets in any order, and a header with garbage in its fields, all behind valid checksums."""
+    entry = bytearray(PACKETS[0].to_bytes()[:-2])
+    entry[data.ConsumeIntInRange(3, len(entry) - 1)] = data.ConsumeIntInRange(0, 255)
+    packets = [data.PickValueInList(PACKETS).to_bytes() for _ in range(data.ConsumeIntInRange(0, 5))]
+    stream = bytes(entry) + checksum(entry).to_bytes(2, "big") + b"".join(packets)
+    vcm.info(stream)
+    list(ObjectsDecoder(shipped_model(), ClipReader(io.BytesIO(stream))).latents(id))
+
+
 def clip_payload(data):
     which = data.PickValueInList([n for n, packet in enumerate(PACKETS) if isinstance(packet, Objects | Pictures)])
     packets = [*PACKETS[:which], replace(PACKETS[which], payload=spliced(PACKETS[which].payload, data))]
@@ -69,10 +92,10 @@ def clip_payload(data):
 def one_input(raw):
     data = atheris.FuzzedDataProvider(raw)
     with contextlib.suppress(vcm.StreamError):
-        data.PickValueInList([container, image_payload, clip_payload])(data)
+        data.PickValueInList([container, image_header, image_payload, clip_structure, clip_payload])(data)
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    atheris.Setup([*sys.argv, "-timeout=20", "-rss_limit_mb=2048"], one_input)
+    atheris.Setup([*sys.argv, "-len_control=0", "-max_len=256", "-timeout=20", "-rss_limit_mb=2048"], one_input)
     atheris.Fuzz()

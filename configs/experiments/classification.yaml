@@ -1,6 +1,6 @@
 # The classification report. docs/results.md says what the data is.
 task: classification
 data: data/imagenet-val
-codecs: [vcm, vvc]
+codecs: [vcm, "vvc:preset=faster"]
 examples: 0
 output: reports/classification

@@ -1,7 +1,7 @@
 # A classification head on the frozen objects layer, so that streams made for detection also classify.
 recipe: head
 layer: objects
-network: efficientnet-lite0
+network: efficientnet-lite0:split=4  # An early split leaves more of the work to the pretrained tail.
 data:
   - {folder: photos/imagenet-samples, weight: 5}
   - {folder: photos/imagen, weight: 2}

@@ -1,0 +1,9 @@
+# A classification head on the frozen objects layer, beside the scene layer and VVC. The head comes from:
+# vcm train configs/train/classification-head.yaml
+task: classification
+data: data/imagenet-val
+network: efficientnet-lite0:split=4
+codecs: vcm:model=runs/classification-head/head.safetensors
+include: reports/classification
+examples: 0
+output: reports/classification-head

@@ -1,0 +1,13 @@
+# The picture layer with and without the objects layer. The layer that stands alone comes from:
+# vcm train configs/train/picture-alone.yaml
+task: picture
+data: data/kodak
+codecs:
+  - vcm:model=runs/picture-alone/picture.safetensors
+  - vcm
+  - vcm:objects_quality=3
+  - vcm:objects_quality=6
+anchor: vcm:model=runs/picture-alone/picture.safetensors
+accuracy_range: [28, 37]
+examples: 0
+output: reports/picture-alone
