@@ -101,3 +101,13 @@ def test_the_transforms_nearly_keep_energy():
     x = noise(0, 1, 3, 128, 128)
     energy = sum(band.square().sum() for band in wavelet.analyse(wavelet.to_opponent_colours(x)))
     assert energy / x.square().sum() == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_a_large_band_is_undone_by_colour_to_the_same_values(exact, monkeypatch):
+    low, details = (
+        torch.randint(-999, 999, (1, 12, 5, 7), generator=torch.Generator().manual_seed(0)).float().split([3, 9], 1)
+    )
+    whole = wavelet.synthesise(low, details, 9, 14, exact)
+    monkeypatch.setattr(wavelet, "_MOST_AT_ONCE", 1)
+    assert torch.equal(wavelet.synthesise(low, details, 9, 14, exact), whole)

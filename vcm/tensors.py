@@ -39,7 +39,7 @@ def to_batch(image: Pixels) -> Tensor:
 
 
 def from_batch(batch: Tensor) -> Pixels:
-    return batch[0].permute(1, 2, 0).round().clamp(0, 255).to(torch.uint8).contiguous().cpu().numpy()
+    return batch[0].permute(1, 2, 0).round().clamp_(0, 255).to(torch.uint8).contiguous().cpu().numpy()
 
 
 def split_features(batch: Features) -> list[Features]:

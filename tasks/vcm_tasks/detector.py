@@ -68,7 +68,7 @@ class YoloxNano(TaskNetwork):
         return self.normalise(F.pad(rgb, margins, value=PADDING_VALUE).float())
 
     def normalise(self, rgb: Tensor) -> Tensor:
-        return rgb.flip(1)
+        return torch.stack(rgb.unbind(1)[::-1], 3).permute(0, 3, 1, 2)  # BGR, and quicker than flip().
 
     def front(self, batch: Tensor) -> Features:
         backbone8, backbone16 = self._yolox.backbone(batch)

@@ -92,6 +92,7 @@ def _walk_levels(code: LevelCoder, low: Tensor, height: int, width: int, weights
 
 def pyramid(rgb: Tensor, quality: float | Tensor) -> tuple[Tensor, list[Tensor]]:
     low, levels = wavelet.to_opponent_colours(rgb).div_(step_size(quality).to(rgb.device)), []
+    del rgb  # A large photo's copies would add up.
     for _ in range(LEVELS):
         low, details = wavelet.analyse(low)
         levels.append(details)
@@ -161,11 +162,15 @@ class PictureLayer(Part[PictureDesign]):
         return self._reconstruct(bands, prediction, quality), torch.stack(bits).sum(0)
 
     def _reconstruct(self, bands: list[Tensor], prediction: Tensor, quality: float | Tensor) -> Tensor:
+        """Empties `bands`, so that a large photo's are freed early."""
         step = step_size(quality).to(self.device)
         low, details = (band.to(self.device) for band in bands)
+        bands.clear()
         decoded = wavelet.synthesise(low, details, prediction.shape[2], prediction.shape[3])
-        decoded = decoded + wavelet.to_opponent_colours(prediction).div_(step)
-        return wavelet.to_rgb(self.restoration(decoded, quality_weights(quality).to(self.device))) * step
+        del low, details
+        decoded = wavelet.to_opponent_colours(prediction).div_(step).add_(decoded)
+        decoded = self.restoration(decoded, quality_weights(quality).to(self.device))
+        return wavelet.to_rgb(decoded).mul_(step)
 
     def write(self, writer: SymbolWriter, picture: Tensor, prediction: Tensor, quality: float) -> bytes:
         """Write the symbols. Gives the bytes that go before them: the table of each colour's low band."""
@@ -207,5 +212,6 @@ class PictureLayer(Part[PictureDesign]):
         return latents
 
     def decompress(self, payload: bytes, prediction: Tensor, quality: float) -> Tensor:
-        latents = self.read_latents(payload, Size(prediction.shape[3], prediction.shape[2]), quality)
-        return self._reconstruct([band.div_(UNIT) for band in latents], prediction, quality)
+        size = Size(prediction.shape[3], prediction.shape[2])
+        bands = [band.div_(UNIT) for band in self.read_latents(payload, size, quality)]
+        return self._reconstruct(bands, prediction, quality)

@@ -13,6 +13,8 @@ LOW_GAIN, HIGH_GAIN = 21653, 12397
 LOW_LIMIT = 2**23
 
 _ONE = 2**COEFFICIENT_BITS
+_MOST_AT_ONCE = 2**20
+"""A larger band is undone one colour at a time, to save memory."""
 _COLOUR = F.normalize(torch.tensor([[1.0, 1, 1], [1, 0, -1], [1, -2, 1]]), dim=1)
 
 
@@ -43,6 +45,7 @@ def _lift(x: Tensor, dim: int) -> tuple[Tensor, Tensor]:
         source = step % 2
         sums = _neighbour_sum(halves[source], dim, forwards=source == 0)
         halves[1 - source] = torch.add(halves[1 - source], sums, alpha=coefficient / _ONE)
+        del sums
     return halves[0], halves[1]
 
 
@@ -50,8 +53,8 @@ def _unlift(low: Tensor, high: Tensor, dim: int, exact: bool) -> Tensor:
     halves = [low, high]
     for step, coefficient in reversed(list(enumerate(LIFTING))):
         source = step % 2
-        sums = _neighbour_sum(halves[source], dim, forwards=source == 0)
-        halves[1 - source] = halves[1 - source] - _times(sums, coefficient, exact)
+        update = _times(_neighbour_sum(halves[source], dim, forwards=source == 0), coefficient, exact)
+        halves[1 - source] = update.neg_().add_(halves[1 - source])
     return torch.stack(halves, dim + 1).flatten(dim, dim + 1)
 
 
@@ -65,6 +68,13 @@ def analyse(x: Tensor) -> tuple[Tensor, Tensor]:
 
 def synthesise(low: Tensor, details: Tensor, height: int, width: int, exact: bool = False) -> Tensor:
     """Undo one level. With `exact`, inputs and result are whole numbers, the same on every machine."""
+    if (colours := low.shape[1]) > 1 and low.numel() > _MOST_AT_ONCE:
+        result = low.new_empty(len(low), colours, height, width)
+        for colour in range(colours):
+            result[:, colour] = synthesise(low[:, colour, None], details[:, colour::colours], height, width, exact)[
+                :, 0
+            ]
+        return result
     if exact:
         low, details = low.long(), details.long()
     across, down, diagonal = details.contiguous().chunk(3, 1)
