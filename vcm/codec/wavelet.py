@@ -71,9 +71,8 @@ def synthesise(low: Tensor, details: Tensor, height: int, width: int, exact: boo
     if (colours := low.shape[1]) > 1 and low.numel() > _MOST_AT_ONCE:
         result = low.new_empty(len(low), colours, height, width)
         for colour in range(colours):
-            result[:, colour] = synthesise(low[:, colour, None], details[:, colour::colours], height, width, exact)[
-                :, 0
-            ]
+            bands = low[:, colour, None], details[:, colour::colours]
+            result[:, colour, None] = synthesise(*bands, height, width, exact)
         return result
     if exact:
         low, details = low.long(), details.long()
