@@ -3,7 +3,7 @@
 task: classification
 data: data/imagenet-val
 network: efficientnet-lite0:split=4
-codecs: vcm:model=runs/classification-head/head.safetensors
+codecs: vcm:model=reports/weights/classification-head.safetensors
 include: reports/classification
 examples: 0
 output: reports/classification-head

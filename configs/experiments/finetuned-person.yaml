@@ -3,7 +3,7 @@
 task: detection
 data: data/coco-val
 classes: [person]
-codecs: [vcm, "vcm:encoder=runs/person.safetensors"]
+codecs: [vcm, "vcm:encoder=reports/weights/person.safetensors"]
 anchor: vcm
 examples: 0
 output: reports/finetuned-person

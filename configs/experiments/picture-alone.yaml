@@ -3,11 +3,11 @@
 task: picture
 data: data/kodak
 codecs:
-  - vcm:model=runs/picture-alone/picture.safetensors
+  - vcm:model=reports/weights/picture-alone.safetensors
   - vcm
   - vcm:objects_quality=3
   - vcm:objects_quality=6
-anchor: vcm:model=runs/picture-alone/picture.safetensors
+anchor: vcm:model=reports/weights/picture-alone.safetensors
 accuracy_range: [28, 37]
 examples: 0
 output: reports/picture-alone
