@@ -6,6 +6,8 @@ import pytest
 
 import vcm
 from support import QUICK_VVC
+from vcm.report.options import ReportOptions
+from vcm.report.section import make_section
 
 HOSTILE = "=1+1 <img src=x onerror=window.hacked=1><script>"
 
@@ -108,6 +110,24 @@ def test_runs_join_only_on_the_same_images(measured, photos, tmp_path):
     assert [curve.name for curve in joined.curves] == ["jpeg", "vcm", "vvc"]
     with pytest.raises(vcm.VcmError, match="other images"):
         vcm.evaluate(data=photos, output=tmp_path / "other", **settings)
+
+
+@pytest.mark.parametrize("name", ["", "results.json"])
+def test_an_evaluation_does_not_overwrite_the_results_that_it_includes(measured, tmp_path, name):
+    earlier = shutil.copytree(measured, tmp_path / "earlier")
+    with pytest.raises(vcm.UsageError, match="overwrite"):
+        vcm.evaluate(
+            task="detection", data=measured.parent / HOSTILE, codecs="jpeg", include=earlier / name, output=earlier
+        )
+    assert [curve.name for curve in vcm.Results.load(earlier).curves] == ["vcm", "vvc"]
+
+
+def test_only_the_anchor_shows_its_unscaled_curve(measured):
+    results = vcm.Results.load(measured)
+    results.curves.append(results.curves[1].model_copy(update={"spec": "rival", "name": "rival"}))
+    for anchor, expected in ((None, [0, 2, 0]), ("rival", [0, 0, 2])):
+        chart = make_section(results, ReportOptions(anchor=anchor, resamples=0)).charts[0]
+        assert [len(series.unscaled) for series in chart.series] == expected
 
 
 def test_results_of_a_newer_format_are_refused(cli, tmp_path):

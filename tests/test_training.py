@@ -217,3 +217,16 @@ def test_tuning_the_decoder_gives_a_new_id(photos, tmp_path, astronaut, tune, mo
     assert vcm.infer(stream, "detection", model=model)[0].label == "person"
     with pytest.raises(vcm.StreamError, match="made for decoder"):
         vcm.infer(stream, "detection")
+
+
+def test_training_does_not_overwrite_the_weights_that_it_reads(cli, photos, tmp_path):
+    weights = tmp_path / "objects.safetensors"
+    weights.write_bytes(b"hours of training")
+    for command in (
+        ["train", CONFIGS / "preview.yaml", "--set", f"objects={weights}"],
+        ["train", CONFIGS / "picture.yaml", "--set", f"model={weights}"],
+        ["train", CONFIGS / "objects.yaml", "--set", f"start_from={weights}"],
+        ["finetune", "--task", "detection", "--model", weights],
+    ):
+        cli(*command, "--data", photos, "-o", weights).refused(2, weights, "overwrite")
+    assert weights.read_bytes() == b"hours of training"

@@ -20,6 +20,10 @@ RESULTS_FILE = "results.json"
 SAMPLES_FILE = "samples.npz"
 
 
+def results_file(path: PathLike) -> Path:
+    return Path(path) / RESULTS_FILE if Path(path).is_dir() else Path(path)
+
+
 def point_label(point: Point) -> str:
     return ",".join(
         f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}" for key, value in point.items()
@@ -134,7 +138,7 @@ class Results(BaseModel):
     @classmethod
     def load(cls, path: PathLike) -> "Results":
         """Read an evaluation's folder or its results.json. Without the matching samples there are no intervals."""
-        file = Path(path) / RESULTS_FILE if Path(path).is_dir() else Path(path)
+        file = results_file(path)
         content = read_json(file)
         version = content.get("format") if isinstance(content, dict) else None
         if version != FORMAT:

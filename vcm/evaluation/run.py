@@ -20,14 +20,14 @@ from vcm.evaluation.config import EvalConfig
 from vcm.evaluation.evaluator import Evaluator, ImageResult, Job, Outcome, Rig, Unreadable
 from vcm.evaluation.examples import make_examples
 from vcm.evaluation.local import measure_locally, one_thread
-from vcm.files import PathLike, cache_folder, make_folder
+from vcm.files import PathLike, cache_folder, make_folder, refuse_overwriting
 from vcm.metrics.metric import Metric, bits_per_pixel, join_tallies
 from vcm.options import load_settings, parse_spec
 from vcm.progress import progress_bar
 from vcm.registry import DEFAULT_NETWORKS, DEFAULT_TRACKER, lookup, make_network
 from vcm.report.merge import include_curves
 from vcm.report.write import write_sections
-from vcm.results import Curve, DatasetRecord, Measurement, NetworkRecord, Results, Seconds
+from vcm.results import RESULTS_FILE, Curve, DatasetRecord, Measurement, NetworkRecord, Results, Seconds, results_file
 from vcm.tensors import count_multiply_adds
 from vcm.types import Point
 from vcm.versions import versions
@@ -48,6 +48,8 @@ def evaluate(config: PathLike | None = None, *, progress: bool = True, **setting
 def evaluate_dataset(config: EvalConfig, dataset: Dataset, progress: bool = True) -> Results:
     if config.write_back and not config.data.startswith(FIFTYONE_PREFIXES):
         raise UsageError("write_back needs FiftyOne data")
+    for source in (config.data, *map(results_file, config.include)):
+        refuse_overwriting(source, config.output / RESULTS_FILE)
     included = [Results.load(path) for path in config.include]
     evaluator = _evaluator(config, dataset)
     items = _scorable_items(config, dataset, evaluator.job.classes)

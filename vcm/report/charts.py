@@ -6,7 +6,7 @@ from itertools import cycle
 from vcm.metrics.bdrate import pareto_front
 from vcm.metrics.metric import TITLES
 from vcm.report.comparison import unscaled_points
-from vcm.results import Results, point_label
+from vcm.results import Curve, Results, point_label
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999933")
@@ -33,7 +33,7 @@ class Chart:
     series: list[Series]
 
 
-def make_chart(results: Results, metric: str) -> Chart:
+def make_chart(results: Results, metric: str, anchor: Curve) -> Chart:
     series = []
     for curve, colour in zip(results.curves, cycle(_COLOURS)):
         pairs = curve.rate_points(metric)
@@ -44,7 +44,7 @@ def make_chart(results: Results, metric: str) -> Chart:
         }
         front = pareto_front(pairs)
         behind = [mark for index, mark in marks.items() if index not in front]
-        unscaled = sorted(marks[index] for index in unscaled_points(curve) if index in marks)
+        unscaled = sorted(marks[index] for index in unscaled_points(curve) if curve is anchor and index in marks)
         if front:
             series.append(Series(curve.spec, colour, [marks[index] for index in front], behind, unscaled))
     unit = results.rate_unit

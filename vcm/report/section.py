@@ -7,7 +7,7 @@ import numpy as np
 from vcm.interfaces import FRAMES_ALONE
 from vcm.metrics.bdrate import pareto_front
 from vcm.report.charts import Chart, make_chart
-from vcm.report.comparison import Comparison, compare
+from vcm.report.comparison import Comparison, choose_anchor, compare
 from vcm.report.options import ReportOptions
 from vcm.results import Curve, Results
 
@@ -35,7 +35,8 @@ class Section:
 
 
 def make_section(results: Results, options: ReportOptions) -> Section:
-    charts = [chart for metric in results.metrics if (chart := make_chart(results, metric)).series]
+    anchor = choose_anchor(results.curves, options.anchor)
+    charts = [chart for metric in results.metrics if (chart := make_chart(results, metric, anchor)).series]
     return Section(results, charts, compare(results, options), _compute(results), caveats(results))
 
 

@@ -27,7 +27,6 @@ from vcm.data.formats import open_dataset
 from vcm.data.images import size_of
 from vcm.data.masks import in_pixels
 from vcm.errors import UsageError, VcmError, unknown
-from vcm.files import refuse_overwriting
 from vcm.interfaces import Targets
 from vcm.losses import balanced_cost
 from vcm.options import load_settings, split_commas
@@ -99,8 +98,6 @@ class FinetuneRecipe(Recipe[TuningSample]):
 
     def __init__(self, settings: FinetuneSettings) -> None:
         self.settings = settings
-        for path in settings.model:
-            refuse_overwriting(path, settings.output)
         model = Model(settings.model, device=settings.device)
         layer, self._spec = _layer_for(model, settings.task)
         self._network = network = model.network(self._spec)

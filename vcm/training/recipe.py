@@ -51,6 +51,12 @@ class TrainingSettings(Settings):
     def _one_or_many(cls, value: Any) -> Any:
         return value if isinstance(value, list | tuple | None) else [value]
 
+    def inputs(self) -> list[Path]:
+        """Every path that the run reads, a recipe's own settings included."""
+        values = [value for key, value in self if key not in ("output", "report")]
+        entries = [entry for value in values for entry in (value if isinstance(value, list) else [value])]
+        return [source.folder for source in self.data] + [entry for entry in entries if isinstance(entry, Path)]
+
 
 class ReportPlan(NamedTuple):
     """An evaluation on images that were not trained on. The first codec is the one to beat."""

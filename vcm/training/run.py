@@ -43,8 +43,8 @@ def run_recipe(recipe_class: Callable[[Any], Recipe[Any]], settings: TrainingSet
     checked_device(settings.device)
     if settings.device == "cuda":
         torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")))
-    if settings.start_from:
-        refuse_overwriting(settings.start_from, settings.output)
+    for path in settings.inputs():
+        refuse_overwriting(path, settings.output)
     torch.manual_seed(settings.seed)
     recipe = recipe_class(settings)
     history = Trainer(recipe, progress).run()
