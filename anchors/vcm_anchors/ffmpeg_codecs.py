@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from vcm.codec.vvc import planes_at_scale
+from vcm.codec.vvc import ffmpeg_input, planes_at_scale
 from vcm.codec.yuv import decode_picture
 from vcm.files import digest
 from vcm.interfaces import Codec
@@ -27,8 +27,8 @@ class _FfmpegCodec(Codec):
 
     def encode(self, image: Pixels, point: Point) -> bytes:
         planes, size = planes_at_scale(image, int(point["scale"]))
-        source = f"-v error -f rawvideo -pix_fmt yuv420p10le -s {size} -color_range pc -i - -threads 1"
-        return run_program([self._ffmpeg, *source.split(), *self._options.format(**point).split(), "-"], planes).stdout
+        command = [self._ffmpeg, "-v", "error", *ffmpeg_input(size), "-threads", "1"]
+        return run_program([*command, *self._options.format(**point).split(), "-"], planes).stdout
 
     def decode(self, data: bytes) -> Pixels:
         return decode_picture(data, self._decoder)

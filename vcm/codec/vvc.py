@@ -42,6 +42,11 @@ def planes_at_scale(image: Pixels, scale: int, pixel_format: str = "yuv420p10le"
     return to_yuv420(image, size, pixel_format), size
 
 
+def ffmpeg_input(size: Size, rate: Fraction | int = 25) -> list[str]:
+    """The options with which FFmpeg reads such planes from standard input."""
+    return f"-f rawvideo -pix_fmt yuv420p10le -s {size} -r {rate} -color_range pc -i -".split()
+
+
 def fit_to_source(decoded: Pixels, source: Size) -> Pixels:
     """Undo padding to an even size by cropping, and any other change of size by scaling."""
     if _is_padding(size_of(decoded), source):
@@ -96,9 +101,8 @@ class VvencEncoder:
         log_level: str = "error",
     ) -> list[str]:
         """Reads raw 10-bit YUV 4:2:0 and writes the bitstream."""
-        source = f"-v {log_level} -f rawvideo -pix_fmt yuv420p10le -s {size} -r {rate} -color_range pc -i -"
         return [
-            self.ffmpeg,
-            *f"{source} -c:v libvvenc -threads 1 -preset {self.preset}".split(),
+            *(self.ffmpeg, "-v", log_level, *ffmpeg_input(size, rate)),
+            *("-c:v", "libvvenc", "-threads", "1", "-preset", self.preset),
             *("-qp", str(qp), *FIXED_QP_OPTIONS, parameters, "-f", "vvc", "-"),
         ]
