@@ -7,11 +7,13 @@ import shlex
 import shutil
 import subprocess
 import sys
+from functools import cache
 
 import pytest
 
 import vcm
 from support import ROOT
+from vcm.registry import make_codec, make_network
 
 # A part may import only from itself and from the parts before it.
 ORDER = [
@@ -53,6 +55,21 @@ def test_links_between_pages_resolve():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("anchors/results/*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), (page, target)
+
+
+def test_the_published_reports_come_from_the_committed_weights(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    network_of, checked = cache(make_network), 0
+    for path in ROOT.glob("reports/*/results.json"):
+        results = vcm.Results.load(path)
+        for curve in (curve for curve in results.curves if curve.name == "vcm"):
+            codec = make_codec(curve.spec)
+            codec.prepare(results.task, results.network and network_of(results.network.spec))
+            identity = codec.clip_identity() if results.dataset.frames else codec.identity()
+            for part in {"layer", "head", "objects", "picture", "temporal"} & identity.keys():
+                assert identity[part] == curve.identity[part], (path, curve.spec)
+                checked += 1
+    assert checked
 
 
 def blocks(page, language):
