@@ -97,6 +97,7 @@ def one_input(raw):
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    # Atheris never frees the result of a comparison, so memory creeps up by about 1 GB in 20 minutes.
-    atheris.Setup([*sys.argv, "-len_control=0", "-max_len=256", "-timeout=20", "-rss_limit_mb=4096"], one_input)
+    vcm.infer(IMAGES[0].to_bytes(), "detection")  # So that loading the model does not pass for a slow input.
+    # Atheris never frees the result of a comparison, so memory creeps up by about 3 GB in 20 minutes.
+    atheris.Setup([*sys.argv, "-len_control=0", "-max_len=256", "-timeout=20", "-rss_limit_mb=8192"], one_input)
     atheris.Fuzz()
