@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ def evaluate(config: PathLike | None = None, *, progress: bool = True, **setting
 def evaluate_dataset(config: EvalConfig, dataset: Dataset, progress: bool = True) -> Results:
     if config.write_back and not config.data.startswith(FIFTYONE_PREFIXES):
         raise UsageError("write_back needs FiftyOne data")
-    for source in (config.data, *map(results_file, config.include)):
+    for source in (Path(config.data), *map(results_file, config.include)):
         refuse_overwriting(source, config.output / RESULTS_FILE)
     included = [Results.load(path) for path in config.include]
     evaluator = _evaluator(config, dataset)
