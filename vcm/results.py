@@ -123,7 +123,7 @@ class Results(BaseModel):
     samples_digest: str | None = None
 
     def save(self, folder: Path) -> None:
-        arrays = {
+        arrays: dict[str, Any] = {
             f"{curve_number}/{point_number}/{name}": column
             for curve_number, curve in enumerate(self.curves)
             for point_number, point in enumerate(curve.points)
