@@ -1,6 +1,7 @@
 # The classification report. docs/results.md says what the data is.
 task: classification
 data: data/imagenet-val
-codecs: [vcm, "vvc:preset=faster"]
+codecs: vcm
+include: anchors/results/classification
 examples: 0
 output: reports/classification
