@@ -142,7 +142,11 @@ def test_a_mistyped_config_key_gets_the_nearest(cli, tmp_path):
     cli("eval", tmp_path / "run.yaml").refused(1, "run.yaml", "did you mean 'codecs'")
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "configs" / "experiments").glob("*.yaml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    sorted([*ROOT.glob("configs/experiments/*.yaml"), *ROOT.glob("anchors/results/*/recipe.yaml")]),
+    ids=lambda path: f"{path.parent.name}/{path.stem}",
+)
 def test_experiment_configs_at_toy_size(path, tmp_path):
     config = load_settings(EvalConfig, path, {})
     write_image(tmp_path / "data" / "a.png", synthetic(64, 32))

@@ -1,6 +1,8 @@
 # The detection report. docs/results.md says what the data is.
 task: detection
 data: data/coco-val
-codecs: [vcm, "vvc:preset=faster", "vvc-features:preset=faster", "vvc-roi:preset=faster"]
+codecs: vcm
+include: [anchors/results/detection, anchors/results/rivals]
+anchor: vvc
 examples: 0
 output: reports/detection
