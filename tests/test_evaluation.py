@@ -149,7 +149,7 @@ def test_a_mistyped_config_key_gets_the_nearest(cli, tmp_path):
 )
 def test_experiment_configs_at_toy_size(path, tmp_path):
     config = load_settings(EvalConfig, path, {})
-    write_image(tmp_path / "data" / "a.png", synthetic(64, 32))
+    write_image(tmp_path / "data" / "a.png", synthetic(128, 64))
     runnable = []
     for spec in config.codecs:
         name, options = parse_spec(spec)
