@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 from support import photo
 from vcm.cli import main
 from vcm.data.images import write_image
-from vcm.files import write_atomically
+from vcm.system.files import write_atomically
 
 settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)

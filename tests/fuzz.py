@@ -18,12 +18,12 @@ for name in [name for name in sys.modules if name == "vcm" or name.startswith("v
     del sys.modules[name]
 with atheris.instrument_imports(include=["vcm"]):
     import vcm
-    from vcm.api import shipped_model
+    from vcm.api.images import shipped_model
     from vcm.codec import clip_uses, uses  # noqa: F401
-    from vcm.codec.clip_container import ClipReader, Objects, Pictures
     from vcm.codec.clip_decoder import ObjectsDecoder, decode_pictures
-    from vcm.codec.container import PICTURE_KINDS, Kind, Stream, checksum
-    from vcm.types import Size
+    from vcm.codec.stream.clip_container import ClipReader, Objects, Pictures
+    from vcm.codec.stream.container import PICTURE_KINDS, Kind, Stream, checksum
+    from vcm.core.types import Size
 
 GOLDEN = Path(__file__).with_name("golden")
 IMAGES = [Stream.from_bytes(path.read_bytes()) for path in sorted(GOLDEN.glob("image-*.vcm"))]

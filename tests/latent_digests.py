@@ -8,10 +8,10 @@ from pathlib import Path
 import torch
 
 import vcm
-from vcm.codec.clip_container import ClipReader
 from vcm.codec.clip_decoder import ObjectsDecoder
-from vcm.codec.container import PICTURE_KINDS, Stream
-from vcm.tensors import tensor_digest
+from vcm.codec.stream.clip_container import ClipReader
+from vcm.codec.stream.container import PICTURE_KINDS, Stream
+from vcm.core.tensors import tensor_digest
 
 
 def latents(model, data):

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from vcm.core.types import Size
 from vcm.data.images import read_image, resize, size_of, write_image
-from vcm.types import Size
 
 ROOT = Path(__file__).parent.parent
 GOLDEN = ROOT / "tests" / "golden"
@@ -48,7 +48,7 @@ def synthetic(width, height, seed=0):
 
 
 def write_coco(folder):
-    from vcm.registry import make_network
+    from vcm.core.registry import make_network
 
     network, images, annotations = make_network("yolox-nano-mask"), [], []
     for number, name in enumerate(
@@ -81,7 +81,7 @@ def sliding(count, width=128, height=48, picture=None):
 
 def write_sequence(folder, count):
     """A MOTChallenge sequence of one person, whose box is model-labelled in the first frame."""
-    from vcm.registry import make_network
+    from vcm.core.registry import make_network
 
     frames = list(sliding(count, 416, 128, photo("astronaut.png", 128)))
     x, y, width, height = make_network("yolox-nano").predict(frames[0], Size(416, 128))[0].bbox

@@ -1,46 +1,51 @@
 """A layered learned image codec for machines, and its evaluation against VVC. See docs/python.md."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from vcm.moved import MovedModules
+
 __version__ = "0.1.0"
 
+sys.meta_path.append(MovedModules())
+
 if TYPE_CHECKING:
-    from vcm.api import decode, encode, infer
+    from vcm.api.clips import Frame, decode_clip, encode_clip, infer_clip
+    from vcm.api.images import decode, encode, infer
+    from vcm.api.streams import extract, info
     from vcm.benchmark import bench
-    from vcm.clips import Frame, decode_clip, encode_clip, infer_clip
     from vcm.codec.decoder import Picture
     from vcm.codec.model import Model
-    from vcm.demo import run_demo
-    from vcm.errors import StreamError, UsageError, VcmError, VcmWarning
+    from vcm.core.errors import StreamError, UsageError, VcmError, VcmWarning
+    from vcm.core.interfaces import Codec, DecodedFrame, FeatureShape, TaskNetwork
+    from vcm.core.types import Prediction, Size
+    from vcm.evaluation.demo import run_demo
     from vcm.evaluation.run import evaluate
-    from vcm.interfaces import Codec, DecodedFrame, FeatureShape, TaskNetwork
-    from vcm.layers import extract, info
     from vcm.metrics.bdrate import BdRate, bd_rate
+    from vcm.report.results import Results
     from vcm.report.write import write_report
-    from vcm.results import Results
     from vcm.training.finetune import finetune
     from vcm.training.run import train
-    from vcm.types import Prediction, Size
 
 # Imported on first use, so that `import vcm` and `vcm --help` stay quick.
 _MODULES = {
-    "vcm.api": ("decode", "encode", "infer"),
-    "vcm.clips": ("Frame", "decode_clip", "encode_clip", "infer_clip"),
-    "vcm.layers": ("extract", "info"),
+    "vcm.api.images": ("decode", "encode", "infer"),
+    "vcm.api.clips": ("Frame", "decode_clip", "encode_clip", "infer_clip"),
+    "vcm.api.streams": ("extract", "info"),
     "vcm.benchmark": ("bench",),
     "vcm.codec.decoder": ("Picture",),
     "vcm.codec.model": ("Model",),
-    "vcm.demo": ("run_demo",),
-    "vcm.errors": ("StreamError", "UsageError", "VcmError", "VcmWarning"),
-    "vcm.results": ("Results",),
+    "vcm.evaluation.demo": ("run_demo",),
+    "vcm.core.errors": ("StreamError", "UsageError", "VcmError", "VcmWarning"),
+    "vcm.report.results": ("Results",),
     "vcm.evaluation.run": ("evaluate",),
-    "vcm.interfaces": ("Codec", "DecodedFrame", "FeatureShape", "TaskNetwork"),
+    "vcm.core.interfaces": ("Codec", "DecodedFrame", "FeatureShape", "TaskNetwork"),
     "vcm.metrics.bdrate": ("BdRate", "bd_rate"),
     "vcm.report.write": ("write_report",),
     "vcm.training.finetune": ("finetune",),
     "vcm.training.run": ("train",),
-    "vcm.types": ("Prediction", "Size"),
+    "vcm.core.types": ("Prediction", "Size"),
 }
 
 __all__ = [

@@ -7,12 +7,12 @@ import tempfile
 from pathlib import Path
 from typing import Any, Literal
 
+from vcm.core.errors import UsageError, VcmError
+from vcm.core.interfaces import Codec
+from vcm.core.types import Pixels, Point
 from vcm.data.images import read_image, write_image
-from vcm.errors import UsageError, VcmError
-from vcm.files import digest, read_bytes
-from vcm.interfaces import Codec
-from vcm.programs import run_program
-from vcm.types import Pixels, Point
+from vcm.system.files import digest, read_bytes
+from vcm.system.programs import run_program
 
 
 def _words(command: str, role: str) -> list[str]:

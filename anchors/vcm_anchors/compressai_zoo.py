@@ -9,10 +9,10 @@ from typing import Any, Literal
 import torch
 from torch.nn import functional as F
 
-from vcm.errors import UsageError, VcmError, unknown
-from vcm.interfaces import Codec
-from vcm.tensors import from_batch, tensor_digest, to_batch
-from vcm.types import Pixels, Point
+from vcm.core.errors import UsageError, VcmError, unknown
+from vcm.core.interfaces import Codec
+from vcm.core.tensors import from_batch, tensor_digest, to_batch
+from vcm.core.types import Pixels, Point
 
 _ALIGNMENT = 64
 _HEADER = struct.Struct(">BHHHH")

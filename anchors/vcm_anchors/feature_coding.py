@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from vcm.codec.machine_layer import grid
-from vcm.codec.vvc import FIXED_QP_OPTIONS, Preset, VvencEncoder, coded_size
-from vcm.codec.yuv import decode_frame, planes_of
+from vcm.codec.layers.machine_layer import grid
+from vcm.codec.standard.vvc import FIXED_QP_OPTIONS, Preset, VvencEncoder, coded_size
+from vcm.codec.standard.yuv import decode_frame, planes_of
+from vcm.core.errors import UsageError
+from vcm.core.interfaces import Codec, TaskNetwork
+from vcm.core.types import Features, Pixels, Point, Size
 from vcm.data.images import size_of
-from vcm.errors import UsageError
-from vcm.interfaces import Codec, TaskNetwork
-from vcm.types import Features, Pixels, Point, Size
 from vcm_anchors.grid import Qp
 
 _PEAK = 1023

@@ -4,12 +4,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from vcm.codec.vvc import ffmpeg_input, planes_at_scale
-from vcm.codec.yuv import decode_picture
-from vcm.files import digest
-from vcm.interfaces import Codec
-from vcm.programs import find_ffmpeg, run_program
-from vcm.types import Pixels, Point
+from vcm.codec.standard.vvc import ffmpeg_input, planes_at_scale
+from vcm.codec.standard.yuv import decode_picture
+from vcm.core.interfaces import Codec
+from vcm.core.types import Pixels, Point
+from vcm.system.files import digest
+from vcm.system.programs import find_ffmpeg, run_program
 from vcm_anchors.grid import CONVERSION, QPS, SCALES, Qp, Scale, grid_points
 
 

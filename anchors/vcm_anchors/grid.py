@@ -7,7 +7,7 @@ import av
 import PIL
 from pydantic import Field
 
-from vcm.types import Point
+from vcm.core.types import Point
 
 QPS = (22, 27, 32, 37, 42, 47)
 SCALES = (100, 75, 50, 25)

@@ -8,11 +8,11 @@ import PIL
 from PIL import Image, features
 from pydantic import Field
 
-from vcm.codec.vvc import coded_size
+from vcm.codec.standard.vvc import coded_size
+from vcm.core.errors import VcmError
+from vcm.core.interfaces import Codec
+from vcm.core.types import Pixels, Point
 from vcm.data.images import resize, size_of, to_pixels
-from vcm.errors import VcmError
-from vcm.interfaces import Codec
-from vcm.types import Pixels, Point
 from vcm_anchors.grid import SCALES, Scale, grid_points
 
 Quality = Annotated[int, Field(ge=0, le=100)]

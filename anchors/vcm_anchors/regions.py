@@ -6,11 +6,11 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from vcm.codec.vvc import Preset
+from vcm.codec.standard.vvc import Preset
+from vcm.core.errors import UsageError
+from vcm.core.interfaces import Codec, TaskNetwork
+from vcm.core.types import Pixels, Point
 from vcm.data.images import size_of
-from vcm.errors import UsageError
-from vcm.interfaces import Codec, TaskNetwork
-from vcm.types import Pixels, Point
 from vcm_anchors.grid import QPS, SCALES, Qp, Scale
 from vcm_anchors.vvc import Vvenc
 

@@ -9,16 +9,16 @@ from typing import Any
 import av
 import numpy as np
 
-from vcm.codec.vvc import coded_size, planes_at_scale
-from vcm.codec.vvc_clips import Configuration, checked_pictures, decode_sequence, random_access_period
-from vcm.codec.yuv import decode_picture, frame_to_rgb, picture_size
-from vcm.data.clips import Clip
+from vcm.codec.standard.vvc import coded_size, planes_at_scale
+from vcm.codec.standard.vvc_clips import Configuration, checked_pictures, decode_sequence, random_access_period
+from vcm.codec.standard.yuv import decode_picture, frame_to_rgb, picture_size
+from vcm.core.errors import VcmError
+from vcm.core.interfaces import Codec, DecodedFrame
+from vcm.core.types import Pixels, Point, Size
 from vcm.data.images import size_of
-from vcm.errors import VcmError
-from vcm.files import digest, read_bytes
-from vcm.interfaces import Codec, DecodedFrame
-from vcm.programs import run_program
-from vcm.types import Pixels, Point, Size
+from vcm.data.video.reader import Clip
+from vcm.system.files import digest, read_bytes
+from vcm.system.programs import run_program
 from vcm_anchors.grid import CONVERSION, QPS, SCALES, Qp, Scale, grid_points
 
 _OPTIONS = (

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from typing import Any
 
-from vcm.codec.vvc import FIXED_QP_OPTIONS, INTRA_PARAMETERS, Preset, VvencEncoder
-from vcm.codec.vvc_clips import PARAMETERS, Configuration, SequenceEncoder, checked_pictures, decode_sequence
-from vcm.codec.yuv import decode_picture
-from vcm.data.clips import Clip
-from vcm.interfaces import Codec, DecodedFrame
-from vcm.types import Pixels, Point
+from vcm.codec.standard.vvc import FIXED_QP_OPTIONS, INTRA_PARAMETERS, Preset, VvencEncoder
+from vcm.codec.standard.vvc_clips import PARAMETERS, Configuration, SequenceEncoder, checked_pictures, decode_sequence
+from vcm.codec.standard.yuv import decode_picture
+from vcm.core.interfaces import Codec, DecodedFrame
+from vcm.core.types import Pixels, Point
+from vcm.data.video.reader import Clip
 from vcm_anchors.grid import CONVERSION, QPS, SCALES, Qp, Scale, grid_points
 
 

@@ -12,13 +12,13 @@ from pydantic import Field
 from timm.data import ImageNetInfo
 from torch import Tensor, nn
 
+from vcm.core.errors import VcmError
+from vcm.core.interfaces import FeatureShape, Targets, TaskNetwork
+from vcm.core.losses import class_divergence, relative_error
+from vcm.core.tensors import freeze, to_batch
+from vcm.core.types import Features, Pixels, Prediction, Size
 from vcm.data.images import size_of
-from vcm.errors import VcmError
-from vcm.files import digest, read_bytes
-from vcm.interfaces import FeatureShape, Targets, TaskNetwork
-from vcm.losses import class_divergence, relative_error
-from vcm.tensors import freeze, to_batch
-from vcm.types import Features, Pixels, Prediction, Size
+from vcm.system.files import digest, read_bytes
 
 TOP_CLASSES = 5
 _NO_LABEL = -1

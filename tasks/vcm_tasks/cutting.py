@@ -13,9 +13,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from vcm.errors import UsageError, unknown
-from vcm.interfaces import FeatureShape
-from vcm.types import Features
+from vcm.core.errors import UsageError, unknown
+from vcm.core.interfaces import FeatureShape
+from vcm.core.types import Features
 
 _DEFAULT_STRIDE = 16
 

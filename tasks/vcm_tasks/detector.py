@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torchvision.ops import batched_nms
 
-from vcm.interfaces import FeatureShape, Targets, TaskNetwork
-from vcm.tensors import freeze
-from vcm.types import Features, Pixels, Prediction, Size
+from vcm.core.interfaces import FeatureShape, Targets, TaskNetwork
+from vcm.core.tensors import freeze
+from vcm.core.types import Features, Pixels, Prediction, Size
 from vcm_tasks import yolox_losses
 from vcm_tasks.coco_categories import COCO_CATEGORIES
 from vcm_tasks.yolox import STRIDES, Yolox, decode_boxes, head_rows

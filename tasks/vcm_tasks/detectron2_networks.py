@@ -10,12 +10,12 @@ from pydantic import PositiveInt
 from torch import Tensor
 from torch.nn import functional as F
 
+from vcm.core.errors import UsageError, VcmError
+from vcm.core.tensors import freeze, to_batch
+from vcm.core.types import Features, Pixels, Prediction, Size
 from vcm.data.images import resize, size_of
 from vcm.data.text import read_names
-from vcm.errors import UsageError, VcmError
-from vcm.files import cache_folder, digest, make_folder
-from vcm.tensors import freeze, to_batch
-from vcm.types import Features, Pixels, Prediction, Size
+from vcm.system.files import cache_folder, digest, make_folder
 from vcm_tasks.coco_categories import COCO_CATEGORIES
 from vcm_tasks.pyramid import MIN_SCORE, PyramidDetector, PyramidSplit
 from vcm_tasks.zoo_weights import HUB, RANDOM, from_hub, load_state, read_state, seeded

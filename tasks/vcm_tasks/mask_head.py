@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from vcm.types import Features
+from vcm.core.types import Features
 
 WIDTH = 48
 ROI_SIDE = 16

@@ -12,15 +12,16 @@ from pydantic import Field
 from torch import Tensor
 from torch.nn import functional as F
 
+from vcm.core.errors import VcmError
+from vcm.core.tensors import halved, join_features, to_batch
+from vcm.core.types import Features
 from vcm.data.dataset import Item
-from vcm.data.formats import open_dataset
 from vcm.data.images import size_of
+from vcm.data.labels.formats import open_dataset
 from vcm.data.masks import in_pixels
-from vcm.errors import VcmError
-from vcm.tensors import halved, join_features, load_tensors, save_tensors, to_batch
+from vcm.system.weight_files import load_tensors, save_tensors
 from vcm.training.photos import held_out
 from vcm.training.recipe import Recipe, TrainingSettings
-from vcm.types import Features
 from vcm_tasks.detector import LONG_SIDE, PADDING_VALUE, YoloxNano
 from vcm_tasks.mask_head import MASK_SIDE, MaskHead, grow, sampling_grid
 

@@ -7,10 +7,10 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from vcm.core.interfaces import FeatureShape, TaskNetwork
+from vcm.core.losses import feature_error
+from vcm.core.types import Features, Prediction, Size
 from vcm.data.masks import encode_mask
-from vcm.interfaces import FeatureShape, TaskNetwork
-from vcm.losses import feature_error
-from vcm.types import Features, Prediction, Size
 
 MIN_SCORE = 0.01
 PyramidSplit = Literal["fpn", "backbone"]

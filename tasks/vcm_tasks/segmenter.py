@@ -12,11 +12,12 @@ from pycocotools import mask as coco_mask
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from vcm.errors import VcmError
-from vcm.interfaces import Targets
-from vcm.losses import binary_divergence
-from vcm.tensors import freeze, load_tensors
-from vcm.types import Features, Prediction, Size
+from vcm.core.errors import VcmError
+from vcm.core.interfaces import Targets
+from vcm.core.losses import binary_divergence
+from vcm.core.tensors import freeze
+from vcm.core.types import Features, Prediction, Size
+from vcm.system.weight_files import load_tensors
 from vcm_tasks.detector import Split, YoloxNano
 from vcm_tasks.mask_head import MASK_SIDE, MaskHead, grow, sampling_grid
 from vcm_tasks.yolox import decode_boxes, head_rows

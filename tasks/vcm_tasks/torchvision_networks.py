@@ -13,14 +13,14 @@ from torch.nn import functional as F
 from torchvision import models
 from torchvision.models.detection.image_list import ImageList
 
+from vcm.core.errors import UsageError, unknown
+from vcm.core.interfaces import TaskNetwork
+from vcm.core.losses import class_divergence
+from vcm.core.tensors import freeze, to_batch
+from vcm.core.types import Features, Pixels, Prediction, Size
 from vcm.data.images import size_of
 from vcm.data.masks import encode_mask
 from vcm.data.text import read_names
-from vcm.errors import UsageError, unknown
-from vcm.interfaces import TaskNetwork
-from vcm.losses import class_divergence
-from vcm.tensors import freeze, to_batch
-from vcm.types import Features, Pixels, Prediction, Size
 from vcm_tasks.pyramid import MIN_SCORE, ProbedNetwork, PyramidDetector
 from vcm_tasks.zoo_classifiers import ZooClassifier
 from vcm_tasks.zoo_weights import HUB, RANDOM, from_hub, load_state, read_state, seeded

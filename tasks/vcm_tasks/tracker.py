@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from vcm.interfaces import Tracker
-from vcm.types import Prediction
+from vcm.core.interfaces import Tracker
+from vcm.core.types import Prediction
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # It warns that OpenCV is missing, which tracking does not use.

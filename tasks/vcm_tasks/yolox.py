@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from vcm.store import OutsideWeights, WheelMember
-from vcm.types import Features
+from vcm.core.types import Features
+from vcm.system.store import OutsideWeights, WheelMember
 
 STRIDES = (8, 16, 32)
 WEIGHTS = OutsideWeights(

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn import functional as F
 from torchvision.ops import box_iou, generalized_box_iou_loss
 
-from vcm.losses import binary_divergence, relative_error
-from vcm.types import Features
+from vcm.core.losses import binary_divergence, relative_error
+from vcm.core.types import Features
 from vcm_tasks.yolox import STRIDES, decode_boxes, head_rows, position_centres
 
 # Sums over positions are divided by about the number that hold an object in a training crop.

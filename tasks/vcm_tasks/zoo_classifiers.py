@@ -11,10 +11,10 @@ from pydantic import PositiveInt
 from timm.data import resolve_model_data_config
 from torch import Tensor, nn
 
+from vcm.core.errors import UsageError, unknown
+from vcm.core.tensors import freeze
+from vcm.core.types import Features
 from vcm.data.text import read_names
-from vcm.errors import UsageError, unknown
-from vcm.tensors import freeze
-from vcm.types import Features
 from vcm_tasks.classifier import Classifier
 from vcm_tasks.cutting import Cut
 from vcm_tasks.zoo_weights import HUB, RANDOM, from_hub, load_state, read_state, seeded

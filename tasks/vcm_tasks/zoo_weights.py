@@ -13,8 +13,8 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from vcm.errors import VcmError
-from vcm.files import read_bytes
+from vcm.core.errors import VcmError
+from vcm.system.files import read_bytes
 
 HUB, RANDOM = "hub", "random"
 

@@ -5,14 +5,14 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from importlib.util import find_spec
 
-from vcm.benchmark.clips import video
 from vcm.benchmark.images import compute, detection, large, picture
 from vcm.benchmark.measuring import Row
 from vcm.benchmark.overhead import evaluation
-from vcm.errors import UsageError, VcmWarning, unknown
+from vcm.benchmark.video import video
+from vcm.core.errors import UsageError, VcmWarning, unknown
 from vcm.evaluation.local import one_thread
-from vcm.files import PathLike
-from vcm.progress import progress_bar
+from vcm.system.files import PathLike
+from vcm.system.progress import progress_bar
 
 _PARTS: dict[str, Callable[[], Iterator[Row]]] = {
     "compute": compute,

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from vcm.api import decode, encode, infer
+from vcm.api.images import decode, encode, infer
 from vcm.benchmark.measuring import QP, SIZE, Row, milliseconds, sample_photo, with_peak_memory
-from vcm.codec.vvc import VvencEncoder
-from vcm.codec.yuv import decode_picture
-from vcm.registry import DEFAULT_NETWORKS, make_codec, make_network
-from vcm.tensors import count_multiply_adds
-from vcm.types import Size
+from vcm.codec.standard.vvc import VvencEncoder
+from vcm.codec.standard.yuv import decode_picture
+from vcm.core.registry import DEFAULT_NETWORKS, make_codec, make_network
+from vcm.core.tensors import count_multiply_adds
+from vcm.core.types import Size
 
 
 def compute() -> Iterator[Row]:

@@ -10,9 +10,9 @@ from typing import Any
 
 import loky
 
+from vcm.core.types import Pixels, Size
 from vcm.data.images import read_image, resize
 from vcm.evaluation.local import one_thread
-from vcm.types import Pixels, Size
 
 SIZE = Size(640, 480)
 QP = 32

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from vcm.benchmark.measuring import SIZE, Row, sample_photo, with_peak_memory
+from vcm.core.registry import DEFAULT_NETWORKS, make_codec, make_network
+from vcm.core.types import Pixels, Size
 from vcm.data.images import write_image
 from vcm.evaluation.run import evaluate
-from vcm.registry import DEFAULT_NETWORKS, make_codec, make_network
-from vcm.types import Pixels, Size
 
 
 def _distinct_photos(folder: Path, number: int, size: Size) -> list[Pixels]:

@@ -10,7 +10,7 @@ from typing import Any
 
 from vcm.cli.messages import complain
 from vcm.cli.parser import make_parser
-from vcm.errors import UsageError, VcmError, VcmWarning
+from vcm.core.errors import UsageError, VcmError, VcmWarning
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

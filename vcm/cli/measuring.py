@@ -7,7 +7,7 @@ from pathlib import Path
 
 import vcm
 from vcm.cli.messages import complain, describe_bd_rate, given
-from vcm.errors import UsageError
+from vcm.core.errors import UsageError
 from vcm.evaluation.config import EvalConfig
 from vcm.report.options import ReportOptions
 

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable
 from typing import IO
 
-from vcm.types import Prediction
+from vcm.core.types import Prediction
 
 
 class JsonRows:

@@ -10,18 +10,18 @@ from pathlib import Path
 from typing import Any
 
 import vcm
-from vcm.cli import clips
+from vcm.api.streams import is_image_stream
+from vcm.cli import clip_commands
 from vcm.cli.messages import complain, given
 from vcm.cli.rows import JsonRows, MotRows
-from vcm.codec.container import stored_quality
-from vcm.codec.uses import parse_uses
-from vcm.data.clips import CLIP_SUFFIXES
+from vcm.codec.stream.container import stored_quality
+from vcm.codec.stream.uses import parse_uses
+from vcm.core.errors import UsageError, VcmError, naming
+from vcm.core.registry import DEFAULT_NETWORKS
 from vcm.data.images import IMAGE_SUFFIXES, write_image
-from vcm.errors import UsageError, VcmError, naming
-from vcm.files import PIPE, atomic_output, list_files, make_folder, refuse_overwriting, write_atomically
-from vcm.layers import is_image_stream
-from vcm.progress import progress_bar
-from vcm.registry import DEFAULT_NETWORKS
+from vcm.data.video.reader import CLIP_SUFFIXES
+from vcm.system.files import PIPE, atomic_output, list_files, make_folder, refuse_overwriting, write_atomically
+from vcm.system.progress import progress_bar
 
 _STREAM_SUFFIXES = frozenset({".vcm"})
 
@@ -89,13 +89,13 @@ def encode(arguments: Namespace) -> bool:
     for quality in (arguments.quality, arguments.picture_quality):
         if quality is not None:
             stored_quality(quality)
-    as_one = arguments.input.is_dir() and clips.is_video(arguments.input, arguments)
+    as_one = arguments.input.is_dir() and clip_commands.is_video(arguments.input, arguments)
     targets, model = _targets(arguments, IMAGE_SUFFIXES | CLIP_SUFFIXES, ".vcm", as_one), _model(arguments)
     options = given(arguments, ("quality", "bpp", "picture_quality", "picture_codec", "effort"))
 
     def work(path: Path) -> None:
-        if as_one or clips.is_video(path, arguments):
-            clips.encode(path, targets[path], arguments, model)
+        if as_one or clip_commands.is_video(path, arguments):
+            clip_commands.encode(path, targets[path], arguments, model)
         else:
             write_atomically(targets[path], vcm.encode(path, uses, model=model, **options))
 
@@ -108,7 +108,7 @@ def decode(arguments: Namespace) -> bool:
     def work(path: Path) -> bool:
         if not is_image_stream(path):
             target = targets[path].with_suffix(".mp4") if arguments.input.is_dir() else arguments.output
-            return clips.decode(path, target, arguments, model)
+            return clip_commands.decode(path, target, arguments, model)
         picture = vcm.decode(path, model=model)
         write_image(targets[path], picture.pixels)
         if picture.is_preview:
@@ -125,7 +125,7 @@ class _NothingReadError(Exception):
 def _wanted_labels(arguments: Namespace, model: "vcm.Model | None", as_mot: bool) -> set[str] | None:
     if not arguments.classes:
         return {"person"} if as_mot else None
-    from vcm.api import shipped_model
+    from vcm.api.images import shipped_model
     from vcm.data.categories import category_ids
 
     spec = arguments.network or DEFAULT_NETWORKS.get(arguments.task, DEFAULT_NETWORKS["detection"])
@@ -143,12 +143,12 @@ def infer(arguments: Namespace) -> bool:
     labels, read = _wanted_labels(arguments, model, as_mot), list[Path]()
 
     def work(path: Path) -> bool:
-        losses = clips.Losses(path)
+        losses = clip_commands.Losses(path)
         if is_image_stream(path):
             found = vcm.infer(path, arguments.task, network=arguments.network, model=model)
             frames: Iterable[list[vcm.Prediction]] = [found[:1] if arguments.task == "classification" else found]
         else:
-            frames = clips.predictions(path, arguments, model, losses)
+            frames = clip_commands.predictions(path, arguments, model, losses)
         for predictions in frames:
             rows.add(path.name, [one for one in predictions if labels is None or one.label in labels])
         read.append(path)
@@ -170,7 +170,7 @@ def extract(arguments: Namespace) -> bool:
         if is_image_stream(path):
             write_atomically(targets[path], vcm.extract(path, uses))
         else:
-            clips.extract(path, targets[path], arguments)
+            clip_commands.extract(path, targets[path], arguments)
 
     return _for_each(arguments, list(targets), work) > 0
 

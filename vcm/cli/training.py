@@ -7,7 +7,7 @@ import yaml
 import vcm
 from vcm.cli.measuring import print_summary
 from vcm.cli.messages import given
-from vcm.errors import UsageError
+from vcm.core.errors import UsageError
 
 
 def train(arguments: Namespace) -> None:

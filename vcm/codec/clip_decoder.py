@@ -5,18 +5,18 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from vcm.codec.clip_container import ClipReader, Loss, Objects, Pictures
-from vcm.codec.container import Kind, Layer
-from vcm.codec.fixed_point import UNIT
+from vcm.codec.entropy.fixed_point import UNIT
+from vcm.codec.layers.temporal import Memory
 from vcm.codec.model import Model
-from vcm.codec.temporal import Memory
-from vcm.codec.vvc import decoder_limit, picture_at_source
-from vcm.codec.vvc_clips import decode_sequence
-from vcm.codec.yuv import frame_to_rgb
-from vcm.errors import StreamError, UsageError
-from vcm.interfaces import DecodedFrame, TaskNetwork
-from vcm.tensors import from_batch
-from vcm.types import Features, Pixels
+from vcm.codec.standard.vvc import decoder_limit, picture_at_source
+from vcm.codec.standard.vvc_clips import decode_sequence
+from vcm.codec.standard.yuv import frame_to_rgb
+from vcm.codec.stream.clip_container import ClipReader, Loss, Objects, Pictures
+from vcm.codec.stream.container import Kind, Layer
+from vcm.core.errors import StreamError, UsageError
+from vcm.core.interfaces import DecodedFrame, TaskNetwork
+from vcm.core.tensors import from_batch
+from vcm.core.types import Features, Pixels
 
 LossHandler = Callable[[Loss], None]
 

@@ -8,7 +8,12 @@ from itertools import chain
 
 import torch
 
-from vcm.codec.clip_container import (
+from vcm.codec.entropy.fixed_point import UNIT
+from vcm.codec.layers.temporal import Memory
+from vcm.codec.model import Model
+from vcm.codec.standard.vvc import VvencEncoder, qp_of_quality
+from vcm.codec.standard.vvc_clips import CLOSED_PERIOD, SequenceEncoder
+from vcm.codec.stream.clip_container import (
     DEFAULT_INTRA_PERIOD,
     MAX_FRAME_STEP,
     MAX_FRAMES,
@@ -21,16 +26,11 @@ from vcm.codec.clip_container import (
     Pictures,
     storable_rate,
 )
-from vcm.codec.container import Kind, check_size, stored_quality
-from vcm.codec.fixed_point import UNIT
-from vcm.codec.model import Model
-from vcm.codec.temporal import Memory
-from vcm.codec.uses import MACHINE_USES, parse_uses
-from vcm.codec.vvc import VvencEncoder, qp_of_quality
-from vcm.codec.vvc_clips import CLOSED_PERIOD, SequenceEncoder
+from vcm.codec.stream.container import Kind, check_size, stored_quality
+from vcm.codec.stream.uses import MACHINE_USES, parse_uses
+from vcm.core.errors import UsageError, VcmError
+from vcm.core.types import Pixels
 from vcm.data.images import size_of
-from vcm.errors import UsageError, VcmError
-from vcm.types import Pixels
 
 
 @dataclass(frozen=True)

@@ -4,17 +4,17 @@ from dataclasses import dataclass
 
 import torch
 
-from vcm.codec.container import PICTURE_KINDS, Kind, Layer, Stream
-from vcm.codec.head import Head
+from vcm.codec.layers.head import Head
+from vcm.codec.layers.preview import GREY
 from vcm.codec.model import Model
-from vcm.codec.preview import GREY
-from vcm.codec.uses import MACHINE_USES
-from vcm.codec.vvc import decode_vvc_layer
-from vcm.errors import StreamError, UsageError, unknown
-from vcm.interfaces import TaskNetwork
-from vcm.registry import MACHINE_TASKS, sibling_network
-from vcm.tensors import from_batch
-from vcm.types import Features, Pixels, Prediction
+from vcm.codec.standard.vvc import decode_vvc_layer
+from vcm.codec.stream.container import PICTURE_KINDS, Kind, Layer, Stream
+from vcm.codec.stream.uses import MACHINE_USES
+from vcm.core.errors import StreamError, UsageError, unknown
+from vcm.core.interfaces import TaskNetwork
+from vcm.core.registry import MACHINE_TASKS, sibling_network
+from vcm.core.tensors import from_batch
+from vcm.core.types import Features, Pixels, Prediction
 
 
 @dataclass(frozen=True)

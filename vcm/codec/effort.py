@@ -5,14 +5,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from vcm.codec import wavelet
-from vcm.codec.machine_layer import MachineLayer
-from vcm.codec.picture_layer import PictureLayer, pyramid, step_size
-from vcm.codec.prior import Rounding
-from vcm.codec.quality import quality_weights
-from vcm.errors import UsageError
-from vcm.interfaces import TaskNetwork
-from vcm.types import Features, Size
+from vcm.codec.entropy.prior import Rounding
+from vcm.codec.layers import wavelet
+from vcm.codec.layers.machine_layer import MachineLayer
+from vcm.codec.layers.picture_layer import PictureLayer, pyramid, step_size
+from vcm.codec.layers.quality import quality_weights
+from vcm.core.errors import UsageError
+from vcm.core.interfaces import TaskNetwork
+from vcm.core.types import Features, Size
 
 STEPS_PER_EFFORT = 10
 MAX_EFFORT = 10

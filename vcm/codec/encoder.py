@@ -10,9 +10,15 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from vcm.codec.container import (
+from vcm.codec.effort import MAX_EFFORT, optimise_for_task, optimise_picture
+from vcm.codec.layers.machine_layer import MachineLayer
+from vcm.codec.layers.preview import GREY
+from vcm.codec.model import Model, kind_of
+from vcm.codec.standard.vvc import VvencEncoder, qp_of_quality
+from vcm.codec.stream.container import (
     DEFAULT_QUALITY,
     MAX_QUALITY_CODE,
+    VVC_DECODER_ID,
     Kind,
     Layer,
     Stream,
@@ -20,17 +26,12 @@ from vcm.codec.container import (
     quality_of_code,
     stored_quality,
 )
-from vcm.codec.effort import MAX_EFFORT, optimise_for_task, optimise_picture
-from vcm.codec.machine_layer import MachineLayer
-from vcm.codec.model import Model, kind_of
-from vcm.codec.preview import GREY
-from vcm.codec.uses import MACHINE_USES, parse_uses
-from vcm.codec.vvc import VVC_DECODER_ID, VvencEncoder, qp_of_quality
+from vcm.codec.stream.uses import MACHINE_USES, parse_uses
+from vcm.core.errors import UsageError, VcmError, VcmWarning, unknown
+from vcm.core.registry import sibling_network
+from vcm.core.tensors import to_batch
+from vcm.core.types import Features, Pixels
 from vcm.data.images import size_of
-from vcm.errors import UsageError, VcmError, VcmWarning, unknown
-from vcm.registry import sibling_network
-from vcm.tensors import to_batch
-from vcm.types import Features, Pixels
 
 BPP_TOLERANCE = 0.05
 

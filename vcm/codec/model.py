@@ -9,22 +9,23 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from vcm.codec.container import Kind, Layer, Stream
-from vcm.codec.head import Head
-from vcm.codec.machine_layer import MachineLayer
-from vcm.codec.part import Part
-from vcm.codec.picture_layer import PictureLayer
-from vcm.codec.preview import Preview, enlarge
-from vcm.codec.temporal import TemporalLayer
+from vcm.codec.layers.head import Head
+from vcm.codec.layers.machine_layer import MachineLayer
+from vcm.codec.layers.part import Part
+from vcm.codec.layers.picture_layer import PictureLayer
+from vcm.codec.layers.preview import Preview, enlarge
+from vcm.codec.layers.temporal import TemporalLayer
+from vcm.codec.stream.container import Kind, Layer, Stream
 from vcm.codec.tuned_encoder import apply_tuned_encoder
+from vcm.core.errors import StreamError, VcmError
+from vcm.core.interfaces import TaskNetwork
+from vcm.core.options import parse_spec
+from vcm.core.registry import DEFAULT_NETWORKS, make_network
+from vcm.core.tensors import checked_device
+from vcm.core.types import Pixels, Size
 from vcm.data.images import size_of
-from vcm.errors import StreamError, VcmError
-from vcm.files import PathLike, list_files
-from vcm.interfaces import TaskNetwork
-from vcm.options import parse_spec
-from vcm.registry import DEFAULT_NETWORKS, make_network
-from vcm.tensors import checked_device, load_tensors
-from vcm.types import Pixels, Size
+from vcm.system.files import PathLike, list_files
+from vcm.system.weight_files import load_tensors
 
 SHIPPED = Path(__file__).parent.parent / "weights"
 

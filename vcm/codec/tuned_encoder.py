@@ -3,11 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from vcm.codec.machine_layer import MachineLayer
-from vcm.codec.part import check_description
-from vcm.errors import VcmError
-from vcm.files import PathLike
-from vcm.tensors import halved, load_tensors, save_tensors
+from vcm.codec.layers.machine_layer import MachineLayer
+from vcm.codec.layers.part import check_description
+from vcm.core.errors import VcmError
+from vcm.core.tensors import halved
+from vcm.system.files import PathLike
+from vcm.system.weight_files import load_tensors, save_tensors
 
 KIND = "encoder"
 FORMAT = 1

@@ -5,9 +5,9 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from vcm.core.errors import UsageError, VcmError, unknown
+from vcm.core.interfaces import TaskNetwork
 from vcm.data.dataset import Dataset, Item
-from vcm.errors import UsageError, VcmError, unknown
-from vcm.interfaces import TaskNetwork
 
 # Pascal VOC's, Open Images' and FLIR's words for COCO's classes.
 _SYNONYMS = {

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from vcm.data.clips import Clip
+from vcm.core.types import Pixels, Size
 from vcm.data.images import read_image
-from vcm.types import Pixels, Size
+from vcm.data.video.reader import Clip
 
 UNLABELLED_CLIPS = "clips"
 

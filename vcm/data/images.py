@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageOps
 
-from vcm.errors import UsageError, VcmError
-from vcm.files import PathLike, list_files, read_bytes, write_atomically
-from vcm.types import Pixels, Size
+from vcm.core.errors import UsageError, VcmError
+from vcm.core.types import Pixels, Size
+from vcm.system.files import PathLike, list_files, read_bytes, write_atomically
 
 HEIF_SUFFIXES = frozenset({".heic", ".heif"})
 IMAGE_SUFFIXES = HEIF_SUFFIXES | frozenset(

@@ -9,9 +9,9 @@ import numpy as np
 from PIL import Image
 from pycocotools import mask as coco_mask
 
+from vcm.core.types import Size
 from vcm.data.dataset import Instance, Item
 from vcm.data.images import read_index_image
-from vcm.types import Size
 
 
 class BoxMask(NamedTuple):

@@ -8,9 +8,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from vcm.core.errors import VcmError
 from vcm.data.text import read_text
-from vcm.errors import VcmError
-from vcm.files import PathLike
+from vcm.system.files import PathLike
 
 _DELIMITERS = ",;\t|"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

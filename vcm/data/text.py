@@ -6,8 +6,8 @@ from typing import Any
 
 import yaml
 
-from vcm.errors import VcmError
-from vcm.files import PathLike, read_bytes
+from vcm.core.errors import VcmError
+from vcm.system.files import PathLike, read_bytes
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from vcm.files import digest, write_atomically
+from vcm.system.files import digest, write_atomically
 
 
 class Entry(NamedTuple):

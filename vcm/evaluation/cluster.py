@@ -12,13 +12,13 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from vcm.core.errors import VcmError
+from vcm.core.options import parse_spec
 from vcm.data.dataset import Item
-from vcm.errors import VcmError
 from vcm.evaluation.cache import Cache, Entry, cache_key
 from vcm.evaluation.evaluator import Evaluator, ImageResult, Job, Unreadable
 from vcm.evaluation.local import Finished, one_thread
-from vcm.files import cache_folder, digest, list_files, read_bytes, write_atomically
-from vcm.options import parse_spec
+from vcm.system.files import cache_folder, digest, list_files, read_bytes, write_atomically
 
 _SHIPPED_SUFFIXES = frozenset({".safetensors", ".pth", ".pt", ".pkl", ".onnx", ".cfg", ".yaml"})
 _MAX_RETRIES = 5

@@ -5,9 +5,9 @@ from typing import Any
 
 from pydantic import Field, NonNegativeInt, PositiveInt, field_validator
 
-from vcm.errors import unknown
-from vcm.options import split_commas
-from vcm.registry import TASKS
+from vcm.core.errors import unknown
+from vcm.core.options import split_commas
+from vcm.core.registry import TASKS
 from vcm.report.options import ReportOptions
 
 

@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 
 from vcm import __version__
-from vcm.codec.vvc import fit_to_source
+from vcm.codec.standard.vvc import fit_to_source
+from vcm.core.errors import VcmError, naming
+from vcm.core.interfaces import Codec, TaskNetwork
+from vcm.core.options import parse_spec
+from vcm.core.registry import make_codec, make_network
+from vcm.core.types import Features, Pixels, Point, Prediction, Size
 from vcm.data.categories import ClassMatch
 from vcm.data.dataset import Instance, Item
 from vcm.data.images import pixel_digest, size_of
 from vcm.data.masks import in_pixels
-from vcm.errors import VcmError, naming
 from vcm.evaluation.cache import Cache, Entry, cache_key, processor_seconds
-from vcm.files import digest
-from vcm.interfaces import Codec, TaskNetwork
 from vcm.metrics.choose import metric_for
 from vcm.metrics.metric import PixelMetric, Tally, TaskMetric
-from vcm.options import parse_spec
-from vcm.registry import make_codec, make_network
-from vcm.results import Seconds
-from vcm.types import Features, Pixels, Point, Prediction, Size
+from vcm.report.results import Seconds
+from vcm.system.files import digest
 
 MODEL_LABEL_SCORE = 0.4
 """Without labels, the network's detections on the originals that score this much stand in for them."""

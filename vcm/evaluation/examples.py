@@ -10,13 +10,13 @@ import numpy as np
 from PIL import Image
 from pycocotools import mask as coco_mask
 
+from vcm.core.types import Pixels, Prediction
 from vcm.data.dataset import Item
 from vcm.data.images import pixel_digest, size_of
 from vcm.evaluation.evaluator import MODEL_LABEL_SCORE, Evaluator, predictions_of
 from vcm.metrics.bdrate import pareto_front
 from vcm.metrics.picture import psnr
-from vcm.results import Curve, Example, Panel, point_label
-from vcm.types import Pixels, Prediction
+from vcm.report.results import Curve, Example, Panel, point_label
 
 _PANEL_SIDE = 420
 _MASK_COLOURS = np.array([(0, 158, 115), (230, 159, 0), (86, 180, 233), (204, 121, 167), (240, 228, 66)])

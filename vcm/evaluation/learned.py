@@ -8,25 +8,25 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from vcm import __version__
-from vcm.codec.clip_container import DEFAULT_INTRA_PERIOD, MAX_FRAME_STEP, MAX_INTRA_PERIOD, ClipReader, Loss
 from vcm.codec.clip_decoder import ObjectsDecoder
 from vcm.codec.clip_encoder import ClipPlan, encode_frames
-from vcm.codec.container import Kind, Stream, stored_quality
 from vcm.codec.decoder import Route, decode_features, decode_picture
 from vcm.codec.effort import MAX_EFFORT
 from vcm.codec.encoder import ImageEncoder, PictureCodec
-from vcm.codec.head import Head
-from vcm.codec.machine_layer import MachineLayer
+from vcm.codec.layers.head import Head
+from vcm.codec.layers.machine_layer import MachineLayer
+from vcm.codec.layers.part import Part
 from vcm.codec.model import Model
-from vcm.codec.part import Part
-from vcm.codec.uses import MACHINE_USES
-from vcm.codec.vvc import VvencEncoder
-from vcm.data.clips import Clip
+from vcm.codec.standard.vvc import VvencEncoder
+from vcm.codec.stream.clip_container import DEFAULT_INTRA_PERIOD, MAX_FRAME_STEP, MAX_INTRA_PERIOD, ClipReader, Loss
+from vcm.codec.stream.container import Kind, Stream, stored_quality
+from vcm.codec.stream.uses import MACHINE_USES
+from vcm.core.errors import StreamError, UsageError
+from vcm.core.interfaces import Codec, Compute, DecodedFrame, TaskNetwork
+from vcm.core.tensors import count_multiply_adds, tensor_digest
+from vcm.core.types import Features, Pixels, Point
 from vcm.data.images import size_of
-from vcm.errors import StreamError, UsageError
-from vcm.interfaces import Codec, Compute, DecodedFrame, TaskNetwork
-from vcm.tensors import count_multiply_adds, tensor_digest
-from vcm.types import Features, Pixels, Point
+from vcm.data.video.reader import Clip
 
 Quality = Annotated[float, Field(ge=1, le=6)]
 

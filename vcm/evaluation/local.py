@@ -15,7 +15,7 @@ from typing import Any
 import loky
 import torch
 
-from vcm.errors import VcmError
+from vcm.core.errors import VcmError
 from vcm.evaluation.cache import Cache
 from vcm.evaluation.evaluator import Job, Rig
 

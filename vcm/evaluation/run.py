@@ -9,29 +9,39 @@ from typing import Any
 
 import numpy as np
 
+from vcm.core.errors import UsageError, VcmError
+from vcm.core.options import parse_spec
+from vcm.core.registry import DEFAULT_NETWORKS, DEFAULT_TRACKER, lookup, make_network
+from vcm.core.tensors import count_multiply_adds
+from vcm.core.types import Point
 from vcm.data.categories import ClassMatch, match_classes
+from vcm.data.configs import load_settings
 from vcm.data.dataset import Dataset, Item
-from vcm.data.formats import FIFTYONE_PREFIXES, open_dataset
 from vcm.data.images import size_of
-from vcm.errors import UsageError, VcmError
+from vcm.data.labels.formats import FIFTYONE_PREFIXES, open_dataset
 from vcm.evaluation.cache import Cache, cache_key
-from vcm.evaluation.clips import ClipEvaluator, measure_clips
+from vcm.evaluation.clip_evaluator import ClipEvaluator, measure_clips
 from vcm.evaluation.cluster import measure_on_cluster
 from vcm.evaluation.config import EvalConfig
 from vcm.evaluation.evaluator import Evaluator, ImageResult, Job, Outcome, Rig, Unreadable
 from vcm.evaluation.examples import make_examples
 from vcm.evaluation.local import measure_locally, one_thread
-from vcm.files import PathLike, cache_folder, make_folder, refuse_overwriting
 from vcm.metrics.metric import Metric, bits_per_pixel, join_tallies
-from vcm.options import load_settings, parse_spec
-from vcm.progress import progress_bar
-from vcm.registry import DEFAULT_NETWORKS, DEFAULT_TRACKER, lookup, make_network
 from vcm.report.merge import include_curves
+from vcm.report.results import (
+    RESULTS_FILE,
+    Curve,
+    DatasetRecord,
+    Measurement,
+    NetworkRecord,
+    Results,
+    Seconds,
+    results_file,
+)
 from vcm.report.write import write_sections
-from vcm.results import RESULTS_FILE, Curve, DatasetRecord, Measurement, NetworkRecord, Results, Seconds, results_file
-from vcm.tensors import count_multiply_adds
-from vcm.types import Point
-from vcm.versions import versions
+from vcm.system.files import PathLike, cache_folder, make_folder, refuse_overwriting
+from vcm.system.progress import progress_bar
+from vcm.system.versions import versions
 
 COMPUTE_IMAGE = np.full((480, 640, 3), 128, np.uint8)
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from pycocotools import mask as coco_mask
 
+from vcm.core.errors import VcmError
+from vcm.core.types import Prediction, Size
 from vcm.data.dataset import Item
-from vcm.data.fiftyone_sets import PREDICTIONS_KEY, fiftyone, open_samples
-from vcm.errors import VcmError
+from vcm.data.labels.fiftyone_sets import PREDICTIONS_KEY, fiftyone, open_samples
 from vcm.evaluation.evaluator import ImageResult, Outcome
-from vcm.results import Results, point_label
-from vcm.types import Prediction, Size
+from vcm.report.results import Results, point_label
 
 
 def _detection(prediction: Prediction, size: Size) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.optimize import LinearConstraint, minimize
 
-from vcm.errors import UsageError, unknown
+from vcm.core.errors import UsageError, unknown
 
 Method = Literal["pchip", "cubic"]
 RatePoint = tuple[float, float]

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from pycocotools import mask as coco_mask
 
+from vcm.core.errors import VcmError
+from vcm.core.types import Prediction
 from vcm.data.dataset import Item
 from vcm.data.images import read_index_image
-from vcm.errors import VcmError
 from vcm.metrics.metric import Tally, TaskMetric, ratio, weighted_mean
-from vcm.types import Prediction
 
 _IGNORED = -1
 

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from vcm.core.types import Pixels, Prediction
 from vcm.data.dataset import Item
-from vcm.types import Pixels, Prediction
 
 Tally = dict[str, np.ndarray]
 """Columns named `table.column`. Columns of one table have the same length."""

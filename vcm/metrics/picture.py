@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from vcm.core.types import Pixels
 from vcm.metrics.metric import PixelMetric, Tally, weighted_mean
-from vcm.types import Pixels
 
 LOSSLESS_PSNR = 100.0
 MS_SSIM_MIN_SIDE = 161
@@ -22,7 +22,7 @@ class Fidelity(PixelMetric):
     def tally(self, original: Pixels, decoded: Pixels) -> Tally:
         from pytorch_msssim import ms_ssim
 
-        from vcm.tensors import to_batch
+        from vcm.core.tensors import to_batch
 
         similarity = math.nan
         if min(original.shape[:2]) >= MS_SSIM_MIN_SIDE:

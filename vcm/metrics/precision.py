@@ -10,9 +10,9 @@ from pycocotools import mask as coco_mask
 from pycocotools.coco import COCO
 from pycocotools.cocoeval import COCOeval
 
+from vcm.core.types import Prediction
 from vcm.data.dataset import Instance, Item
 from vcm.metrics.metric import Tally, TaskMetric, ratio
-from vcm.types import Prediction
 
 _COCO_RECALLS = np.linspace(0, 1, 101)
 _COCO_THRESHOLDS = 10

@@ -10,9 +10,9 @@ import numpy as np
 from pycocotools import mask as coco_mask
 from scipy.optimize import linear_sum_assignment
 
+from vcm.core.types import Prediction
 from vcm.data.dataset import Instance, Item
 from vcm.metrics.metric import Tally, TaskMetric, ratio
-from vcm.types import Prediction
 
 _DISTRACTOR_OVERLAP = 0.5
 

@@ -6,7 +6,7 @@ from itertools import cycle
 from vcm.metrics.bdrate import pareto_front
 from vcm.metrics.metric import TITLES
 from vcm.report.comparison import unscaled_points
-from vcm.results import Curve, Results, point_label
+from vcm.report.results import Curve, Results, point_label
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999933")

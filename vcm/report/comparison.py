@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vcm.errors import UsageError, unknown
+from vcm.core.errors import UsageError, unknown
 from vcm.metrics.bdrate import BdRate, RatePoint, bd_rate, pareto_front
 from vcm.metrics.choose import metric_for
 from vcm.metrics.metric import bits_per_pixel
 from vcm.report.options import ReportOptions
-from vcm.results import Curve, Results
+from vcm.report.results import Curve, Results
 
 CONFIDENCE = 95
 _MIN_DEFINED = 0.9

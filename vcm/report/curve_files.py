@@ -3,12 +3,12 @@
 from collections import defaultdict
 from pathlib import Path
 
+from vcm.core.errors import VcmError, unknown
 from vcm.data.tables import Row, column_key, read_table, to_csv
-from vcm.errors import VcmError, unknown
-from vcm.files import PathLike
 from vcm.metrics.bdrate import BdRate, Method, bd_rate
 from vcm.metrics.metric import TITLES
-from vcm.results import Curve, Measurement, Results, point_label
+from vcm.report.results import Curve, Measurement, Results, point_label
+from vcm.system.files import PathLike
 
 UNCOMPRESSED = "uncompressed"
 ANY_METRIC = "accuracy"

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from vcm.errors import VcmError
-from vcm.files import PathLike
+from vcm.core.errors import VcmError
 from vcm.report.curve_files import ANY_METRIC, metrics_of, read_curves
-from vcm.results import Curve, DatasetRecord, Results
+from vcm.report.results import Curve, DatasetRecord, Results
+from vcm.system.files import PathLike
 
 
 def _subject(results: Results) -> tuple[object, ...]:

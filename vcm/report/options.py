@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import NonNegativeInt
 
-from vcm.options import Settings
+from vcm.core.options import Settings
 
 
 class ReportOptions(Settings):

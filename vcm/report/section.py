@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vcm.interfaces import FRAMES_ALONE
+from vcm.core.interfaces import FRAMES_ALONE
 from vcm.metrics.bdrate import pareto_front
 from vcm.report.charts import Chart, make_chart
 from vcm.report.comparison import Comparison, choose_anchor, compare
 from vcm.report.options import ReportOptions
-from vcm.results import Curve, Results
+from vcm.report.results import Curve, Results
 
 SMALL_SAMPLE = 1000
 TINY_SAMPLE = 100

@@ -10,16 +10,16 @@ from typing import Any
 
 import jinja2
 
-from vcm.errors import UsageError
-from vcm.files import PathLike, refuse_overwriting, write_atomically
-from vcm.options import load_settings
+from vcm.core.errors import UsageError
+from vcm.data.configs import load_settings
 from vcm.report.comparison import CONFIDENCE
 from vcm.report.curve_files import mpeg_summary_csv, results_csv
 from vcm.report.figures import render_figure
 from vcm.report.merge import load_sections
 from vcm.report.options import ReportOptions
+from vcm.report.results import Results, point_label
 from vcm.report.section import Section, make_section
-from vcm.results import Results, point_label
+from vcm.system.files import PathLike, refuse_overwriting, write_atomically
 
 REPORT_FILE = "report.html"
 SUMMARY_FILE = "summary.json"

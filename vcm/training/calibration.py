@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import torch
 
-from vcm.codec.entropy import MAX_ALPHABET, TABLE_COUNT, SymbolWriter, Tables, count_symbols, fit_frequencies
-from vcm.codec.prior import Prior
+from vcm.codec.entropy.coder import MAX_ALPHABET, TABLE_COUNT, SymbolWriter, Tables, count_symbols, fit_frequencies
+from vcm.codec.entropy.prior import Prior
 
 
 def calibrate(priors: Mapping[Tables, Prior], writers: Iterable[SymbolWriter]) -> None:

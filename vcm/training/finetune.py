@@ -14,28 +14,29 @@ from pycocotools import mask as coco_mask
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator
 from torch import Tensor, nn
 
-from vcm.codec.container import QUALITY_COUNT, Kind
-from vcm.codec.machine_layer import MachineLayer
+from vcm.codec.entropy.prior import Rounding
+from vcm.codec.layers.machine_layer import MachineLayer
+from vcm.codec.layers.quality import quality_weights, spread_qualities
 from vcm.codec.model import Model
-from vcm.codec.prior import Rounding
-from vcm.codec.quality import quality_weights, spread_qualities
+from vcm.codec.stream.container import QUALITY_COUNT, Kind
+from vcm.codec.stream.uses import MACHINE_USES
 from vcm.codec.tuned_encoder import save_tuned_encoder
-from vcm.codec.uses import MACHINE_USES
+from vcm.core.errors import UsageError, VcmError, unknown
+from vcm.core.interfaces import Targets
+from vcm.core.losses import balanced_cost
+from vcm.core.options import split_commas
+from vcm.core.registry import MACHINE_TASKS, sibling_network
+from vcm.core.tensors import join_features, split_features, to_batch
+from vcm.core.types import Features, Size
 from vcm.data.categories import category_ids, match_classes
+from vcm.data.configs import load_settings
 from vcm.data.dataset import Item
-from vcm.data.formats import open_dataset
 from vcm.data.images import size_of
+from vcm.data.labels.formats import open_dataset
 from vcm.data.masks import in_pixels
-from vcm.errors import UsageError, VcmError, unknown
-from vcm.interfaces import Targets
-from vcm.losses import balanced_cost
-from vcm.options import load_settings, split_commas
-from vcm.registry import MACHINE_TASKS, sibling_network
-from vcm.tensors import join_features, split_features, to_batch
 from vcm.training.photos import Crop, held_out, random_crop
 from vcm.training.recipe import Recipe, ReportPlan, TrainingSettings
 from vcm.training.run import Trained, run_recipe
-from vcm.types import Features, Size
 
 _MAX_CROP = 256
 _MIN_BOX_SIDE = 3

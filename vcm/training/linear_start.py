@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from vcm.codec.machine_layer import MachineLayer
-from vcm.interfaces import TaskNetwork
-from vcm.types import Features, Size
+from vcm.codec.layers.machine_layer import MachineLayer
+from vcm.core.interfaces import TaskNetwork
+from vcm.core.types import Features, Size
 
 _PROBE_NOISE = 0.25
 _FISHER_FLOOR = 0.02

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor, distributed, nn
 from tqdm import tqdm
 
-from vcm.errors import VcmError
-from vcm.files import make_folder, write_atomically
-from vcm.progress import progress_bar
+from vcm.core.errors import VcmError
+from vcm.system.files import make_folder, write_atomically
+from vcm.system.progress import progress_bar
 from vcm.training.optimiser import Optimiser
 from vcm.training.recipe import Recipe
 

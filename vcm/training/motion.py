@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from vcm.data.clips import Clip, open_clip
+from vcm.core.tensors import to_batch
 from vcm.data.images import read_image
-from vcm.data.sequences import find_clips
-from vcm.tensors import to_batch
+from vcm.data.labels.sequences import find_clips
+from vcm.data.video.reader import Clip, open_clip
 from vcm.training.photos import Split, random_crop
 from vcm.training.recipe import Source
 

@@ -10,13 +10,13 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from vcm.core.errors import VcmError
+from vcm.core.tensors import to_batch
+from vcm.core.types import Pixels
 from vcm.data.dataset import Dataset, Item
 from vcm.data.images import list_images, read_image
-from vcm.errors import VcmError
-from vcm.files import digest
-from vcm.tensors import to_batch
+from vcm.system.files import digest
 from vcm.training.recipe import Source
-from vcm.types import Pixels
 
 
 def held_out(names: Sequence[str], wanted: int) -> set[str]:

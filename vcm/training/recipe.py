@@ -9,8 +9,8 @@ import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_validator
 from torch import Tensor, nn
 
+from vcm.core.options import Settings
 from vcm.data.dataset import Dataset
-from vcm.options import Settings
 
 Sample = TypeVar("Sample")
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import torch
 
+from vcm.core.errors import VcmError, unknown
+from vcm.core.registry import lookup, names
+from vcm.core.tensors import checked_device
+from vcm.data.configs import load_settings
 from vcm.data.text import read_yaml
-from vcm.errors import VcmError, unknown
 from vcm.evaluation.config import EvalConfig
 from vcm.evaluation.run import evaluate_dataset
-from vcm.files import PathLike, refuse_overwriting
-from vcm.options import load_settings
-from vcm.registry import lookup, names
-from vcm.tensors import checked_device
+from vcm.system.files import PathLike, refuse_overwriting
 from vcm.training.loop import Trainer
 from vcm.training.recipe import Recipe, TrainingSettings
 

@@ -1,0 +1,103 @@
+"""Golden streams decode to the same latents everywhere, and as the specification says."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import latent_digests
+import reference_decoder
+import vcm
+from support import GOLDEN, sliding, synthetic
+from vcm.codec.entropy.fixed_point import exact_copy
+from vcm.codec.layers.quality import quality_weights
+from vcm.codec.model import SHIPPED
+from vcm.metrics.picture import psnr
+
+EXPECTED = json.loads((GOLDEN / "latents.json").read_text())
+
+
+@pytest.mark.parametrize(
+    ("threads", "environment"),
+    [
+        (1, {"ATEN_CPU_CAPABILITY": "default", "ONEDNN_MAX_CPU_ISA": "SSE41", "MKL_ENABLE_INSTRUCTIONS": "SSE4_2"}),
+        (3, {"ONEDNN_MAX_CPU_ISA": "AVX"}),
+    ],
+)
+def test_other_instruction_sets_and_thread_counts(threads, environment):
+    command = [sys.executable, latent_digests.__file__, str(threads)]
+    printed = subprocess.run(command, env=os.environ | environment, capture_output=True, check=True).stdout
+    assert json.loads(printed) == EXPECTED
+
+
+@pytest.mark.parametrize("onednn", [True, False])
+def test_with_and_without_onednn(onednn, monkeypatch):
+    monkeypatch.setattr(torch.backends.mkldnn, "enabled", onednn)
+    assert latent_digests.digests() == EXPECTED
+    assert len(EXPECTED) >= 3
+
+
+def test_batch_size_does_not_change_a_prediction():
+    prior = exact_copy(vcm.Model().objects.prior)
+    symbols = torch.randint(-3, 4, (4, 17, prior.channels, 5, 6), generator=torch.Generator().manual_seed(0))
+    conditions = quality_weights(1 + torch.arange(17) * 9 / 32) * 64
+
+    def predictions(rows):
+        seen = []
+
+        def code(number, mean, log2_scale):
+            seen.extend([mean, log2_scale])
+            return mean + 64 * symbols[number, rows]
+
+        prior.run(code, (prior.channels, 10, 12), conditions[rows], None)
+        return torch.cat(seen, 1)
+
+    assert torch.equal(predictions(slice(0, 17)), torch.cat([predictions(slice(row, row + 1)) for row in range(17)]))
+
+
+def test_a_decoder_written_from_the_specification_agrees():
+    data = (GOLDEN / "image-all.vcm").read_bytes()
+    width, height, layers = reference_decoder.parse(data)
+    rows, columns = reference_decoder.objects_grid(width, height)
+    reference = {
+        "scene": reference_decoder.machine_latent(SHIPPED / "scene.safetensors", *layers[1], 7, 7),
+        "objects": reference_decoder.machine_latent(SHIPPED / "objects.safetensors", *layers[2], rows, columns),
+    }
+    reference["low"], reference["details"] = reference_decoder.picture_latents(
+        SHIPPED / "picture.safetensors", *layers[3], width, height
+    )
+    for name, latent in latent_digests.latents(vcm.Model(), data).items():
+        assert (latent[0].permute(1, 2, 0).numpy() == reference[name]).all(), name
+
+
+def test_a_clip_decoder_written_from_the_specification_agrees():
+    data = (GOLDEN / "clip.vcm").read_bytes()
+    reference = reference_decoder.clip_latents(SHIPPED / "objects.safetensors", SHIPPED / "temporal.safetensors", data)
+    ours = latent_digests.clip_latents(vcm.Model(), data)
+    assert list(reference) == [1, 3, 5, 7, 9, 10]
+    for frame, latent in reference.items():
+        assert (ours[str(frame)][0].permute(1, 2, 0).numpy() == latent).all(), frame
+
+
+def test_the_golden_clip_decodes_to_its_pictures():
+    pairs = zip(sliding(10), vcm.decode_clip(GOLDEN / "clip.vcm", on_loss=pytest.fail), strict=True)
+    assert min(psnr(original, frame.pixels) for original, frame in pairs) > 24
+
+
+@pytest.mark.parametrize(
+    ("name", "decibels"), [("image-all.vcm", 33.23), ("image-finest.vcm", 39.75), ("image-vvc.vcm", 27.85)]
+)
+def test_golden_streams_decode_to_their_picture(name, decibels):
+    picture = vcm.decode(GOLDEN / name).pixels
+    assert psnr(synthetic(picture.shape[1], picture.shape[0]), picture) == pytest.approx(decibels, abs=0.05)
+
+
+def test_a_golden_encoder_and_golden_results_open(tmp_path):
+    stream = vcm.encode(synthetic(96, 64), "detection", model=vcm.Model(encoder=GOLDEN / "encoder.safetensors"))
+    assert vcm.decode(stream).is_preview
+    vcm.write_report(GOLDEN / "results", tmp_path, resamples=20)
+    (section,) = json.loads((tmp_path / "summary.json").read_text())
+    assert section["comparisons"][0]["interval"] is not None

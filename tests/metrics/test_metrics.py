@@ -1,0 +1,194 @@
+import copy
+import csv
+from collections import defaultdict
+
+import numpy as np
+import pytest
+from PIL import Image
+from pycocotools import mask as coco_mask
+from pycocotools.coco import COCO
+from pycocotools.cocoeval import COCOeval
+
+from support import SHARED, needs_shared, synthetic
+from vcm.core.types import Prediction, Size
+from vcm.data.dataset import Instance, Item
+from vcm.data.labels.formats import open_dataset
+from vcm.data.masks import encode_mask
+from vcm.metrics.classes import MeanOverlap, TopAccuracy
+from vcm.metrics.metric import join_tallies
+from vcm.metrics.picture import Fidelity
+from vcm.metrics.precision import CocoPrecision, OpenImagesPrecision
+
+
+def scores(metric, cases, weights=None):
+    tally = join_tallies([metric.tally(*case) for case in cases])
+    weights = np.ones(len(cases)) if weights is None else np.array(weights, float)
+    return {name: value[0] for name, value in metric.score(tally, weights[None]).items()}
+
+
+def box_mask(box):
+    rle = coco_mask.frPyObjects(np.array([box], float), 100, 100)[0]
+    return encode_mask(coco_mask.decode(rle))
+
+
+def random_cases(seed):
+    random, cases = np.random.default_rng(seed), []
+    for _ in range(12):
+        boxes = random.uniform(10, 45, (random.integers(0, 6), 4))
+        truths = [
+            Instance(int(random.integers(1, 4)), box.tolist(), 50.0, random.random() < 0.15, box_mask(box))
+            for box in boxes
+        ]
+        guesses = [
+            (one.category, one.bbox + random.normal(0, 2, 4)) for one in truths for _ in range(random.integers(3))
+        ]
+        guesses += [(int(random.integers(1, 5)), random.uniform(10, 45, 4)) for _ in range(3)]
+        found = [Prediction(category, "", random.random(), box.tolist(), box_mask(box)) for category, box in guesses]
+        cases.append((Item("", None, Size(100, 100), instances=truths), found))
+    return cases
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["bbox", "segm"])
+def test_coco_precision_equals_pycocotools(seed, kind):
+    cases, truth = random_cases(seed), COCO()
+    records = [
+        {
+            "image_id": number,
+            "category_id": one.category,
+            "bbox": one.bbox,
+            "area": one.area,
+            "iscrowd": int(one.crowd),
+            "segmentation": one.segmentation,
+        }
+        for number, (item, _) in enumerate(cases)
+        for one in item.instances
+    ]
+    truth.dataset = {
+        "info": {},
+        "images": [{"id": number, "width": 100, "height": 100} for number in range(len(cases))],
+        "annotations": [{"id": number, **record} for number, record in enumerate(records, 1)],
+        "categories": [{"id": number} for number in range(1, 5)],
+    }
+    truth.createIndex()
+    rows = [
+        {"image_id": number, **copy.deepcopy(one.to_row())} for number, (_, found) in enumerate(cases) for one in found
+    ]
+    reference = COCOeval(truth, truth.loadRes(rows), kind)
+    reference.evaluate()
+    reference.accumulate()
+    reference.summarize()
+    ours = scores(CocoPrecision(kind == "segm"), cases)
+    assert [ours["map"], ours["map50"]] == pytest.approx(100 * reference.stats[:2], abs=1e-9)
+
+
+@pytest.mark.parametrize("metric", [CocoPrecision(False), OpenImagesPrecision(False), OpenImagesPrecision(True)])
+def test_weights_equal_repeating_images(metric):
+    cases, weights = random_cases(5), [0, 2, 1, 3, 0, 1, 1, 0, 2, 1, 0, 1]
+    repeated = [case for case, count in zip(cases, weights, strict=True) for _ in range(count)]
+    assert scores(metric, cases, weights) == pytest.approx(scores(metric, repeated))
+
+
+def test_no_detections_score_zero():
+    assert scores(CocoPrecision(False), [(item, []) for item, _ in random_cases(0)]) == {"map": 0, "map50": 0}
+
+
+def challenge_map(truths, checked, guesses):
+    """The Open Images Challenge metric the slow way: every detection of a class in one ranked list."""
+
+    def area(box):
+        return max(0, box[2] - box[0]) * max(0, box[3] - box[1])
+
+    precisions = []
+    for label in {label for _, label in truths}:
+        taken, outcomes = set(), []
+        for _, image, box in sorted(guesses[label], reverse=True):
+            if (image, label) not in checked:
+                continue
+            outcome = False
+            for wants_group in (False, True):
+                overlaps = []
+                for number, (other, group) in enumerate(truths.get((image, label), [])):
+                    shared = area([*np.maximum(box[:2], other[:2]), *np.minimum(box[2:], other[2:])])
+                    if group == wants_group:
+                        overlaps.append((shared / (area(box) if group else area(box) + area(other) - shared), -number))
+                overlap, number = max(overlaps, default=(0, 0))
+                if overlap >= 0.5 and (wants_group or (image, number) not in taken):
+                    outcome = None if (image, number) in taken else True
+                    taken.add((image, number))
+                    break
+            outcomes += [] if outcome is None else [outcome]
+        precision = np.cumsum(outcomes) / np.arange(1, len(outcomes) + 1)
+        count = sum(len(boxes) for (_, name), boxes in truths.items() if name == label)
+        precisions.append(sum(precision[rank:].max() for rank in np.flatnonzero(outcomes)) / count)
+    return 100 * np.mean(precisions)
+
+
+def synthetic_guesses(dataset, seed=0):
+    random, cases = np.random.default_rng(seed), []
+    for item in dataset.items:
+        near = [
+            (one.category, one.bbox * random.uniform(0.7, 1.2, 4))
+            for one in item.instances
+            for _ in range(random.integers(3))
+        ]
+        others = [*sorted(item.verified), int(random.integers(len(dataset.categories)))]
+        guesses = near + [(category, random.uniform(0.05, 0.5, 4)) for category in others]
+        cases.append((item, [Prediction(category, "", random.random(), box.tolist()) for category, box in guesses]))
+    return cases
+
+
+@needs_shared
+def test_open_images_precision_equals_an_independent_one_on_mpegs_labels(tmp_path):
+    folder = SHARED / "mpeg-labels"
+    for name in (folder / "detection_validation_input_5k.lst").read_text().split():
+        (tmp_path / name).touch()
+    dataset = open_dataset(folder / "detection_validation_5k_bbox.csv", "detection", images=tmp_path)
+    cases, truths, guesses = synthetic_guesses(dataset), defaultdict(list), defaultdict(list)
+    for row in csv.DictReader((folder / "detection_validation_5k_bbox.csv").read_text().splitlines()):
+        box = [float(row[key]) for key in ("XMin", "YMin", "XMax", "YMax")]
+        truths[row["ImageID"], row["LabelName"]].append((box, row["IsGroupOf"] == "1"))
+    labels = csv.DictReader((folder / "detection_validation_labels_5k.csv").read_text().splitlines())
+    checked = {(row["ImageID"], row["LabelName"]) for row in labels} | set(truths)
+    for item, found in cases:
+        for one in found:
+            x, y, width, height = one.bbox
+            guesses[dataset.categories[one.category_id]].append(
+                (one.score, item.path.stem, [x, y, x + width, y + height])
+            )
+    assert len(cases) == 5000
+    assert scores(OpenImagesPrecision(False), cases)["map50"] == pytest.approx(
+        challenge_map(truths, checked, guesses), abs=1e-6
+    )
+
+
+def test_in_open_images_segmentation_a_box_without_a_mask_is_ignored():
+    masked, bare = [10, 10, 20, 20], [50, 50, 20, 20]
+    item = Item("", None, instances=[Instance(1, masked, 1, False, box_mask(masked)), Instance(1, bare, 1)])
+    found = [
+        Prediction(1, "", score, box, box_mask(box))
+        for score, box in ((0.9, bare), (0.8, [70, 5, 9, 9]), (0.7, masked))
+    ]
+    assert scores(OpenImagesPrecision(True), [(item, found)]) == {"map50": 50}
+
+
+def test_top_accuracy():
+    ranked = [Prediction(category, "", 0.1) for category in (4, 5, 6, 7, 8)]
+    assert scores(TopAccuracy(), [(Item("", None, category=c), ranked) for c in (4, 8, 9, 9)]) == {
+        "top1": 25,
+        "top5": 50,
+    }
+
+
+def test_mean_overlap_ignores_void(tmp_path):
+    Image.fromarray(np.array([[0, 0, 1, 1, 255]], np.uint8)).save(tmp_path / "map.png")
+    found = [Prediction(c, "", 1, None, encode_mask(np.array([[0, 1, 1, 1, 1]]) == c)) for c in (0, 1)]
+    item = Item("", None, Size(5, 1), label_map=tmp_path / "map.png")
+    assert scores(MeanOverlap({0: 0, 1: 1}), [(item, found)])["miou"] == pytest.approx(100 * (1 / 2 + 2 / 3) / 2)
+
+
+def test_fidelity_is_the_mean_over_images():
+    image = synthetic(170, 170).clip(20, 200)
+    ours = scores(Fidelity(), [(image, image + 1), (image[:9], image[:9] + 10)])
+    assert ours["psnr"] == pytest.approx(20 * np.log10(255) - 10)
+    assert 0.999 < ours["ms_ssim"] < 1

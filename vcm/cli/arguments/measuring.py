@@ -1,0 +1,63 @@
+"""The arguments of demo, eval, report, bdrate and bench."""
+
+import argparse
+from pathlib import Path
+
+from vcm.cli.arguments.shared import AddCommand, add_output
+
+_SPEC = "name[:key=value,...], such as vcm or vvc:preset=faster,qp=32+37; repeat for each codec"
+
+
+def _add_comparison(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--anchor", metavar="SPEC", help="the codec to compare the others with")
+    parser.add_argument(
+        "--method", choices=("pchip", "cubic"), help="cubic fits curves that are not monotonic, as MPEG does"
+    )
+    parser.add_argument(
+        "--accuracy-range", nargs=2, type=float, metavar=("LOW", "HIGH"), help="narrow the BD-rate to this range"
+    )
+
+
+def add_commands(command: AddCommand) -> None:
+    demo = command("demo", "measuring", "run the whole line on a few sample photos and write a report")
+    demo.add_argument("-o", "--output", type=Path, default=Path("vcm-demo"), metavar="DIR", help="default: vcm-demo")
+
+    evaluate = command("eval", "measuring", "measure rate against accuracy and write a report")
+    evaluate.add_argument("config", nargs="?", metavar="CONFIG.yaml", help="settings; flags override them")
+    evaluate.add_argument("--task", help="classification, detection, segmentation, semantic, tracking or picture")
+    evaluate.add_argument("--data", metavar="PATH", help="a dataset's folder or label file, or fiftyone:NAME")
+    evaluate.add_argument("--codec", dest="codecs", action="append", metavar="SPEC", help=_SPEC)
+    add_output(evaluate, "DIR", required=False)
+    evaluate.add_argument("--images", metavar="FOLDER", help="where the images are, if not with the labels")
+    evaluate.add_argument("--network", metavar="SPEC", help="the task network, if not the stock one")
+    evaluate.add_argument("--classes", metavar="A,B", help="score only these classes")
+    evaluate.add_argument("--limit", type=int, metavar="N", help="use only the first N images")
+    evaluate.add_argument("--frames", type=int, metavar="N", help="use only the first N frames of each clip")
+    evaluate.add_argument("--fps", metavar="RATE", help="take a folder of images as a clip at this rate")
+    evaluate.add_argument("--examples", type=int, metavar="N", help="example images in the report (default: 3)")
+    evaluate.add_argument(
+        "--include", action="append", metavar="DIR", help="add the curves of an earlier run on the same images"
+    )
+    evaluate.add_argument("--workers", type=int, metavar="N", help="default: one for each core")
+    evaluate.add_argument("--device", help="where the task network runs (default: cpu)")
+    evaluate.add_argument("--ray", metavar="ADDRESS", help="spread the work over a Ray cluster")
+    evaluate.add_argument("--write-back", metavar="PREFIX", help="store predictions and bits in FiftyOne fields")
+    _add_comparison(evaluate)
+
+    report = command("report", "measuring", "make one report from evaluations and CSV files of curves")
+    report.add_argument("sources", nargs="+", type=Path, metavar="DIR|FILE.csv")
+    add_output(report, "DIR")
+    _add_comparison(report)
+
+    bdrate = command("bdrate", "curves", "give the BD-rate between two curves in CSV files")
+    bdrate.add_argument("anchor_file", type=Path, metavar="ANCHOR.csv")
+    bdrate.add_argument("test_file", type=Path, metavar="TEST.csv")
+    bdrate.add_argument("--test", metavar="SPEC", help="the codec to take from TEST.csv, if it has several")
+    bdrate.add_argument("--metric", help="default: the first that both files have")
+    bdrate.add_argument("--json", action="store_true")
+    _add_comparison(bdrate)
+
+    bench = command("bench", "measuring", "time the codec beside VVC, and measure the evaluation's overhead")
+    bench.add_argument("--only", metavar="A,B", help="some of: compute, detection, picture, large, evaluation, video")
+    bench.add_argument("--clip", metavar="PATH", help="the clip to time, in place of a synthetic one")
+    bench.add_argument("--json", action="store_true")

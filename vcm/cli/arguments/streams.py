@@ -1,0 +1,63 @@
+"""The arguments of encode, decode, infer, extract and info."""
+
+import argparse
+from pathlib import Path
+
+from vcm.cli.arguments.shared import AddCommand, add_model, add_output
+
+_USES = "classification, detection, segmentation, tracking, picture, custom or all, separated by commas"
+
+
+def _size(text: str) -> tuple[int, int]:
+    width, _, height = text.lower().partition("x")
+    if not (width.isdecimal() and height.isdecimal()):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 416x240")
+    return int(width), int(height)
+
+
+def add_commands(command: AddCommand) -> None:
+    encode = command("encode", "streams", "code an image, a clip, or a folder of them")
+    encode.add_argument("input", type=Path, metavar="IMAGE|FOLDER|CLIP", help="- reads a clip from standard input")
+    add_output(encode, "FILE|FOLDER")
+    encode.add_argument("--for", dest="uses", default="all", metavar="USE", help=f"{_USES} (default: all)")
+    encode.add_argument("--quality", type=float, metavar="1..6", help="fractions work (default: 3)")
+    encode.add_argument("--picture-quality", type=float, metavar="1..6", help="if it should differ from --quality")
+    encode.add_argument("--bpp", type=float, metavar="X", help="choose the qualities not given to reach this rate")
+    encode.add_argument("--picture-codec", choices=("learned", "vvc"), default="learned")
+    encode.add_argument(
+        "--effort", type=int, default=0, metavar="0..10", help="optimise each latent: slower, fewer bits"
+    )
+    encode.add_argument("--encoder", metavar="FILE", help="an encoder from `vcm finetune`")
+    add_model(encode)
+    clip = encode.add_argument_group("clips", "Any of these makes a folder of images one clip.")
+    clip.add_argument("--intra-period", type=int, metavar="N", help="frames between entry points (default: 64)")
+    clip.add_argument("--frame-step", type=int, metavar="N", help="code the objects of every Nth frame (default: 1)")
+    clip.add_argument("--fps", metavar="RATE", help="such as 25 or 30000/1001 (default: the file's, else 30)")
+    clip.add_argument("--size", type=_size, metavar="WxH", help="of raw YUV 4:2:0")
+    clip.add_argument("--bit-depth", type=int, choices=(8, 10, 12, 16), help="of raw YUV (default: 8)")
+    clip.add_argument("--matrix", choices=("bt601", "bt709", "bt2020"), help="default: the file's, else bt601")
+    clip.add_argument("--colour-range", choices=("limited", "full"), help="default: the file's, else limited")
+
+    decode = command("decode", "streams", "decode the picture of a stream, or of a folder of streams")
+    decode.add_argument("input", type=Path, metavar="FILE|FOLDER")
+    add_output(decode, "FILE|FOLDER")
+    add_model(decode)
+
+    infer = command("infer", "streams", "run a task on streams, with no pixels decoded")
+    infer.add_argument("input", type=Path, metavar="FILE|FOLDER")
+    infer.add_argument("--task", required=True, help="classification, detection, segmentation, semantic or tracking")
+    add_output(infer, "FILE.json")
+    infer.add_argument("--format", choices=("json", "mot"), help="default: mot if the output ends in .txt, else json")
+    infer.add_argument("--classes", metavar="A,B", help="keep only these labels (default: all; for mot, person)")
+    infer.add_argument("--network", metavar="SPEC", help="another network with the same split")
+    add_model(infer)
+
+    extract = command("extract", "streams", "keep only the layers that a use needs")
+    extract.add_argument("input", type=Path, metavar="FILE|FOLDER")
+    extract.add_argument("--for", dest="uses", required=True, metavar="USE", help=_USES)
+    add_output(extract, "FILE|FOLDER")
+    extract.add_argument("--start", type=int, default=1, metavar="FRAME", help="cut a clip at the next intra frame")
+
+    info = command("info", "streams", "describe a stream")
+    info.add_argument("input", type=Path, metavar="FILE")
+    info.add_argument("--json", action="store_true")

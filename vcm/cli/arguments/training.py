@@ -1,0 +1,30 @@
+"""The arguments of finetune and train."""
+
+from vcm.cli.arguments.shared import AddCommand, add_model, add_output
+
+
+def add_commands(command: AddCommand) -> None:
+    finetune = command("finetune", "training", "tune the encoder for a task, some classes and your images")
+    finetune.add_argument("--task", required=True, help="classification, detection or segmentation")
+    finetune.add_argument("--data", required=True, metavar="PATH", help="images, with or without labels")
+    add_output(finetune, "FILE.safetensors")
+    finetune.add_argument("--classes", metavar="A,B", help="the classes that matter (default: all)")
+    finetune.add_argument("--minutes", type=float, metavar="N", help="the time budget for training (default: 10)")
+    finetune.add_argument("--steps", type=int, metavar="N", help="stop after this many steps, if that comes first")
+    finetune.add_argument("--tune", choices=("encoder", "head", "both"), help="head and both give a new decoder id")
+    finetune.add_argument(
+        "--no-labels", dest="use_labels", action="store_false", default=None, help="distil even if there are labels"
+    )
+    finetune.add_argument(
+        "--report", metavar="DIR", help="where the before-and-after report goes (default: beside the output)"
+    )
+    add_model(finetune)
+
+    train = command("train", "training", "train a layer or a head from a config")
+    train.add_argument("config", metavar="CONFIG.yaml")
+    train.add_argument("--data", action="append", metavar="FOLDER", help="images, in place of the config's; repeatable")
+    add_output(train, "FILE.safetensors", required=False)
+    train.add_argument("--minutes", type=float, metavar="N", help="a time budget")
+    train.add_argument(
+        "--set", dest="overrides", action="append", default=[], metavar="KEY=VALUE", help="replace any other key"
+    )

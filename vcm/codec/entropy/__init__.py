@@ -1,0 +1,1 @@
+"""Everything that feeds a probability: tables, coders, fixed point and priors."""

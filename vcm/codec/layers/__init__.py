@@ -1,0 +1,1 @@
+"""The trained parts: layers, heads and decoders."""

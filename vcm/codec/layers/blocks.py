@@ -1,0 +1,43 @@
+"""Floating-point building blocks of the transforms."""
+
+from typing import TypeVar
+
+from torch import Tensor, nn
+
+from vcm.codec.stream.container import QUALITY_COUNT
+
+Conv = TypeVar("Conv", bound=nn.Conv2d)
+
+
+def zeroed(conv: Conv) -> Conv:
+    """A last convolution that starts at zero, so that its branch begins as no change."""
+    for parameter in conv.parameters():
+        nn.init.zeros_(parameter)
+    return conv
+
+
+class Residual(nn.Sequential):
+    def forward(self, x: Tensor) -> Tensor:
+        return x + super().forward(x)
+
+
+def separable_block(width: int, expansion: int) -> Residual:
+    hidden = width * expansion
+    spread = nn.Conv2d(width, width, 3, padding=1, groups=width)
+    nn.init.normal_(spread.weight, std=0.1)
+    spread.weight.data[:, :, 1, 1] += 1
+    return Residual(spread, nn.Conv2d(width, hidden, 1), nn.SiLU(), nn.Conv2d(hidden, width, 1))
+
+
+class Branch(nn.Module):
+    """A small network that knows the quality, and starts by giving zero."""
+
+    def __init__(self, inputs: int, outputs: int, width: int, blocks: int, expansion: int) -> None:
+        super().__init__()
+        self.enter = nn.Conv2d(inputs, width, 1)
+        self.quality = nn.Linear(QUALITY_COUNT, width, bias=False)
+        self.blocks = nn.Sequential(*(separable_block(width, expansion) for _ in range(blocks)))
+        self.leave = zeroed(nn.Conv2d(width, outputs, 1))
+
+    def forward(self, x: Tensor, quality_weights: Tensor) -> Tensor:
+        return self.leave(self.blocks(self.enter(x) + self.quality(quality_weights)[..., None, None]))

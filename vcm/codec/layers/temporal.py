@@ -1,0 +1,201 @@
+"""Inter coding of the objects layer: each latent is coded given the decoded one before it.
+
+    previous latent, its last change -> prediction, scales, context
+    latent - prediction -> for each 2x2 cell, skip or code -> the four-pass prior -> bytes
+
+A skipped cell keeps its previous values exactly. The encoder compares with what the decoder has, and not with the
+previous frame's true latent, so the latent's error stays bounded over a period.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from pydantic import PositiveInt
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from vcm.codec.entropy import skip_flags
+from vcm.codec.entropy.coder import SymbolReader, SymbolWriter, Tables
+from vcm.codec.entropy.fixed_point import UNIT, FixedPointConv, check_exact_arithmetic, exact_copy, input_limit
+from vcm.codec.entropy.prior import Guide, IntegerPrior, Prior, compand, shrink
+from vcm.codec.layers.blocks import zeroed
+from vcm.codec.layers.part import Part
+from vcm.codec.layers.quality import quality_weights
+from vcm.codec.stream.container import QUALITY_COUNT
+from vcm.core.options import Settings
+
+LATENT_LIMIT = 2**21
+CONDITIONS = QUALITY_COUNT + 2
+
+_CELL_BITS = 8.0
+"""About what a coded cell's flag and zeros cost."""
+_SYMBOL_BITS = 9.0
+"""About what a symbol other than zero costs."""
+
+
+class TemporalDesign(Settings):
+    objects: str
+    """The decoder id of the objects layer that it codes."""
+    channels: PositiveInt
+    width: PositiveInt
+    prior_width: PositiveInt
+
+
+class Memory(NamedTuple):
+    """What both ends keep of the frames so far. In 1/64ths of a step wherever the arithmetic is exact."""
+
+    latent: Tensor
+    change: Tensor
+    coded: Tensor | None
+    """Ones at the cells that the last frame coded, or None if it was intra."""
+
+    @classmethod
+    def after_intra(cls, latent: Tensor) -> "Memory":
+        return cls(latent, torch.zeros_like(latent), None)
+
+
+class _Forecast(NamedTuple):
+    latent: Tensor
+    log2_scale: Tensor
+    context: Tensor
+    condition: Tensor
+
+    def for_cells(self, coded: Tensor, unit: int) -> tuple[Tensor, Guide]:
+        return torch.cat([self.context, _at_positions(coded) * unit], 1), Guide(coded, self.log2_scale)
+
+
+def _at_positions(cells: Tensor) -> Tensor:
+    return cells.repeat_interleave(2, 2).repeat_interleave(2, 3)
+
+
+class _Predictor(nn.Module):
+    def __init__(self, channels: int, width: int) -> None:
+        super().__init__()
+        self.direct = zeroed(FixedPointConv(4 * channels, 4 * channels, 3, groups=4 * channels))
+        self.start = FixedPointConv(CONDITIONS, width)
+        self.embed = FixedPointConv(4 * channels, width)
+        self.spread = FixedPointConv(width, width, 3, groups=width, rectify=True)
+        self.mix = FixedPointConv(width, width)
+        self.leave = zeroed(FixedPointConv(width, 3 * channels, rectify=True))
+
+    def forward(self, memory: Memory, condition: Tensor) -> _Forecast:
+        exact = self.start.exact
+        limit = input_limit(exact)
+        small = shrink(memory.latent, exact).clamp(-limit, limit)
+        seen = torch.cat([small, memory.change, compand(memory.latent, exact), compand(memory.change, exact)], 1)
+        seen = F.hardtanh(seen, -limit, limit, exact).contiguous(memory_format=torch.channels_last)
+        hidden = self.embed.convolve(seen) + self.start(condition[..., None, None] * (UNIT if exact else 1))
+        hidden = hidden + self.mix(self.spread(hidden))
+        shift, fade, log2_scale = self.leave(hidden).chunk(3, 1)
+        from_latent, from_change, scale_from_latent, scale_from_change = self.direct.convolve(seen).chunk(4, 1)
+        faded = small * fade.clamp(-limit, limit)
+        latent = memory.latent + 4 * from_latent + from_change + shift + ((faded / UNIT).floor_() if exact else faded)
+        return _Forecast(latent, log2_scale + scale_from_latent + scale_from_change, hidden, condition)
+
+
+class _Prices(nn.Module):
+    """What the encoder gives up, in squared steps, to save one bit."""
+
+    rounding: Tensor
+    skipping: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("rounding", torch.zeros(()))
+        self.register_buffer("skipping", torch.zeros(()))
+
+
+def _condition(quality: float | Tensor, gap: int | Tensor, memory: Memory) -> Tensor:
+    weights = quality_weights(quality)
+    distance = (torch.as_tensor(gap).to(weights).reshape(-1, 1).clamp(max=9) - 1) / 4
+    return torch.cat([weights, distance, torch.full_like(distance, memory.coded is None)], 1)
+
+
+def _updated(memory: Memory, decoded: Tensor, coded: Tensor) -> Memory:
+    latent = torch.where(_at_positions(coded) > 0, decoded.clamp(-LATENT_LIMIT, LATENT_LIMIT), memory.latent)
+    return Memory(latent, latent - memory.latent, coded)
+
+
+class TemporalLayer(Part[TemporalDesign]):
+    """Latents have even sides, as the objects layer's do. `gap` counts the frames since the previous latent."""
+
+    kind = "temporal"
+    design_class = TemporalDesign
+    flag_frequencies: Tensor
+
+    def __init__(self, design: TemporalDesign) -> None:
+        super().__init__(design)
+        self.encoder = _Prices()
+        self.predictor = _Predictor(design.channels, design.width)
+        self.prior = Prior(design.channels, design.prior_width, CONDITIONS, design.width + 1, context_kernel=2)
+        self.register_buffer("flag_frequencies", torch.from_numpy(skip_flags.fit_frequencies()))
+
+    @cached_property
+    def integer_prior(self) -> IntegerPrior:
+        return IntegerPrior(self.prior)
+
+    @cached_property
+    def flag_tables(self) -> Tables:
+        return Tables(self.flag_frequencies.cpu().numpy())
+
+    @cached_property
+    def _integer_predictor(self) -> _Predictor:
+        return exact_copy(self.predictor)
+
+    @torch.no_grad()
+    def _worth_coding(self, latent: Tensor, memory: Memory, forecast: _Forecast, unit: int) -> Tensor:
+        """The cells where coding should cost less, in error plus bits, than the error of skipping.
+
+        An estimate: a trial run of the prior would double the time of an inter frame.
+        """
+        price = float(self.encoder.skipping)
+        skipping = torch.sub(latent, memory.latent, alpha=1 / unit).square_()
+        coding = torch.sub(latent, forecast.latent, alpha=1 / unit).square_().clamp_(max=1 / 12 + price * _SYMBOL_BITS)
+        return (4 * F.avg_pool2d(skipping.sub_(coding).sum(1, keepdim=True), 2) > price * _CELL_BITS).float()
+
+    def forward(
+        self, latent: Tensor, memory: Memory, quality: Tensor, gap: Tensor, forced: Tensor | None = None
+    ) -> tuple[Memory, Tensor]:
+        """Estimate coding differentiably: the new memory, and each sample's bits without the flags.
+
+        Cells where `forced` is one are coded whatever they cost.
+        """
+        forecast = self.predictor(memory, _condition(quality, gap, memory))
+        coded = self._worth_coding(latent, memory, forecast, 1)
+        coded = coded if forced is None else coded.maximum(forced)
+        context, guide = forecast.for_cells(coded, 1)
+        rounding = float(self.encoder.rounding)
+        residual, bits = self.prior(latent - forecast.latent, forecast.condition, context, rounding, "real", guide)
+        return _updated(memory, forecast.latent + residual, coded), bits
+
+    def write(self, writer: SymbolWriter, latent: Tensor, memory: Memory, quality: float, gap: int) -> Memory:
+        """Code a latent that is in quantiser steps."""
+        check_exact_arithmetic()
+        latent, forecast = latent.cpu(), self._integer_predictor(memory, _condition(quality, gap, memory))
+        coded = self._worth_coding(latent, memory, forecast, UNIT)
+        skip_flags.write_flags(writer, self.flag_tables, coded, memory.latent, memory.coded)
+        if not coded.any():
+            return _updated(memory, memory.latent, coded)
+        context, guide = forecast.for_cells(coded, UNIT)
+        target, rounding = latent - forecast.latent / UNIT, float(self.encoder.rounding)
+        residual = self.integer_prior.encode(writer, target, forecast.condition, context, rounding, guide)
+        return _updated(memory, forecast.latent + residual, coded)
+
+    def compress(self, latent: Tensor, memory: Memory, quality: float, gap: int) -> tuple[bytes, Memory]:
+        writer = SymbolWriter()
+        memory = self.write(writer, latent, memory, quality, gap)
+        return writer.finish(), memory
+
+    def decompress(self, payload: bytes, memory: Memory, quality: float, gap: int) -> Memory:
+        check_exact_arithmetic()
+        reader, decoded = SymbolReader(payload), memory.latent
+        coded = skip_flags.read_flags(reader, self.flag_tables, memory.latent, memory.coded)
+        if coded.any():
+            forecast = self._integer_predictor(memory, _condition(quality, gap, memory))
+            height, width = decoded.shape[2:]
+            decoded = forecast.latent + self.integer_prior.decode(
+                reader, height, width, forecast.condition, *forecast.for_cells(coded, UNIT)
+            )
+        reader.finish()
+        return _updated(memory, decoded, coded)

@@ -1,0 +1,82 @@
+"""Sequences of VVC pictures through VVenC. Serves the video anchors and a clip's picture layer."""
+
+from collections.abc import Iterable, Iterator
+from fractions import Fraction
+from typing import Literal, NamedTuple
+
+import av
+from av.video.frame import PictureType
+
+from vcm.codec.standard.vvc import INTRA_PARAMETERS, VvencEncoder, coded_size, planes_at_scale
+from vcm.codec.standard.yuv import frame_to_rgb, open_decoder
+from vcm.core.errors import VcmError
+from vcm.core.types import Pixels, Size
+from vcm.system.programs import FedProgram
+
+Configuration = Literal["low-delay", "random-access", "all-intra"]
+
+# The coding structure of VVenC's own low-delay configuration. It allows no intra picture after the first.
+_LOW_DELAY = (
+    "IntraPeriod=-1:DecodingRefreshType=none:GOPSize=8:STA=0:POC0IDR=1:IntraQPOffset=-1:PicReordering=0:"
+    "MCTFFutureReference=0:LMCSUpdateCtrl=2:NumRefPics=0:NumRefPicsSCC=0:SearchRange=64"
+)
+PARAMETERS = {"low-delay": _LOW_DELAY, "random-access": "IntraPeriod={period}", "all-intra": INTRA_PARAMETERS}
+CLOSED_PERIOD = "IntraPeriod=-1:POC0IDR=1"
+"""One intra picture first, then hierarchical prediction."""
+
+_SHORTEST_REORDERED = 8
+
+
+def random_access_period(rate: Fraction) -> int:
+    """About a second, in whole groups of 32 pictures, as in JVET's test conditions."""
+    return 32 * max(1, round(rate / 32))
+
+
+class SequenceEncoder(FedProgram):
+    """Frames go to the encoder as they come."""
+
+    def __init__(
+        self, vvenc: VvencEncoder, source: Size, rate: Fraction, qp: int, parameters: str, scale: int = 100
+    ) -> None:
+        parameters = parameters.format(period=random_access_period(rate))
+        super().__init__(vvenc.command(coded_size(source, scale), qp, parameters, rate))
+        self._scale = scale
+
+    def add(self, frame: Pixels) -> None:
+        self.feed(planes_at_scale(frame, self._scale)[0])
+
+
+class CodedPicture(NamedTuple):
+    frame: av.VideoFrame
+    position: int
+    """In the bitstream."""
+
+    @property
+    def is_intra(self) -> bool:
+        return self.frame.pict_type == PictureType.I
+
+
+def decode_sequence(data: bytes, max_pixels: int | None = None) -> Iterator[CodedPicture]:
+    """The pictures in display order, decoded on one thread."""
+    with open_decoder("vvc", max_pixels) as context:
+        for position, packet in enumerate([*context.parse(data), *context.parse(None), None]):
+            if packet is not None:
+                packet.pts = position
+            yield from (CodedPicture(frame, frame.pts or 0) for frame in context.decode(packet))
+
+
+def checked_pictures(pictures: Iterable[CodedPicture], configuration: Configuration) -> Iterator[Pixels]:
+    """The pictures as RGB. Fails if their types and order are not those of the configuration."""
+    count, intra, reordered = 0, 0, False
+    for picture in pictures:
+        reordered |= picture.position != count
+        count, intra = count + 1, intra + picture.is_intra
+        yield frame_to_rgb(picture.frame)
+    fits = {
+        "all-intra": intra == count,
+        "low-delay": not reordered and (intra < count or count == 1),
+        "random-access": reordered or count < _SHORTEST_REORDERED,
+    }
+    if not fits[configuration]:
+        order = "reordered" if reordered else "in display order"
+        raise VcmError(f"the bitstream is not {configuration}: {intra} of its {count} pictures are intra, {order}")

@@ -1,0 +1,78 @@
+"""Between RGB and full-range BT.601 YUV 4:2:0, and decoding video bitstreams in process."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import cast
+
+import av
+import numpy as np
+from av.video.reformatter import ColorRange, Interpolation
+
+from vcm.core.errors import StreamError
+from vcm.core.types import Pixels, Size
+
+# Without the extra flags swscale takes shortcuts that cost an anchor up to 0.5 dB.
+_ACCURATE = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.BITEXACT
+
+
+def to_yuv420(image: Pixels, size: Size, pixel_format: str = "yuv420p10le") -> bytes:
+    """Scale to an even `size` and give the raw planes."""
+    frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(image), "rgb24").reformat(
+        *size,
+        pixel_format,
+        interpolation=_ACCURATE | Interpolation.FULL_CHR_H_INP,
+        dst_color_range=ColorRange.JPEG,
+        threads=1,
+    )
+    return b"".join(plane.tobytes() for plane in planes_of(frame))
+
+
+def planes_of(frame: av.VideoFrame) -> list[np.ndarray]:
+    sample = np.dtype("<u2" if frame.format.name.endswith("le") else "u1")
+    return [
+        np.frombuffer(memoryview(plane), sample).reshape(plane.height, -1)[:, : plane.width] for plane in frame.planes
+    ]
+
+
+@contextmanager
+def open_decoder(decoder: str, max_pixels: int | None) -> Iterator[av.VideoCodecContext]:
+    """A decoder on one thread, whose failures become stream errors."""
+    context = cast(av.VideoCodecContext, av.CodecContext.create(decoder, "r"))
+    context.thread_count = 1
+    if max_pixels is not None:
+        context.options = {"max_pixels": str(max_pixels)}
+    try:
+        yield context
+    except av.FFmpegError as error:
+        raise StreamError(f"the {decoder} decoder refused the bitstream: {error.strerror}") from error
+
+
+def picture_size(data: bytes, decoder: str) -> Size:
+    """As the headers of a raw bitstream state it."""
+    with open_decoder(decoder, None) as context:
+        context.parse(data)
+        context.parse(None)
+        return Size(context.width, context.height)
+
+
+def decode_frame(data: bytes, decoder: str, max_pixels: int | None = None) -> av.VideoFrame:
+    """Decode the one picture of a raw bitstream."""
+    with open_decoder(decoder, max_pixels) as context:
+        frames = [*context.decode(av.Packet(data)), *context.decode(None)]
+    if len(frames) != 1:
+        raise StreamError(f"the {decoder} bitstream holds {len(frames)} pictures, not one")
+    return frames[0]
+
+
+def decode_picture(data: bytes, decoder: str, max_pixels: int | None = None) -> Pixels:
+    return frame_to_rgb(decode_frame(data, decoder, max_pixels))
+
+
+def frame_to_rgb(frame: av.VideoFrame) -> Pixels:
+    rgb = frame.reformat(
+        format="rgb24",
+        interpolation=_ACCURATE | Interpolation.FULL_CHR_H_INT,
+        src_color_range=ColorRange.JPEG,
+        threads=1,
+    )
+    return np.array(rgb.to_ndarray(), np.uint8)

@@ -1,0 +1,1 @@
+"""Containers and uses: bytes only, and no torch."""

@@ -1,0 +1,86 @@
+"""Describing a clip and keeping some of its layers. Needs no model."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+from vcm.codec.stream.clip_container import NO_DECODER, VERSION, ClipReader, End, Entry, Loss, Objects, Pictures
+from vcm.codec.stream.container import VVC_DECODER_ID, Kind
+from vcm.codec.stream.uses import MACHINE_USES, parse_uses
+from vcm.core.errors import StreamError
+
+
+def _uses(entry: Entry) -> list[str]:
+    machines = [use for use, kind in MACHINE_USES.items() if kind == Kind.OBJECTS]
+    return machines * (entry.quality is not None) + ["picture"] * (entry.picture_quality is not None)
+
+
+def extract(reader: ClipReader, uses: str | Iterable[str], start: int = 1) -> Iterator[bytes]:
+    """The layers that these uses need, from the first intra frame at or after `start`."""
+    held, names = _uses(reader.first), parse_uses(uses)
+    names = set(held) if "all" in names else names
+    for name in sorted(names - set(held)):
+        raise StreamError(f"the clip cannot serve {name}, only: {', '.join(held)}")
+    kept = {"objects": names != {"picture"}, "picture": "picture" in names}
+    dropped: dict[str, Any] = {} if kept["picture"] else {"picture_quality": None}
+    if not kept["objects"]:
+        dropped |= {"quality": None, "objects_id": NO_DECODER, "temporal_id": NO_DECODER}
+    begun = None
+    for packet in reader:
+        if isinstance(packet, Entry) and packet.frame >= start:
+            begun = begun or packet.frame
+            yield replace(packet, **dropped).to_bytes()
+        elif begun is None or isinstance(packet, Entry):
+            continue
+        elif isinstance(packet, Loss):
+            if kept[packet.layer] and (packet.last is None or packet.last >= begun):
+                raise StreamError(f"{packet}; start after the damage to keep the rest")
+        elif isinstance(packet, End) or kept["objects" if isinstance(packet, Objects) else "picture"]:
+            yield packet.to_bytes()
+    if begun is None:
+        raise StreamError(f"the clip has no intra frame at or after frame {start}")
+
+
+def info(reader: ClipReader) -> dict[str, Any]:
+    entry, last, entries = reader.first, reader.first.frame, []
+    sizes, losses = {"objects": 0, "picture": 0}, {"objects": list[str](), "picture": list[str]()}
+    for packet in reader:
+        if isinstance(packet, Loss):
+            losses[packet.layer].append(str(packet))
+            continue
+        last = max(last, packet.frame + (packet.count - 1 if isinstance(packet, Pictures) else 0))
+        if isinstance(packet, Entry):
+            entries.append({"frame": packet.frame, "offset": reader.offset})
+        elif not isinstance(packet, End):
+            sizes["objects" if isinstance(packet, Objects) else "picture"] += len(packet.payload)
+    frames = last + 1 - entry.frame
+
+    def rates(length: int) -> dict[str, float]:
+        bits = 8 * length / frames
+        return {"bytes": length, "bpp": bits / entry.size.pixels, "kbps": bits * float(entry.rate) / 1000}
+
+    layers: dict[str, dict[str, Any]] = {
+        "objects": {"name": Kind.OBJECTS.label, "quality": entry.quality, "decoder_id": entry.objects_id.hex()},
+        "picture": {
+            "name": Kind.PICTURE_VVC.label,
+            "quality": entry.picture_quality,
+            "decoder_id": VVC_DECODER_ID.hex(),
+        },
+    }
+    layers["objects"]["temporal_id"] = None if entry.temporal_id == NO_DECODER else entry.temporal_id.hex()
+    return {
+        "version": VERSION,
+        **entry.size._asdict(),
+        "frames": frames,
+        "fps": float(entry.rate),
+        "frame_step": entry.frame_step,
+        **rates(reader.offset),
+        "header_bytes": reader.offset - sum(sizes.values()),
+        "uses": _uses(entry),
+        "layers": [
+            {**facts, **rates(sizes[name]), "damage": "; ".join(losses[name]) or None}
+            for name, facts in layers.items()
+            if facts["quality"] is not None
+        ],
+        "intra_frames": entries,
+    }

@@ -1,0 +1,1 @@
+"""Types, errors, interfaces, specs and the registry: what every other package shares."""

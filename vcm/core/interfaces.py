@@ -1,0 +1,184 @@
+"""The two interfaces that carry everything, a task network and a codec, and the tracker that clips add."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from vcm.core.types import Features, Pixels, Point, Prediction, Size
+
+if TYPE_CHECKING:
+    from torch import Tensor, nn
+
+    from vcm.data.video.reader import Clip
+
+FRAMES_ALONE = "each frame alone"
+
+
+class FeatureShape(NamedTuple):
+    channels: int
+    stride: int
+
+
+class Compute(NamedTuple):
+    """Multiply-adds for one image: from pixels to bytes, and from bytes to predictions or to a picture."""
+
+    encoder: int
+    decoder: int
+
+
+class DecodedFrame(NamedTuple):
+    number: int
+    """Counts from 1."""
+    decoded: Pixels | Features
+    step: int = 1
+    """The distance between coded frames, if the codec skips some."""
+
+
+class Targets(NamedTuple):
+    """One training crop's labels, in its own pixels and the network's category ids."""
+
+    categories: list[int]
+    corners: Tensor
+    """One row an object. Empty for classification."""
+    masks: Tensor | None = None
+
+
+class TaskNetwork(ABC):
+    """A frozen network, split in two::
+
+    pixels -> preprocess -> front -> features -> tail -> outputs -> predictions
+    """
+
+    task: str
+    """`classification`, `detection`, `segmentation` or `semantic`."""
+    categories: Mapping[int, str]
+    category_aliases: Mapping[str, int] = MappingProxyType({})
+    """Other names by which datasets know the categories."""
+    feature_shapes: Mapping[str, FeatureShape]
+    module: nn.Module
+    """Holds every weight, so that the network can be hashed and moved between devices."""
+
+    @abstractmethod
+    def input_size(self, source: Size) -> Size:
+        """The size of the tensor that `preprocess` makes from an image of this size."""
+
+    def content_size(self, source: Size) -> Size:
+        """The top-left part of that tensor which holds the image and not padding."""
+        return self.input_size(source)
+
+    def source_region(self, source: Size) -> tuple[float, float, float, float]:
+        """The corners of the part of the image that the network sees."""
+        return 0, 0, source.width, source.height
+
+    @abstractmethod
+    def preprocess(self, image: Pixels) -> Tensor:
+        """Resize, pad and normalise an image into a batch of one."""
+
+    @abstractmethod
+    def normalise(self, rgb: Tensor) -> Tensor:
+        """Turn a batch of RGB crops in 0..255 into network input, at the size they have."""
+
+    @abstractmethod
+    def front(self, batch: Tensor) -> Features:
+        """Run the layers before the split."""
+
+    @abstractmethod
+    def tail(self, features: Features) -> Features:
+        """Run the layers after the split, differentiably."""
+
+    @abstractmethod
+    def postprocess(self, outputs: Features, source: Size) -> list[Prediction]:
+        """Turn the outputs for one image into predictions in source pixels, best first."""
+
+    @abstractmethod
+    def distillation_loss(self, outputs: Features, teacher: Features) -> Tensor:
+        """How far each sample's outputs are from those on uncompressed features."""
+
+    def class_loss(self, outputs: Features, teacher: Features, categories: Collection[int]) -> Tensor:
+        """The distillation loss when only some categories matter."""
+        return self.distillation_loss(outputs, teacher)
+
+    def label_loss(self, outputs: Features, targets: Sequence[Targets], categories: Collection[int]) -> Tensor | None:
+        """The task's own loss for each sample, or None if this network can only be distilled."""
+        return None
+
+    def identity(self) -> dict[str, Any]:
+        """Everything that decides the predictions. Caches are keyed by it."""
+        from vcm.core.tensors import tensor_digest
+
+        return {"class": type(self).__qualname__, "weights": tensor_digest(self.module.state_dict())}
+
+    def predict(self, decoded: Pixels | Features, source: Size) -> list[Prediction]:
+        """Predict from pixels or from features at the split."""
+        import torch
+
+        device = next(self.module.parameters()).device
+        with torch.no_grad():
+            if isinstance(decoded, dict):
+                features = {name: value.to(device) for name, value in decoded.items()}
+            else:
+                features = self.front(self.preprocess(decoded).to(device))
+            return self.postprocess(self.tail(features), source)
+
+
+class Codec(ABC):
+    """Anything that turns an image into bytes, and those bytes alone into pixels or features.
+
+    The constructor's typed keyword arguments are the keys of the codec's spec.
+    """
+
+    def prepare(self, task: str, network: TaskNetwork | None) -> None:  # noqa: B027
+        """Learn what the streams are for. Called once, before anything else."""
+
+    @abstractmethod
+    def points(self) -> list[Point]:
+        """The operating points to measure."""
+
+    @abstractmethod
+    def identity(self) -> dict[str, Any]:
+        """Everything but the image and the point that decides the bytes and their decoding. Caches are keyed by it."""
+
+    @abstractmethod
+    def encode(self, image: Pixels, point: Point) -> bytes: ...
+
+    @abstractmethod
+    def decode(self, data: bytes) -> Pixels | Features:
+        """Decode. The evaluation crops or scales pixels back to the source size."""
+
+    def compute(self, image: Pixels) -> Compute | None:
+        """Count multiply-adds, where that measure applies."""
+        return None
+
+    def clip_identity(self) -> dict[str, Any]:
+        """As `identity`, for clips. A codec with inter coding replaces this and the next two methods."""
+        return {**self.identity(), "configuration": FRAMES_ALONE}
+
+    def encode_clip(self, clip: Clip, point: Point) -> bytes:
+        coded = (self.encode(frame, point) for frame in clip.frames())
+        return b"".join(len(data).to_bytes(4, "big") + data for data in coded)
+
+    def decode_clip(self, data: bytes) -> Iterator[DecodedFrame]:
+        offset, number = 0, 0
+        while offset < len(data):
+            end, number = offset + 4 + int.from_bytes(data[offset : offset + 4], "big"), number + 1
+            yield DecodedFrame(number, self.decode(data[offset + 4 : end]))
+            offset = end
+
+
+class Tracker(ABC):
+    """Links detections over time. The constructor takes the number of updates a second."""
+
+    @classmethod
+    @abstractmethod
+    def identity(cls) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def update(self, detections: Sequence[Prediction]) -> list[Prediction]:
+        """The next frame's detections that belong to a track, with their `track_id`."""
+
+    @abstractmethod
+    def miss(self, frames: int) -> None:
+        """Let this many updates pass unseen."""

@@ -1,0 +1,37 @@
+"""Distillation terms. Each gives one value a sample, so that samples can differ in quality."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from vcm.core.types import Features
+
+_BALANCE_EXPONENT = 0.4
+
+
+def relative_error(student: Tensor, teacher: Tensor) -> Tensor:
+    """Mean squared error over the teacher's variance about each channel's mean."""
+    with torch.no_grad():
+        variance = (teacher - teacher.mean((0, 2, 3), keepdim=True)).square().mean() + 1e-8
+    return F.mse_loss(student, teacher, reduction="none").mean((1, 2, 3)) / variance
+
+
+def feature_error(student: Features, teacher: Features) -> Tensor:
+    return torch.stack([relative_error(student[name], teacher[name]) for name in teacher]).mean(0)
+
+
+def binary_divergence(student: Tensor, teacher: Tensor) -> Tensor:
+    """Element-wise Kullback-Leibler divergence between two sets of logits."""
+    target = teacher.sigmoid()
+    cross_entropy = F.binary_cross_entropy_with_logits(student, target, reduction="none")
+    return cross_entropy - F.binary_cross_entropy_with_logits(teacher, target, reduction="none")
+
+
+def class_divergence(student: Tensor, teacher: Tensor) -> Tensor:
+    """Kullback-Leibler divergence over dimension 1."""
+    return F.kl_div(student.log_softmax(1), teacher.log_softmax(1), reduction="none", log_target=True).sum(1)
+
+
+def balanced_cost(distortion: Tensor, bpp: Tensor, price: Tensor) -> Tensor:
+    """Distortion plus priced rate, scaled so that no quality's gradients drown the others'."""
+    return (distortion + price * bpp) / price**_BALANCE_EXPONENT

@@ -1,0 +1,81 @@
+"""Specs (`name[:key=value,...]`) and the checking of options, from the command line or from a config."""
+
+import inspect
+import typing
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError, model_validator
+
+from vcm.core.errors import UsageError, unknown
+
+T = TypeVar("T")
+
+
+class Settings(BaseModel):
+    """A group of settings that takes keys in any letter case and answers a mistyped one with the nearest."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, values: Any) -> Any:
+        if not isinstance(values, Mapping):
+            return values
+        values = {str(key).strip().lower(): value for key, value in values.items()}
+        for key in values:
+            if key not in cls.model_fields:
+                raise ValueError(unknown("key", key, cls.model_fields))
+        return values
+
+
+def split_commas(value: Any) -> Any:
+    return [name.strip() for name in value.split(",")] if isinstance(value, str) else value
+
+
+def describe(error: ValidationError) -> str:
+    """The first problem, on one line."""
+    first = error.errors()[0]
+    message = first["msg"].removeprefix("Value error, ")
+    place = ".".join(str(part) for part in first["loc"])
+    return f"{place}: {message}" if place else message
+
+
+def parse_spec(spec: str) -> tuple[str, dict[str, str]]:
+    """Split a spec. A first part with no `=`, as in `timm:resnet50`, is the option `name`."""
+    name, _, rest = spec.partition(":")
+    options: dict[str, str] = {}
+    last = None
+    for part in rest.split(",") if rest else []:
+        key, equals, value = part.partition("=")
+        if equals and key.strip().isidentifier():
+            last = key.strip().lower()
+            if last in options:
+                raise UsageError(f"{spec}: {last} is given twice")
+            options[last] = value.strip()
+        elif last is None:
+            last = "name"
+            options[last] = part.strip()
+        else:
+            options[last] += f",{part}"
+    return name.strip().lower(), options
+
+
+def call_with_options(factory: Callable[..., T], options: Mapping[str, str], spec: str) -> T:
+    """Convert options by the factory's annotations and call it. A tuple is written `22+27+32`."""
+    parameters = inspect.signature(factory).parameters
+    hints = typing.get_type_hints(factory.__init__ if inspect.isclass(factory) else factory, include_extras=True)
+    arguments = {}
+    for key, text in options.items():
+        if key not in parameters:
+            raise UsageError(f"{spec}: {unknown('key', text if key == 'name' else key, parameters)}")
+        hint = hints.get(key, str)
+        value = list(dict.fromkeys(text.replace(",", "+").split("+"))) if typing.get_origin(hint) is tuple else text
+        try:
+            arguments[key] = TypeAdapter(hint).validate_python(value)
+        except ValidationError as error:
+            raise UsageError(f"{spec}: {key}: {error.errors()[0]['msg']}") from error
+    for key, parameter in parameters.items():
+        if parameter.default is parameter.empty and key not in arguments:
+            raise UsageError(f"{spec}: needs a value for {key}")
+    return factory(**arguments)

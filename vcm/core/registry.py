@@ -1,0 +1,54 @@
+"""Finding codecs, networks and recipes by name. The built-in ones register exactly as a plug-in does."""
+
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any
+
+from vcm.core.errors import UsageError, unknown
+from vcm.core.interfaces import Codec, TaskNetwork
+from vcm.core.options import call_with_options, parse_spec
+
+DEFAULT_NETWORKS = {
+    "classification": "efficientnet-lite0",
+    "detection": "yolox-nano",
+    "segmentation": "yolox-nano-mask",
+}
+MACHINE_TASKS = (*DEFAULT_NETWORKS, "semantic")
+TASKS = (*MACHINE_TASKS, "tracking", "picture")
+DEFAULT_TRACKER = "bytetrack"
+
+
+def sibling_network(spec: str, task: str | None) -> str:
+    """The stock network for a task, split where the stock network `spec` is."""
+    name, colon, options = spec.partition(":")
+    return DEFAULT_NETWORKS.get(task or "", name) + colon + options
+
+
+@cache
+def _registered(kind: str) -> dict[str, EntryPoint]:
+    return {point.name: point for point in entry_points(group=f"vcm.{kind}s")}
+
+
+def names(kind: str) -> list[str]:
+    return sorted(_registered(kind))
+
+
+def lookup(kind: str, name: str) -> Any:
+    """Import the class of a `codec`, `network`, `tracker` or `recipe`."""
+    if name not in _registered(kind):
+        raise UsageError(unknown(kind, name, names(kind)))
+    return _registered(kind)[name].load()
+
+
+def make_codec(spec: str) -> Codec:
+    name, options = parse_spec(spec)
+    return call_with_options(lookup("codec", name), options, spec)
+
+
+def make_network(spec: str, device: str = "cpu") -> TaskNetwork:
+    from vcm.core.tensors import checked_device
+
+    name, options = parse_spec(spec)
+    network: TaskNetwork = call_with_options(lookup("network", name), options, spec)
+    network.module.to(checked_device(device))
+    return network

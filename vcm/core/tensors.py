@@ -1,0 +1,64 @@
+"""Small tensor helpers: hashing, counting multiply-adds, batches and devices."""
+
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from vcm.core.errors import UsageError
+from vcm.core.types import Features, Pixels
+
+
+def tensor_digest(tensors: Mapping[str, Tensor], prefix: str = "") -> str:
+    hasher = hashlib.sha256(prefix.encode())
+    for name in sorted(tensors):
+        array = tensors[name].detach().cpu().contiguous().numpy()
+        hasher.update(f"{name}{array.shape}".encode())
+        hasher.update(array.astype(array.dtype.newbyteorder("<")).tobytes())
+    return hasher.hexdigest()
+
+
+def count_multiply_adds(run: Callable[[], object]) -> int:
+    """Count those of convolutions and matrix products, as papers do."""
+    from torch.utils.flop_counter import FlopCounterMode
+
+    with torch.no_grad(), FlopCounterMode(display=False) as counter:
+        run()
+    return counter.get_total_flops() // 2
+
+
+def to_batch(image: Pixels) -> Tensor:
+    """Pixels as a channels-last batch of one, in 0..255."""
+    return torch.from_numpy(image.astype(np.float32))[None].permute(0, 3, 1, 2)
+
+
+def from_batch(batch: Tensor) -> Pixels:
+    return batch[0].permute(1, 2, 0).round().clamp_(0, 255).to(torch.uint8).contiguous().cpu().numpy()
+
+
+def split_features(batch: Features) -> list[Features]:
+    """One dictionary a sample, each still with a batch dimension."""
+    return [dict(zip(batch, maps, strict=True)) for maps in zip(*(x.split(1) for x in batch.values()), strict=True)]
+
+
+def join_features(samples: Sequence[Features]) -> Features:
+    return {name: torch.cat([sample[name] for sample in samples]) for name in samples[0]}
+
+
+def checked_device(name: str) -> torch.device:
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError) as error:
+        raise UsageError(f"cannot use device {name!r}: {str(error).splitlines()[0]}") from error
+
+
+def freeze(module: nn.Module) -> None:
+    module.eval().requires_grad_(False)
+    module.to(memory_format=torch.channels_last)
+
+
+def halved(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Our own weights are stored as float16."""
+    return {name: value.half() if value.is_floating_point() else value for name, value in tensors.items()}

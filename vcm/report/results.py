@@ -1,0 +1,162 @@
+"""The results of an evaluation, and their files: results.json, and samples.npz for the bootstrap."""
+
+import io
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, Field, ValidationError
+
+from vcm.core.errors import VcmError
+from vcm.core.options import describe
+from vcm.core.types import Point
+from vcm.data.text import read_json
+from vcm.metrics.metric import Tally
+from vcm.system.files import PathLike, digest, read_bytes, write_atomically
+
+FORMAT = 1
+RESULTS_FILE = "results.json"
+SAMPLES_FILE = "samples.npz"
+
+
+def results_file(path: PathLike) -> Path:
+    return Path(path) / RESULTS_FILE if Path(path).is_dir() else Path(path)
+
+
+def point_label(point: Point) -> str:
+    return ",".join(
+        f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}" for key, value in point.items()
+    )
+
+
+class Seconds(BaseModel):
+    """Mean processor time an image or a frame, on one thread, from when the work was first done."""
+
+    encode: float = 0.0
+    decode: float = 0.0
+    network: float = 0.0
+
+
+class Measurement(BaseModel):
+    point: dict[str, int | float | str]
+    bpp: float
+    kbps: float | None = None
+    """For clips."""
+    metrics: dict[str, float | None]
+    seconds: Seconds = Seconds()
+    samples: Tally = Field(default={}, exclude=True, repr=False)
+    """Each image's tally, with its `stream.bytes` and `stream.pixels`. Empty for imported curves."""
+
+    model_config = {"arbitrary_types_allowed": True}
+
+
+class Curve(BaseModel):
+    spec: str
+    name: str
+    identity: dict[str, Any] = {}
+    multiply_adds: tuple[int, int] | None = None
+    """At the encoder and at the decoder, for a 640x480 image."""
+    points: list[Measurement]
+
+    def rate_points(self, metric: str) -> list[tuple[float, float]]:
+        values = [point.metrics.get(metric) for point in self.points]
+        return [
+            (point.bpp, np.nan if value is None else value) for point, value in zip(self.points, values, strict=True)
+        ]
+
+
+class DatasetRecord(BaseModel):
+    name: str
+    format: str
+    protocol: str = "coco"
+    images: int
+    """Or clips, if there are `frames`."""
+    frames: int = 0
+    digest: str
+    """Of the pixels and the labels that were scored."""
+    model_labelled: bool = False
+    classes: list[str] = []
+    unmatched_classes: list[str] = []
+    images_of_other_classes: int = 0
+    unreadable: list[str] = []
+
+    @property
+    def extent(self) -> str:
+        count = f"{self.images} {'clip' if self.frames else 'image'}{'s' * (self.images != 1)}"
+        return f"{count}, {self.frames} frames" if self.frames else count
+
+
+class NetworkRecord(BaseModel):
+    spec: str
+    identity: dict[str, Any]
+    multiply_adds: int
+
+
+class Panel(BaseModel):
+    caption: str
+    jpeg: str
+    """In base 64."""
+    boxes: list[tuple[str, float, float, float, float]] = []
+    """A label, then x, y, width and height in fractions of the panel."""
+    notes: list[str] = []
+
+
+class Example(BaseModel):
+    name: str
+    panels: list[Panel]
+
+
+class Results(BaseModel):
+    format: int = FORMAT
+    task: str
+    metrics: list[str] = Field(min_length=1)
+    """The first is the headline."""
+    rate_unit: str = "bpp"
+    dataset: DatasetRecord
+    network: NetworkRecord | None = None
+    uncompressed: Measurement | None = None
+    curves: list[Curve] = Field(min_length=1)
+    examples: list[Example] = []
+    settings: dict[str, Any] = {}
+    versions: dict[str, str] = {}
+    samples_digest: str | None = None
+
+    def save(self, folder: Path) -> None:
+        arrays: dict[str, Any] = {
+            f"{curve_number}/{point_number}/{name}": column
+            for curve_number, curve in enumerate(self.curves)
+            for point_number, point in enumerate(curve.points)
+            for name, column in point.samples.items()
+        }
+        buffer = io.BytesIO()
+        np.savez_compressed(buffer, **arrays)
+        self.samples_digest = digest(buffer.getvalue())
+        write_atomically(folder / SAMPLES_FILE, buffer.getvalue())
+        write_atomically(folder / RESULTS_FILE, self.model_dump_json(indent=1) + "\n")
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Results":
+        """Read an evaluation's folder or its results.json. Without the matching samples there are no intervals."""
+        file = results_file(path)
+        content = read_json(file)
+        version = content.get("format") if isinstance(content, dict) else None
+        if version != FORMAT:
+            raise VcmError(f"{file}: results format {version}, but this vcm reads format {FORMAT}")
+        try:
+            results = cls.model_validate(content)
+        except ValidationError as error:
+            raise VcmError(f"{file}: {describe(error)}") from error
+        samples = file.with_name(SAMPLES_FILE)
+        if samples.exists() and digest(data := read_bytes(samples)) == results.samples_digest:
+            try:
+                results._attach(data)
+            except (zipfile.BadZipFile, ValueError, IndexError) as error:
+                raise VcmError(f"{samples}: does not fit {file.name}") from error
+        return results
+
+    def _attach(self, data: bytes) -> None:
+        with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
+            for key in arrays:
+                curve, point, name = key.split("/")
+                self.curves[int(curve)].points[int(point)].samples[name] = arrays[key]

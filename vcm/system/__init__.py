@@ -1,0 +1,1 @@
+"""Files, subprocesses, weights from outside, progress and versions."""

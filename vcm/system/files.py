@@ -1,0 +1,88 @@
+"""Reading and atomically writing files, and where the cache lives."""
+
+import hashlib
+import os
+import sys
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+import platformdirs
+
+from vcm.core.errors import UsageError, VcmError
+
+PathLike = str | os.PathLike[str]
+PIPE = Path("-")
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("VCM_CACHE") or platformdirs.user_cache_dir("vcm"))
+
+
+def digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def read_bytes(path: PathLike) -> bytes:
+    try:
+        return Path(path).read_bytes()
+    except OSError as error:
+        raise VcmError(f"{path}: cannot read: {error.strerror}") from error
+
+
+@contextmanager
+def atomic_output(path: PathLike) -> Iterator[IO[bytes]]:
+    """Leave either the old file or the whole new one, whatever interrupts the writing. `-` is standard output."""
+    target = Path(path)
+    partial = target.parent / f".{uuid.uuid4().hex}.partial"
+    try:
+        if target == PIPE:
+            yield sys.stdout.buffer
+            sys.stdout.buffer.flush()
+        elif target.is_char_device() or target.is_fifo():  # Renaming would replace the device itself.
+            with target.open("wb") as file:
+                yield file
+        else:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                with partial.open("wb") as file:
+                    yield file
+                partial.replace(target)
+            finally:
+                partial.unlink(missing_ok=True)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise VcmError(f"{path}: cannot write: {error.strerror}") from error
+
+
+def write_atomically(path: PathLike, content: bytes | str) -> None:
+    with atomic_output(path) as file:
+        file.write(content.encode() if isinstance(content, str) else content)
+
+
+def make_folder(path: PathLike) -> Path:
+    """Create an output folder up front, so that a long run cannot fail on it at the end."""
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise VcmError(f"{path}: cannot be used as a folder: {error.strerror}") from error
+    return Path(path)
+
+
+def refuse_overwriting(source: PathLike, target: PathLike) -> None:
+    if Path(target).exists() and Path(source).exists() and Path(source).samefile(target):
+        raise UsageError(f"{target}: the output would overwrite the input")
+
+
+def list_files(folder: Path, suffixes: frozenset[str], recursive: bool = False) -> list[Path]:
+    """List files by suffix in any letter case, without hidden ones such as `._x.jpg`."""
+    return sorted(
+        path
+        for path in (folder.rglob("*") if recursive else folder.iterdir())
+        if path.suffix.lower() in suffixes
+        and not any(part.startswith((".", "__MACOSX")) for part in path.relative_to(folder).parts)
+        and not path.is_dir()
+    )
