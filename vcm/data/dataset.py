@@ -26,6 +26,8 @@ class Instance:
     frame: int | None = None
     """In a clip, counting from 1."""
     track_id: int | None = None
+    keypoints: Sequence[float] | None = None
+    """x, y and visibility of each point in turn, in the units of `bbox`. 0 is not labelled, 1 hidden, 2 visible."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,26 @@ class Dataset:
     """Empty where the labels are the network's own class indices."""
     protocol: str = "coco"
     """How detections are scored: `coco` or `open-images`."""
+    split: str | None = None
+    keypoint_names: Sequence[str] = ()
+    """Empty if the labels do not name their points."""
+    notes: Sequence[str] = ()
+    """What a reader of the results should know: what was left out, and what was assumed."""
 
     @property
     def labelled(self) -> bool:
         return self.format not in ("images", UNLABELLED_CLIPS)
+
+    def describe(self) -> str:
+        """Such as `yolo labels, split val: 128 images, 929 objects, 71 classes`."""
+        objects = [one for item in self.items for one in item.instances]
+        used = ({one.category for one in objects} | {item.category for item in self.items}) - {None}
+        kind = "clip" if any(item.clip for item in self.items) else "image"
+        counts = [counted(len(self.items), kind)]
+        counts += [counted(number, noun) for number, noun in ((len(objects), "object"), (len(used), "class")) if number]
+        found = f"{self.format} labels" if self.labelled else "no labels"
+        return f"{found}{f', split {self.split}' if self.split else ''}: {', '.join(counts)}"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 'es' if noun.endswith(('s', 'x')) else 's'}"

@@ -58,7 +58,8 @@ def in_pixels(item: Item, size: Size, with_masks: bool) -> Item:
             if isinstance(outline, list):
                 outline = [(np.reshape(polygon, (-1, 2)) * size).ravel().tolist() for polygon in outline]
             box = [value * side for value, side in zip(instance.bbox, size * 2, strict=True)]
-            instance = replace(instance, bbox=box, area=instance.area * size.pixels)
+            points = instance.keypoints and (np.reshape(instance.keypoints, (-1, 3)) * (*size, 1)).ravel().tolist()
+            instance = replace(instance, bbox=box, area=instance.area * size.pixels, keypoints=points)
         if isinstance(outline, BoxMask):
             outline = outline.pasted(instance.bbox, size)
         return replace(instance, segmentation=to_rle(outline, size) if outline else None)

@@ -66,7 +66,8 @@ def _read(path: Path, content: dict[str, Any], locator: ImageLocator) -> Dataset
         for record in content["annotations"]
         if isinstance(record.get("class"), str)
     }
-    return Dataset(locator.root.name, "coco", items, categories)
+    points = next((one["keypoints"] for one in content["categories"] if one.get("keypoints")), ())
+    return Dataset(locator.root.name, "coco", items, categories, keypoint_names=points)
 
 
 def _stated_size(image: dict[str, Any]) -> Size | None:
@@ -79,4 +80,5 @@ def _instance(record: dict[str, Any], category: int, size: Size | None) -> Insta
     box = coco_mask.toBbox(mask) if mask and not record.get("bbox") else record["bbox"]
     x, y, width, height = (float(value) for value in box)
     area = record.get("area") or (coco_mask.area(mask) if mask else width * height)
-    return Instance(category, (x, y, width, height), float(area), bool(int(record.get("iscrowd") or 0)), outline)
+    crowd, points = bool(int(record.get("iscrowd") or 0)), [float(value) for value in record.get("keypoints") or ()]
+    return Instance(category, (x, y, width, height), float(area), crowd, outline, keypoints=points or None)

@@ -21,7 +21,16 @@ FIFTYONE_PREFIXES = ("fiftyone:", "fiftyone-zoo:")
 _LIST_SUFFIXES = frozenset({".txt", ".csv", ".tsv", ".lst"})
 
 
-def open_dataset(data: PathLike, task: str, images: PathLike | None = None, fps: float | str | None = None) -> Dataset:
+def open_dataset(
+    data: PathLike,
+    task: str,
+    images: PathLike | None = None,
+    fps: float | str | None = None,
+    *,
+    split: str | None = None,
+    format: str | None = None,
+    training: bool = False,
+) -> Dataset:
     """Open a folder, a label file or a FiftyOne spec. Without labels for this task, only the images are given.
 
     `images` is where to look for the images, if they are not under the labels' folder. With `fps`, or for
