@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from vcm.codec.decoder import Picture
     from vcm.codec.model import Model
     from vcm.core.errors import StreamError, UsageError, VcmError, VcmWarning
-    from vcm.core.interfaces import Codec, DecodedFrame, FeatureShape, TaskNetwork
+    from vcm.core.function_network import FunctionNetwork
+    from vcm.core.interfaces import Codec, DecodedFrame, FeatureShape, Network, PixelNetwork, TaskNetwork
     from vcm.core.types import Prediction, Size
     from vcm.evaluation.demo import run_demo
     from vcm.evaluation.run import evaluate
@@ -40,7 +41,8 @@ _MODULES = {
     "vcm.core.errors": ("StreamError", "UsageError", "VcmError", "VcmWarning"),
     "vcm.report.results": ("Results",),
     "vcm.evaluation.run": ("evaluate",),
-    "vcm.core.interfaces": ("Codec", "DecodedFrame", "FeatureShape", "TaskNetwork"),
+    "vcm.core.interfaces": ("Codec", "DecodedFrame", "FeatureShape", "Network", "PixelNetwork", "TaskNetwork"),
+    "vcm.core.function_network": ("FunctionNetwork",),
     "vcm.metrics.bdrate": ("BdRate", "bd_rate"),
     "vcm.report.write": ("write_report",),
     "vcm.training.finetune": ("finetune",),
@@ -54,8 +56,11 @@ __all__ = [
     "DecodedFrame",
     "FeatureShape",
     "Frame",
+    "FunctionNetwork",
     "Model",
+    "Network",
     "Picture",
+    "PixelNetwork",
     "Prediction",
     "Results",
     "Size",

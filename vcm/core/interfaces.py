@@ -1,4 +1,4 @@
-"""The two interfaces that carry everything, a task network and a codec, and the tracker that clips add."""
+"""The two interfaces that carry everything, a network and a codec, and the tracker that clips add."""
 
 from __future__ import annotations
 
@@ -7,7 +7,8 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from vcm.core.types import Features, Pixels, Point, Prediction, Size
+from vcm.core.errors import UsageError
+from vcm.core.types import Decoded, Features, Pixels, Point, Prediction, Size
 
 if TYPE_CHECKING:
     from torch import Tensor, nn
@@ -32,7 +33,7 @@ class Compute(NamedTuple):
 class DecodedFrame(NamedTuple):
     number: int
     """Counts from 1."""
-    decoded: Pixels | Features
+    decoded: Decoded
     step: int = 1
     """The distance between coded frames, if the codec skips some."""
 
@@ -46,17 +47,66 @@ class Targets(NamedTuple):
     masks: Tensor | None = None
 
 
-class TaskNetwork(ABC):
+class Network(ABC):
+    """Anything that makes predictions, which is all that an evaluation needs of a judge."""
+
+    task: str
+    """`classification`, `detection`, `segmentation`, `semantic` or `pose`."""
+    categories: Mapping[int, str]
+    category_aliases: Mapping[str, int] = MappingProxyType({})
+    """Other names by which datasets know the categories."""
+
+    @abstractmethod
+    def identity(self) -> dict[str, Any]:
+        """Everything that decides the predictions. Caches are keyed by it."""
+
+    @abstractmethod
+    def predict(self, decoded: Decoded, source: Size) -> list[Prediction]:
+        """Predictions in source pixels, best first. A stream that holds the answers gives just those."""
+
+    def serves(self, task: str) -> bool:
+        """Masks and keypoints come with boxes, and boxes can be tracked."""
+        has_boxes = self.task in ("detection", "segmentation", "pose")
+        return task == self.task or (has_boxes and task in ("detection", "tracking"))
+
+    def seen_size(self, source: Size) -> Size:
+        """The size to which the network scales a whole image, before it crops or pads."""
+        return source
+
+    def move_to(self, device: str) -> None:  # noqa: B027
+        """Run on this torch device from now on, if the network can choose."""
+
+    def multiply_adds(self, image: Pixels) -> int | None:
+        """For one prediction, if they can be counted."""
+        return None
+
+
+class PixelNetwork(Network):
+    """A network that is not split, and so reads nothing but pictures."""
+
+    @abstractmethod
+    def predict_pixels(self, image: Pixels) -> list[Prediction]:
+        """Predictions in the image's pixels, best first."""
+
+    def predict(self, decoded: Decoded, source: Size) -> list[Prediction]:
+        if isinstance(decoded, list):
+            return decoded
+        if isinstance(decoded, dict):
+            raise UsageError("this network reads only pictures, and the stream holds another network's features")
+        if decoded.shape[1::-1] != source:
+            import numpy as np
+            from PIL import Image
+
+            decoded = np.array(Image.fromarray(decoded).resize(source, Image.Resampling.BICUBIC))
+        return self.predict_pixels(decoded)
+
+
+class TaskNetwork(Network):
     """A frozen network, split in two::
 
     pixels -> preprocess -> front -> features -> tail -> outputs -> predictions
     """
 
-    task: str
-    """`classification`, `detection`, `segmentation` or `semantic`."""
-    categories: Mapping[int, str]
-    category_aliases: Mapping[str, int] = MappingProxyType({})
-    """Other names by which datasets know the categories."""
     feature_shapes: Mapping[str, FeatureShape]
     module: nn.Module
     """Holds every weight, so that the network can be hashed and moved between devices."""
@@ -72,6 +122,11 @@ class TaskNetwork(ABC):
     def source_region(self, source: Size) -> tuple[float, float, float, float]:
         """The corners of the part of the image that the network sees."""
         return 0, 0, source.width, source.height
+
+    def seen_size(self, source: Size) -> Size:
+        left, top, right, bottom = self.source_region(source)
+        width, height = self.content_size(source)
+        return Size(round(width * source.width / (right - left)), round(height * source.height / (bottom - top)))
 
     @abstractmethod
     def preprocess(self, image: Pixels) -> Tensor:
@@ -106,15 +161,24 @@ class TaskNetwork(ABC):
         return None
 
     def identity(self) -> dict[str, Any]:
-        """Everything that decides the predictions. Caches are keyed by it."""
         from vcm.core.tensors import tensor_digest
 
         return {"class": type(self).__qualname__, "weights": tensor_digest(self.module.state_dict())}
 
-    def predict(self, decoded: Pixels | Features, source: Size) -> list[Prediction]:
+    def move_to(self, device: str) -> None:
+        self.module.to(device)
+
+    def multiply_adds(self, image: Pixels) -> int | None:
+        from vcm.core.tensors import count_multiply_adds
+
+        return count_multiply_adds(lambda: self.predict(image, Size(image.shape[1], image.shape[0])))
+
+    def predict(self, decoded: Decoded, source: Size) -> list[Prediction]:
         """Predict from pixels or from features at the split."""
         import torch
 
+        if isinstance(decoded, list):
+            return decoded
         device = next(self.module.parameters()).device
         with torch.no_grad():
             if isinstance(decoded, dict):
@@ -125,13 +189,16 @@ class TaskNetwork(ABC):
 
 
 class Codec(ABC):
-    """Anything that turns an image into bytes, and those bytes alone into pixels or features.
+    """Anything that turns an image into bytes, and those bytes alone into pixels, features or predictions.
 
     The constructor's typed keyword arguments are the keys of the codec's spec.
     """
 
-    def prepare(self, task: str, network: TaskNetwork | None) -> None:  # noqa: B027
-        """Learn what the streams are for. Called once, before anything else."""
+    def prepare(self, task: str, network: Network | None) -> None:  # noqa: B027
+        """Learn what the streams are for. Called once, before anything else.
+
+        With several networks there is an instance for each, and those with equal identities share their streams.
+        """
 
     @abstractmethod
     def points(self) -> list[Point]:
@@ -145,7 +212,7 @@ class Codec(ABC):
     def encode(self, image: Pixels, point: Point) -> bytes: ...
 
     @abstractmethod
-    def decode(self, data: bytes) -> Pixels | Features:
+    def decode(self, data: bytes) -> Decoded:
         """Decode. The evaluation crops or scales pixels back to the source size."""
 
     def compute(self, image: Pixels) -> Compute | None:

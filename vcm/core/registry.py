@@ -5,7 +5,8 @@ from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
 from vcm.core.errors import UsageError, unknown
-from vcm.core.interfaces import Codec, TaskNetwork
+from vcm.core.function_network import FunctionNetwork
+from vcm.core.interfaces import Codec, Network, TaskNetwork
 from vcm.core.options import call_with_options, parse_spec
 
 DEFAULT_NETWORKS = {
@@ -13,7 +14,7 @@ DEFAULT_NETWORKS = {
     "detection": "yolox-nano",
     "segmentation": "yolox-nano-mask",
 }
-MACHINE_TASKS = (*DEFAULT_NETWORKS, "semantic")
+MACHINE_TASKS = (*DEFAULT_NETWORKS, "semantic", "pose")
 TASKS = (*MACHINE_TASKS, "tracking", "picture")
 DEFAULT_TRACKER = "bytetrack"
 
@@ -45,10 +46,20 @@ def make_codec(spec: str) -> Codec:
     return call_with_options(lookup("codec", name), options, spec)
 
 
-def make_network(spec: str, device: str = "cpu") -> TaskNetwork:
+def make_network(spec: str, device: str = "cpu") -> Network:
     from vcm.core.tensors import checked_device
 
     name, options = parse_spec(spec)
-    network: TaskNetwork = call_with_options(lookup("network", name), options, spec)
-    network.module.to(checked_device(device))
+    network: Network = call_with_options(lookup("network", name), options, spec)
+    if isinstance(network, FunctionNetwork):
+        network.depend_on(options)
+    network.move_to(str(checked_device(device)))
+    return network
+
+
+def make_split_network(spec: str, device: str = "cpu") -> TaskNetwork:
+    """For work that needs a network's features or gradients."""
+    network = make_network(spec, device)
+    if not isinstance(network, TaskNetwork):
+        raise UsageError(f"{spec}: this network cannot be split or differentiated; it can only judge pictures")
     return network

@@ -28,6 +28,9 @@ class Size(NamedTuple):
     def pixels(self) -> int:
         return self.width * self.height
 
+    def scaled(self, factor: float) -> "Size":
+        return Size(*(max(1, round(side * factor)) for side in self))
+
     def __str__(self) -> str:
         return f"{self.width}x{self.height}"
 
@@ -44,6 +47,12 @@ class Prediction:
     frame: int | None = None
     """In a clip, counting from 1."""
     track_id: int | None = None
+    keypoints: list[float] | None = None
+    """x, y and a score for each keypoint in turn, as in COCO's results."""
 
     def to_row(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if value is not None}
+
+
+Decoded: TypeAlias = Pixels | Features | list[Prediction]
+"""What a stream can hold: a picture, a network's features at its split, or the network's answers."""

@@ -1,0 +1,1 @@
+"""Classifiers, detectors and segmenters of Hugging Face Transformers."""
