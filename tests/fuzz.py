@@ -19,8 +19,8 @@ for name in [name for name in sys.modules if name == "vcm" or name.startswith("v
 with atheris.instrument_imports(include=["vcm"]):
     import vcm
     from vcm.api.images import shipped_model
-    from vcm.codec import clip_uses, uses  # noqa: F401
     from vcm.codec.clip_decoder import ObjectsDecoder, decode_pictures
+    from vcm.codec.stream import clip_uses, uses  # noqa: F401
     from vcm.codec.stream.clip_container import ClipReader, Objects, Pictures
     from vcm.codec.stream.container import PICTURE_KINDS, Kind, Stream, checksum
     from vcm.core.types import Size

@@ -14,8 +14,8 @@ import vcm
 from support import GOLDEN, sliding, synthetic
 from vcm.codec.entropy.fixed_point import exact_copy
 from vcm.codec.layers.quality import quality_weights
-from vcm.codec.model import SHIPPED
 from vcm.metrics.picture import psnr
+from vcm.weights import FOLDER
 
 EXPECTED = json.loads((GOLDEN / "latents.json").read_text())
 
@@ -63,11 +63,11 @@ def test_a_decoder_written_from_the_specification_agrees():
     width, height, layers = reference_decoder.parse(data)
     rows, columns = reference_decoder.objects_grid(width, height)
     reference = {
-        "scene": reference_decoder.machine_latent(SHIPPED / "scene.safetensors", *layers[1], 7, 7),
-        "objects": reference_decoder.machine_latent(SHIPPED / "objects.safetensors", *layers[2], rows, columns),
+        "scene": reference_decoder.machine_latent(FOLDER / "scene.safetensors", *layers[1], 7, 7),
+        "objects": reference_decoder.machine_latent(FOLDER / "objects.safetensors", *layers[2], rows, columns),
     }
     reference["low"], reference["details"] = reference_decoder.picture_latents(
-        SHIPPED / "picture.safetensors", *layers[3], width, height
+        FOLDER / "picture.safetensors", *layers[3], width, height
     )
     for name, latent in latent_digests.latents(vcm.Model(), data).items():
         assert (latent[0].permute(1, 2, 0).numpy() == reference[name]).all(), name
@@ -75,7 +75,7 @@ def test_a_decoder_written_from_the_specification_agrees():
 
 def test_a_clip_decoder_written_from_the_specification_agrees():
     data = (GOLDEN / "clip.vcm").read_bytes()
-    reference = reference_decoder.clip_latents(SHIPPED / "objects.safetensors", SHIPPED / "temporal.safetensors", data)
+    reference = reference_decoder.clip_latents(FOLDER / "objects.safetensors", FOLDER / "temporal.safetensors", data)
     ours = latent_digests.clip_latents(vcm.Model(), data)
     assert list(reference) == [1, 3, 5, 7, 9, 10]
     for frame, latent in reference.items():

@@ -1,7 +1,8 @@
 """A model: the shipped weights, with any of the user's files laid over them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import chain
 from os import PathLike as OsPathLike
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,14 +21,13 @@ from vcm.codec.tuned_encoder import apply_tuned_encoder
 from vcm.core.errors import StreamError, VcmError
 from vcm.core.interfaces import TaskNetwork
 from vcm.core.options import parse_spec
-from vcm.core.registry import DEFAULT_NETWORKS, make_network
+from vcm.core.registry import DEFAULT_NETWORKS, make_split_network
 from vcm.core.tensors import checked_device
 from vcm.core.types import Pixels, Size
 from vcm.data.images import size_of
 from vcm.system.files import PathLike, list_files
 from vcm.system.weight_files import load_tensors
-
-SHIPPED = Path(__file__).parent.parent / "weights"
+from vcm.weights import SHIPPED, Shipped
 
 AnyPart = TypeVar("AnyPart", bound=Part[Any])
 _PART_CLASSES: dict[str, type[Part[Any]]] = {
@@ -38,6 +38,11 @@ _PART_CLASSES: dict[str, type[Part[Any]]] = {
 def kind_of(layer: MachineLayer) -> Kind:
     stock = {DEFAULT_NETWORKS["classification"]: Kind.SCENE, DEFAULT_NETWORKS["detection"]: Kind.OBJECTS}
     return stock.get(parse_spec(layer.design.network)[0], Kind.CUSTOM)
+
+
+def purpose_of(part: Part[Any]) -> str:
+    """A part's `kind` in the table of shipped weights."""
+    return kind_of(part).label if isinstance(part, MachineLayer) else part.kind.removesuffix("-layer")
 
 
 def _load_parts(path: Path) -> list[Part[Any]]:
@@ -64,40 +69,62 @@ class Model:
         self.device = checked_device(device)
         listed = [paths] if isinstance(paths, str | OsPathLike) else list(paths or [])
         self._own_parts = [part.to(self.device) for path in listed for part in _load_parts(Path(path))]
-        self._shipped: dict[str, Part[Any]] = {}
+        self._shipped: dict[Shipped, Part[Any]] = {}
         self._networks: dict[str, TaskNetwork] = {}
         if encoder is not None:
-            apply_tuned_encoder(encoder, [layer for kind in Kind for layer in self.machine_layers(kind)])
+            tuned = apply_tuned_encoder(encoder, self._machine_layer_with_id)
+            if tuned not in self._own_parts:  # It may belong to a generation that new streams no longer use.
+                self._own_parts.append(tuned)
 
-    def _parts(self, cls: type[AnyPart], shipped: str | None) -> list[AnyPart]:
-        """The user's parts of a class, then the shipped one, which is loaded only when first wanted."""
-        if shipped and shipped not in self._shipped:
-            self._shipped[shipped] = cls.load(SHIPPED / f"{shipped}.safetensors").to(self.device)
-        return [part for part in (*self._own_parts, self._shipped.get(shipped or "")) if isinstance(part, cls)]
+    def _load(self, row: Shipped) -> Part[Any]:
+        if row not in self._shipped:
+            self._shipped[row] = _load_parts(row.path)[0].to(self.device)
+        return self._shipped[row]
+
+    def _parts(self, cls: type[AnyPart], kind: str, depends_on: Part[Any] | None = None) -> Iterator[AnyPart]:
+        """What new streams may use, best first: the user's parts, then shipped ones, each loaded when it is reached."""
+        parent = depends_on and depends_on.decoder_id.hex()
+        own = [part for part in self._own_parts if purpose_of(part) == kind and parent in (None, part.depends_on)]
+        rows = [row for row in SHIPPED if row.kind == kind and (row.depends_on == parent if parent else row.current)]
+        shipped = (self._load(row) for row in sorted(rows, key=lambda row: not row.current))
+        return (part for part in chain(own, (one for one in shipped if one not in own)) if isinstance(part, cls))
+
+    def _decoder(self, cls: type[AnyPart], kind: str, decoder_id: bytes) -> AnyPart:
+        """The part that a stream names, of any generation."""
+        own = {part.decoder_id.hex(): part for part in reversed(self._own_parts) if purpose_of(part) == kind}
+        rows, wanted = {row.decoder_id: row for row in SHIPPED if row.kind == kind}, decoder_id.hex()
+        part = own[wanted] if wanted in own else self._load(rows[wanted]) if wanted in rows else None
+        if not isinstance(part, cls):
+            have = ", ".join(own | rows) or "none"
+            raise StreamError(
+                f"the {kind} layer was made for decoder {wanted}, but this model has {have}; "
+                "give the model that it was encoded with"
+            )
+        return part
+
+    def _machine_layer_with_id(self, decoder_id: str) -> MachineLayer | None:
+        own = (part for part in self._own_parts if part.decoder_id.hex() == decoder_id)
+        shipped = (self._load(row) for row in SHIPPED if row.decoder_id == decoder_id)
+        return next((part for part in chain(own, shipped) if isinstance(part, MachineLayer)), None)
 
     def machine_layers(self, kind: Kind) -> list[MachineLayer]:
-        shipped = kind.label if kind in (Kind.SCENE, Kind.OBJECTS) else None
-        return [layer for layer in self._parts(MachineLayer, shipped) if kind_of(layer) == kind]
+        return list(self._parts(MachineLayer, kind.label))
 
     @property
     def objects(self) -> MachineLayer:
-        return self.machine_layers(Kind.OBJECTS)[0]
+        return next(self._parts(MachineLayer, Kind.OBJECTS.label))
 
     @property
     def heads(self) -> list[Head]:
-        return self._parts(Head, None)
+        return list(self._parts(Head, "head"))
 
     def preview_of(self, objects: MachineLayer) -> Preview:
-        for preview in self._parts(Preview, "preview"):
-            if preview.design.objects == objects.decoder_id.hex():
-                return preview
+        for preview in self._parts(Preview, "preview", objects):
+            return preview
         raise VcmError(f"the model has no preview for its objects layer {objects.decoder_id.hex()}; train one")
 
-    def _temporals(self, objects: MachineLayer) -> list[TemporalLayer]:
-        return [one for one in self._parts(TemporalLayer, "temporal") if one.design.objects == objects.decoder_id.hex()]
-
     def temporal_of(self, objects: MachineLayer) -> TemporalLayer:
-        for temporal in self._temporals(objects):
+        for temporal in self._parts(TemporalLayer, "temporal", objects):
             return temporal
         raise VcmError(
             f"the model has no temporal prior for its objects layer {objects.decoder_id.hex()}; "
@@ -105,25 +132,28 @@ class Model:
         )
 
     def temporal_decoder(self, decoder_id: bytes, objects: MachineLayer) -> TemporalLayer:
-        return _decoder_of("temporal", decoder_id, self._temporals(objects))
+        temporal = self._decoder(TemporalLayer, "temporal", decoder_id)
+        if temporal.depends_on != objects.decoder_id.hex():
+            raise StreamError(f"the temporal prior {decoder_id.hex()} belongs to another objects layer")
+        return temporal
 
     @cached_property
     def picture(self) -> PictureLayer:
         """The first picture layer that stands alone or fits the objects layer in use."""
         for layer in self._parts(PictureLayer, "picture"):
-            if layer.design.preview is None or layer.design.preview == self.preview_of(self.objects).decoder_id.hex():
+            if layer.depends_on is None or layer.depends_on == self.preview_of(self.objects).decoder_id.hex():
                 return layer
         raise VcmError("the model has no picture layer for its objects layer; train one, or use the VVC picture codec")
 
     def machine_decoder(self, layer: Layer) -> MachineLayer:
-        return _decoder_of(layer.kind.label, layer.decoder_id, self.machine_layers(layer.kind))
+        return self._decoder(MachineLayer, layer.kind.label, layer.decoder_id)
 
     def picture_decoder(self, layer: Layer) -> PictureLayer:
-        return _decoder_of(layer.kind.label, layer.decoder_id, self._parts(PictureLayer, "picture"))
+        return self._decoder(PictureLayer, "picture", layer.decoder_id)
 
     def network(self, spec: str) -> TaskNetwork:
         if spec not in self._networks:
-            self._networks[spec] = make_network(spec, str(self.device))
+            self._networks[spec] = make_split_network(spec, str(self.device))
         return self._networks[spec]
 
     def read_latent(self, stream: Stream, coded: Layer) -> tuple[MachineLayer, Tensor]:
@@ -143,14 +173,3 @@ class Model:
         features = network.front(network.preprocess(image).to(self.device))
         latent = self.objects.analyse(features, network.input_size(size_of(image)), quality)
         return self.preview_picture(self.objects, self.objects.compress(latent, quality)[1], quality, size_of(image))
-
-
-def _decoder_of(name: str, decoder_id: bytes, candidates: Sequence[AnyPart]) -> AnyPart:
-    for part in candidates:
-        if part.decoder_id == decoder_id:
-            return part
-    have = ", ".join(part.decoder_id.hex() for part in candidates) or "none"
-    raise StreamError(
-        f"the {name} layer was made for decoder {decoder_id.hex()}, but this model has {have}; "
-        "give the model that it was encoded with"
-    )

@@ -1,6 +1,6 @@
 """The small file that `vcm finetune` writes: new encoder weights for a decoder that stays as it is."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from vcm.codec.layers.machine_layer import MachineLayer
@@ -19,13 +19,14 @@ def save_tuned_encoder(path: PathLike, layer: MachineLayer, purpose: Mapping[str
     save_tensors(path, halved(layer.encoder.state_dict()), description)
 
 
-def apply_tuned_encoder(path: PathLike, layers: Sequence[MachineLayer]) -> None:
+def apply_tuned_encoder(path: PathLike, layer_with_id: Callable[[str], MachineLayer | None]) -> MachineLayer:
     tensors, description = load_tensors(path)
     check_description(path, description, KIND, FORMAT)
-    layer = next((layer for layer in layers if layer.decoder_id.hex() == description.get("decoder_id")), None)
+    layer = layer_with_id(str(description.get("decoder_id")))
     if layer is None:
         raise VcmError(f"{path}: tuned for decoder {description.get('decoder_id')}, which this model does not have")
     try:
         layer.encoder.load_state_dict(tensors)
     except RuntimeError as error:
         raise VcmError(f"{path}: the weights do not fit their decoder") from error
+    return layer

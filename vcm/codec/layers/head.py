@@ -42,6 +42,10 @@ class Head(Part[HeadDesign]):
         self.stacking = Stacking(design.features, design.stride)
         self.branch = Branch(design.inputs, sum(self.stacking.widths), design.width, design.blocks, expansion=2)
 
+    @property
+    def depends_on(self) -> str | None:
+        return self.design.layer
+
     def align(
         self, layer: MachineLayer, latent: Tensor, quality: float, source: Size, own: TaskNetwork, other: TaskNetwork
     ) -> Tensor:

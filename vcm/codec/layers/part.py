@@ -40,6 +40,11 @@ class Part(nn.Module, Generic[Design]):
         self.design = design
 
     @property
+    def depends_on(self) -> str | None:
+        """The id of the part whose output this one reads."""
+        return None
+
+    @property
     def device(self) -> torch.device:
         return next(self.parameters()).device
 

@@ -137,6 +137,10 @@ class PictureLayer(Part[PictureDesign]):
         self.restoration = Restoration(design.sizes.restoration_widths)
         self.register_buffer("low_band_frequencies", torch.from_numpy(coder.fit_frequencies()))
 
+    @property
+    def depends_on(self) -> str | None:
+        return self.design.preview
+
     @cached_property
     def integer_priors(self) -> list[IntegerPrior]:
         return [IntegerPrior(prior) for prior in self.priors]

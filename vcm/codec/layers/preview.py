@@ -42,6 +42,10 @@ class Preview(Part[PreviewDesign]):
             zeroed(nn.Conv2d(_FINE_WIDTH, 3, 3, padding=1, padding_mode="replicate")),
         )
 
+    @property
+    def depends_on(self) -> str | None:
+        return self.design.objects
+
     def forward(self, objects: MachineLayer, latent: Tensor, quality: float | Tensor) -> Tensor:
         """A small RGB picture of the whole network input, padding included."""
         weights = quality_weights(quality).to(self.device)

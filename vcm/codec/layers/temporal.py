@@ -131,6 +131,10 @@ class TemporalLayer(Part[TemporalDesign]):
         self.prior = Prior(design.channels, design.prior_width, CONDITIONS, design.width + 1, context_kernel=2)
         self.register_buffer("flag_frequencies", torch.from_numpy(skip_flags.fit_frequencies()))
 
+    @property
+    def depends_on(self) -> str | None:
+        return self.design.objects
+
     @cached_property
     def integer_prior(self) -> IntegerPrior:
         return IntegerPrior(self.prior)

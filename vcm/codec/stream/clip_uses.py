@@ -6,13 +6,13 @@ from typing import Any
 
 from vcm.codec.stream.clip_container import NO_DECODER, VERSION, ClipReader, End, Entry, Loss, Objects, Pictures
 from vcm.codec.stream.container import VVC_DECODER_ID, Kind
-from vcm.codec.stream.uses import MACHINE_USES, parse_uses
+from vcm.codec.stream.uses import clip_kinds, parse_uses, uses_of
 from vcm.core.errors import StreamError
 
 
 def _uses(entry: Entry) -> list[str]:
-    machines = [use for use, kind in MACHINE_USES.items() if kind == Kind.OBJECTS]
-    return machines * (entry.quality is not None) + ["picture"] * (entry.picture_quality is not None)
+    qualities = {Kind.OBJECTS: entry.quality, Kind.PICTURE_VVC: entry.picture_quality}
+    return uses_of([kind for kind, quality in qualities.items() if quality is not None])
 
 
 def extract(reader: ClipReader, uses: str | Iterable[str], start: int = 1) -> Iterator[bytes]:
@@ -21,7 +21,8 @@ def extract(reader: ClipReader, uses: str | Iterable[str], start: int = 1) -> It
     names = set(held) if "all" in names else names
     for name in sorted(names - set(held)):
         raise StreamError(f"the clip cannot serve {name}, only: {', '.join(held)}")
-    kept = {"objects": names != {"picture"}, "picture": "picture" in names}
+    kinds = clip_kinds(names)
+    kept = {"objects": Kind.OBJECTS in kinds, "picture": Kind.PICTURE_VVC in kinds}
     dropped: dict[str, Any] = {} if kept["picture"] else {"picture_quality": None}
     if not kept["objects"]:
         dropped |= {"quality": None, "objects_id": NO_DECODER, "temporal_id": NO_DECODER}

@@ -1,6 +1,6 @@
-"""What a stream can be used for, and which layers each use needs. Needs no model."""
+"""What an image or a clip can be used for, and which layers each use needs. Needs no model."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from vcm.codec.stream.container import PICTURE_KINDS, VERSION, Kind, Layer, Stream
@@ -13,7 +13,11 @@ MACHINE_USES = {
     "tracking": Kind.OBJECTS,
     "custom": Kind.CUSTOM,
 }
-USES = (*MACHINE_USES, "picture", "all")
+SERVED_BY = {use: (kind,) for use, kind in MACHINE_USES.items()} | {"picture": PICTURE_KINDS}
+"""Any one of these serves the use."""
+PREDICTED_FROM = {Kind.PICTURE: Kind.OBJECTS}
+CLIP_KINDS = (Kind.OBJECTS, Kind.PICTURE_VVC)
+USES = (*SERVED_BY, "all")
 
 
 def parse_uses(uses: str | Iterable[str]) -> set[str]:
@@ -25,15 +29,25 @@ def parse_uses(uses: str | Iterable[str]) -> set[str]:
     return names
 
 
+def uses_of(kinds: Collection[Kind]) -> list[str]:
+    return [use for use, serving in SERVED_BY.items() if set(serving) & set(kinds)]
+
+
+def clip_kinds(uses: str | Iterable[str]) -> set[Kind]:
+    """The layers of a clip that these uses need."""
+    names = parse_uses(uses)
+    for name in sorted(names - {*uses_of(CLIP_KINDS), "all"}):
+        raise UsageError(f"a clip has only the objects and picture layers, so it cannot serve {name}")
+    return {kind for kind in CLIP_KINDS if names & {*uses_of([kind]), "all"}}
+
+
 def layers_for(stream: Stream, use: str) -> list[Layer]:
     """The intact layers that serve a use, with those that they depend on."""
     if use == "all":
         return [layer.intact() for layer in stream.layers]
-    if use in MACHINE_USES:
-        stream.need(MACHINE_USES[use])
-        return [layer.intact() for layer in stream.layers if layer.kind == MACHINE_USES[use]]
-    picture = stream.find(*PICTURE_KINDS) or stream.need(Kind.PICTURE)
-    return [picture.intact(), stream.need(Kind.OBJECTS)] if picture.kind == Kind.PICTURE else [picture.intact()]
+    kind = (stream.find(*SERVED_BY[use]) or stream.need(SERVED_BY[use][0])).kind
+    layers = [layer.intact() for layer in stream.layers if layer.kind == kind]
+    return [*layers, stream.need(PREDICTED_FROM[kind])] if kind in PREDICTED_FROM else layers
 
 
 def extract(data: bytes, uses: str | Iterable[str]) -> bytes:

@@ -18,7 +18,7 @@ from vcm.codec.layers.quality import quality_weights, spread_qualities
 from vcm.codec.stream.container import QUALITY_COUNT, stored_quality
 from vcm.core.errors import VcmError
 from vcm.core.losses import balanced_cost, feature_error
-from vcm.core.registry import make_network
+from vcm.core.registry import make_split_network
 from vcm.core.tensors import join_features, split_features
 from vcm.core.types import Features, Size
 from vcm.training.calibration import calibrate
@@ -63,7 +63,7 @@ class MachineRecipe(Recipe[Distilled]):
     def __init__(self, settings: MachineSettings) -> None:
         self.settings = settings
         self._photos = Photos(settings.data, settings.validation_images)
-        self._network = make_network(settings.teacher or settings.network, settings.device)
+        self._network = make_split_network(settings.teacher or settings.network, settings.device)
         shapes, stride = dict(self._network.feature_shapes), settings.sizes.stride
         design = MachineDesign(network=settings.network, features=shapes, sizes=settings.sizes)
         self.module = MachineLayer(design).to(settings.device)

@@ -15,7 +15,7 @@ from vcm.codec.layers import wavelet
 from vcm.codec.layers.machine_layer import MachineLayer
 from vcm.codec.layers.preview import UPSCALE, Preview, PreviewDesign
 from vcm.codec.layers.quality import spread_qualities
-from vcm.core.registry import make_network
+from vcm.core.registry import make_split_network
 from vcm.core.types import Size
 from vcm.training.photos import Photos, crop_batch
 from vcm.training.recipe import Recipe, TrainingSettings
@@ -60,7 +60,7 @@ class PreviewRecipe(Recipe[PreviewSample]):
         self.settings = settings
         self._photos = Photos(settings.data, settings.validation_images)
         self._objects = MachineLayer.load(settings.objects).to(settings.device)
-        self._network = make_network(self._objects.design.network, settings.device)
+        self._network = make_split_network(self._objects.design.network, settings.device)
         design = PreviewDesign(
             objects=self._objects.decoder_id.hex(),
             channels=self._objects.design.sizes.channels,

@@ -1,0 +1,30 @@
+"""Every decoder that was ever released. A stream names its decoder by id, so rows and files are only ever added."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+FOLDER = Path(__file__).parent
+
+
+class Shipped(NamedTuple):
+    decoder_id: str
+    kind: str
+    """What it is for. A layer's is the label of its kind in a stream."""
+    file: str
+    depends_on: str | None = None
+    """The id of the part whose output it reads."""
+    current: bool = True
+    """Whether new streams use it. The others only decode."""
+
+    @property
+    def path(self) -> Path:
+        return FOLDER / self.file
+
+
+SHIPPED = (
+    Shipped("fec57c", "scene", "scene.safetensors"),
+    Shipped("8f6dd0", "objects", "objects.safetensors"),
+    Shipped("afc6d8", "preview", "preview.safetensors", depends_on="8f6dd0"),
+    Shipped("b5f4ee", "picture", "picture.safetensors", depends_on="afc6d8"),
+    Shipped("bab9c4", "temporal", "temporal.safetensors", depends_on="8f6dd0"),
+)
