@@ -19,8 +19,8 @@ from vcm.core.tensors import freeze, to_batch
 from vcm.core.types import Features, Pixels, Prediction, Size
 from vcm.data.images import size_of
 from vcm.system.files import digest, read_bytes
+from vcm_tasks.predictions import class_predictions
 
-TOP_CLASSES = 5
 _NO_LABEL = -1
 _WEIGHTS_SHA256 = "579344248a93e23026e6b78f1f6faf0bc1d282386f6c881cdbaacd49cabf77db"
 _STAGE_SHAPES = ((16, 2), (24, 4), (40, 8), (80, 16), (112, 16), (192, 32))
@@ -46,9 +46,6 @@ class Classifier(TaskNetwork):
 
     task = "classification"
     side = 224
-    crop_fraction = 1.0
-    """The part of the short side that the square covers."""
-    resample = Image.Resampling.BICUBIC
     mean: Sequence[float] = (127.0,) * 3
     deviation: Sequence[float] = (128.0,) * 3
 
@@ -61,24 +58,19 @@ class Classifier(TaskNetwork):
         return Size(self.side, self.side)
 
     def source_region(self, source: Size) -> tuple[float, float, float, float]:
-        half = min(source) * self.crop_fraction / 2
+        half = min(source) / 2
         return source.width / 2 - half, source.height / 2 - half, source.width / 2 + half, source.height / 2 + half
 
     def preprocess(self, image: Pixels) -> Tensor:
         region = self.source_region(size_of(image))
-        return self.normalise(
-            to_batch(np.array(Image.fromarray(image).resize((self.side,) * 2, self.resample, region)))
-        )
+        square = Image.fromarray(image).resize((self.side,) * 2, Image.Resampling.BICUBIC, region)
+        return self.normalise(to_batch(np.array(square)))
 
     def normalise(self, rgb: Tensor) -> Tensor:
         return (rgb - rgb.new_tensor(self.mean).view(3, 1, 1)) / rgb.new_tensor(self.deviation).view(3, 1, 1)
 
     def postprocess(self, outputs: Features, source: Size) -> list[Prediction]:
-        scores, indices = outputs["logits"][0].softmax(0).topk(min(TOP_CLASSES, len(self.categories)))
-        return [
-            Prediction(index, self.categories[index], round(score, 6))
-            for score, index in zip(scores.tolist(), indices.tolist(), strict=True)
-        ]
+        return class_predictions(self.categories, outputs["logits"][0].softmax(0))
 
     def distillation_loss(self, outputs: Features, teacher: Features) -> Tensor:
         return relative_error(outputs["last"], teacher["last"]) + class_divergence(outputs["logits"], teacher["logits"])

@@ -13,11 +13,11 @@ from vcm.core.tensors import freeze
 from vcm.core.types import Features, Pixels, Prediction, Size
 from vcm_tasks import yolox_losses
 from vcm_tasks.coco_categories import COCO_CATEGORIES
+from vcm_tasks.predictions import MIN_SCORE, coco_boxes
 from vcm_tasks.yolox import STRIDES, Yolox, decode_boxes, head_rows
 
 LONG_SIDE = 416
 PADDING_VALUE = 114
-MIN_SCORE = 0.01
 NMS_OVERLAP = 0.65
 
 _CLASS_INDEX = {category: index for index, category in enumerate(COCO_CATEGORIES)}
@@ -107,11 +107,10 @@ class YoloxNano(TaskNetwork):
 
     def _to_predictions(self, found: Detections, source: Size) -> list[Prediction]:
         corners = self._to_source(found.corners, source).clamp(min=0).minimum(found.corners.new_tensor(source * 2))
-        boxes = torch.cat([corners[:, :2], corners[:, 2:] - corners[:, :2]], 1).double().round(decimals=2)
-        ids = list(self.categories)
+        boxes, ids = coco_boxes(corners), list(self.categories)
         return [
             Prediction(ids[index], self.categories[ids[index]], round(score, 5), box)
-            for box, score, index in zip(boxes.tolist(), found.scores.tolist(), found.classes.tolist(), strict=True)
+            for box, score, index in zip(boxes, found.scores.tolist(), found.classes.tolist(), strict=True)
         ]
 
     def distillation_loss(self, outputs: Features, teacher: Features) -> Tensor:

@@ -1,4 +1,4 @@
-"""detectron2's Faster and Mask R-CNN with a feature pyramid, MPEG's X101-FPN among them."""
+"""detectron2's Faster, Mask and Keypoint R-CNN with a feature pyramid, MPEG's X101-FPN among them."""
 
 import copy
 from pathlib import Path
@@ -17,7 +17,8 @@ from vcm.data.images import resize, size_of
 from vcm.data.text import read_names
 from vcm.system.files import cache_folder, digest, make_folder
 from vcm_tasks.coco_categories import COCO_CATEGORIES
-from vcm_tasks.pyramid import MIN_SCORE, PyramidDetector, PyramidSplit
+from vcm_tasks.predictions import Score
+from vcm_tasks.pyramid import PyramidDetector, PyramidSplit
 from vcm_tasks.zoo_weights import HUB, RANDOM, from_hub, load_state, read_state, seeded
 
 _INSTALL = "pip install --no-build-isolation git+https://github.com/facebookresearch/detectron2.git 'setuptools<81'"
@@ -57,7 +58,10 @@ def _zoo_weights(name: str) -> Path:
 
 
 class Detectron2Network(PyramidDetector):
-    """`split=fpn` codes P2 to P5, as MPEG's feature coding does; `split=backbone` codes res2 to res5."""
+    """`split=fpn` codes P2 to P5, as MPEG's feature coding does; `split=backbone` codes res2 to res5.
+
+    The least `score` is the config's unless one is given: 0.05 throughout the model zoo, as in MPEG's conditions.
+    """
 
     def __init__(
         self,
@@ -66,13 +70,17 @@ class Detectron2Network(PyramidDetector):
         weights: str = HUB,
         classes: Path | None = None,
         size: PositiveInt | None = None,
+        score: Score | None = None,
     ) -> None:
         self._config = config = _config(name)
         from detectron2.modeling import build_model
 
-        self.categories = dict(enumerate(read_names(classes))) if classes else COCO_CATEGORIES
-        config.MODEL.DEVICE, config.MODEL.ROI_HEADS.SCORE_THRESH_TEST = "cpu", MIN_SCORE
-        config.MODEL.ROI_HEADS.NUM_CLASSES = len(self.categories)
+        self.task = "segmentation" if config.MODEL.MASK_ON else "pose" if config.MODEL.KEYPOINT_ON else "detection"
+        stock = {1: "person"} if config.MODEL.KEYPOINT_ON else COCO_CATEGORIES
+        self.categories = dict(enumerate(read_names(classes))) if classes else stock
+        config.MODEL.DEVICE, config.MODEL.ROI_HEADS.NUM_CLASSES = "cpu", len(self.categories)
+        if score is not None:
+            config.MODEL.ROI_HEADS.SCORE_THRESH_TEST = score
         if size:
             config.INPUT.MIN_SIZE_TEST, config.INPUT.MAX_SIZE_TEST = size, size * 1333 // 800
         with seeded():
@@ -80,8 +88,7 @@ class Detectron2Network(PyramidDetector):
         if weights != RANDOM:
             path = _zoo_weights(name) if weights == HUB else Path(weights)
             load_state(self.module, read_state(path), path)
-        self.task, self._split = "segmentation" if config.MODEL.MASK_ON else "detection", split
-        self.alignment = self._model.backbone.size_divisibility
+        self._split, self.alignment = split, self._model.backbone.size_divisibility
         freeze(self.module)
         self.feature_shapes = self._probe_shapes()
 
@@ -127,7 +134,8 @@ class Detectron2Network(PyramidDetector):
         (found,), _ = self._model.roi_heads(images, outputs, proposals)
         found = detector_postprocess(found, source.height, source.width)
         ids = list(self.categories)
-        masks = found.pred_masks if found.has("pred_masks") else None
-        return self._predictions(
-            found.pred_boxes.tensor, found.scores, [ids[index] for index in found.pred_classes.tolist()], masks
-        )
+        masks, keypoints = (found.get_fields().get(name) for name in ("pred_masks", "pred_keypoints"))
+        if keypoints is not None:  # COCO counts from the first pixel's centre, and detectron2 from its corner.
+            keypoints = keypoints - keypoints.new_tensor([0.5, 0.5, 0])
+        categories = [ids[index] for index in found.pred_classes.tolist()]
+        return self._predictions(found.pred_boxes.tensor, found.scores, categories, masks, keypoints)

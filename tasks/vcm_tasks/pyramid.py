@@ -11,8 +11,8 @@ from vcm.core.interfaces import FeatureShape, TaskNetwork
 from vcm.core.losses import feature_error
 from vcm.core.types import Features, Prediction, Size
 from vcm.data.masks import encode_mask
+from vcm_tasks.predictions import object_predictions
 
-MIN_SCORE = 0.01
 PyramidSplit = Literal["fpn", "backbone"]
 
 _PROBE_SIDE = 128
@@ -40,18 +40,8 @@ class PyramidDetector(ProbedNetwork):
         return Size(*(-(-side // self.alignment) * self.alignment for side in self.content_size(source)))
 
     def _predictions(
-        self, corners: Tensor, scores: Tensor, categories: Sequence[int], masks: Tensor | None
+        self, corners: Tensor, scores: Tensor, categories: Sequence[int], masks: Tensor | None, keypoints: Tensor | None
     ) -> list[Prediction]:
-        """From boxes and binary masks in source pixels."""
-        boxes = torch.cat([corners[:, :2], corners[:, 2:] - corners[:, :2]], 1).double().round(decimals=2).tolist()
-        return [
-            Prediction(
-                categories[row],
-                self.categories[categories[row]],
-                round(scores[row].item(), 5),
-                boxes[row],
-                None if masks is None else encode_mask(masks[row].cpu().numpy()),
-            )
-            for row in scores.argsort(descending=True, stable=True).tolist()
-            if scores[row] >= MIN_SCORE and categories[row] in self.categories
-        ]
+        """From boxes, binary masks and keypoints in source pixels."""
+        encoded = None if masks is None else [encode_mask(mask) for mask in masks.cpu().numpy()]
+        return object_predictions(self.categories, corners, scores, categories, encoded, keypoints)

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
+from PIL import Image
 from pydantic import PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -19,14 +21,16 @@ from vcm.core.losses import class_divergence
 from vcm.core.tensors import freeze, to_batch
 from vcm.core.types import Features, Pixels, Prediction, Size
 from vcm.data.images import size_of
-from vcm.data.masks import encode_mask
 from vcm.data.text import read_names
-from vcm_tasks.pyramid import MIN_SCORE, ProbedNetwork, PyramidDetector
+from vcm_tasks.framing import Framing
+from vcm_tasks.predictions import MIN_SCORE, semantic_predictions
+from vcm_tasks.pyramid import ProbedNetwork, PyramidDetector
+from vcm_tasks.torchvision_weights import model_from_file
 from vcm_tasks.zoo_classifiers import ZooClassifier
-from vcm_tasks.zoo_weights import HUB, RANDOM, from_hub, load_state, read_state, seeded
+from vcm_tasks.zoo_weights import HUB, RANDOM, from_hub, seeded
 
 _MEAN, _DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
-_NOT_OBJECTS = ("__background__", "N/A")
+_NOT_OBJECTS = ("__background__", "N/A", "no person")
 
 
 def _normalised(rgb: Tensor) -> Tensor:
@@ -54,7 +58,8 @@ class TorchvisionDetector(PyramidDetector):
             raise UsageError(unknown("split", split, ("fpn", "backbone")))
         self.module, self._model, self._split = model, model, split
         has_masks = hasattr(model, "roi_heads") and model.roi_heads.has_mask()
-        self.task = "segmentation" if has_masks else "detection"
+        has_keypoints = hasattr(model, "roi_heads") and model.roi_heads.has_keypoint()
+        self.task = "segmentation" if has_masks else "pose" if has_keypoints else "detection"
         self.categories = {number: name for number, name in enumerate(names) if name not in _NOT_OBJECTS}
         getattr(model, "roi_heads", model).score_thresh = MIN_SCORE
         freeze(model)
@@ -107,7 +112,10 @@ class TorchvisionDetector(PyramidDetector):
         }
         (found,) = rest([blank.expand(3, source.height, source.width)])
         masks = found["masks"][:, 0] > 0.5 if "masks" in found else None
-        return self._predictions(found["boxes"], found["scores"], found["labels"].tolist(), masks)
+        keypoints = None
+        if "keypoints" in found:
+            keypoints = torch.cat([found["keypoints"][..., :2], found["keypoints_scores"].sigmoid()[..., None]], 2)
+        return self._predictions(found["boxes"], found["scores"], found["labels"].tolist(), masks, keypoints)
 
 
 class TorchvisionSemantic(ProbedNetwork):
@@ -143,18 +151,7 @@ class TorchvisionSemantic(ProbedNetwork):
 
     def postprocess(self, outputs: Features, source: Size) -> list[Prediction]:
         confidence, classes = F.interpolate(outputs["logits"], source[::-1], mode="bilinear")[0].softmax(0).max(0)
-        masks = {index: classes == index for index in classes.unique().tolist()}
-        predictions = [
-            Prediction(
-                index,
-                self.categories[index],
-                round(confidence[mask].mean().item(), 5),
-                None,
-                encode_mask(mask.cpu().numpy()),
-            )
-            for index, mask in masks.items()
-        ]
-        return sorted(predictions, key=lambda prediction: -prediction.score)
+        return semantic_predictions(self.categories, classes, confidence)
 
     def distillation_loss(self, outputs: Features, teacher: Features) -> Tensor:
         divergence = class_divergence(outputs["logits"], teacher["logits"]).mean((1, 2))
@@ -188,21 +185,22 @@ def torchvision_network(
         options["weights_backbone"] = None
     if family == "detection" and size:
         options |= {"min_size": size, "max_size": size * 1333 // 800}
+    preset = stock.transforms()
+    if name.startswith("vit_") and weights != HUB:
+        options["image_size"] = size or preset.crop_size[0]
     with seeded():
         if weights == HUB:  # torchvision reads its hub's files with weights_only=True.
             model = from_hub(f"torchvision:{name}", lambda: models.get_model(name, weights=stock, **options), stock.url)
-        else:
+        elif weights == RANDOM:
             model = models.get_model(name, weights=None, **options)
-    if weights not in (HUB, RANDOM):
-        load_state(model, read_state(Path(weights)), weights)
+        else:
+            model = model_from_file(name, weights, options)
     if family == "detection":
         return TorchvisionDetector(model, split or "fpn", names)
-    preset = stock.transforms()
     if family == "semantic":
         if split not in (None, "backbone"):
             raise UsageError(unknown("split", str(split), ["backbone"]))
         return TorchvisionSemantic(model, size or preset.resize_size[0], names)
-    side, fraction = size or preset.crop_size[0], preset.crop_size[0] / preset.resize_size[0]
-    return ZooClassifier(
-        model, split, side, fraction, preset.interpolation.value, (preset.mean, preset.std), names if classes else None
-    )
+    side, resample = size or preset.crop_size[0], Image.Resampling[preset.interpolation.value.upper()]
+    framing = Framing(side, side * preset.resize_size[0] // preset.crop_size[0], resample)
+    return ZooClassifier(model, split, framing, (preset.mean, preset.std), names if classes else None)

@@ -1,5 +1,6 @@
 """Any timm classifier, and the wrapper that torchvision's classifiers share with them."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,13 +12,15 @@ from pydantic import PositiveInt
 from timm.data import resolve_model_data_config
 from torch import Tensor, nn
 
-from vcm.core.errors import UsageError, unknown
-from vcm.core.tensors import freeze
-from vcm.core.types import Features
+from vcm.core.errors import UsageError, VcmError, unknown
+from vcm.core.tensors import freeze, to_batch
+from vcm.core.types import Features, Pixels, Size
 from vcm.data.text import read_names
 from vcm_tasks.classifier import Classifier
 from vcm_tasks.cutting import Cut
-from vcm_tasks.zoo_weights import HUB, RANDOM, from_hub, load_state, read_state, seeded
+from vcm_tasks.framing import Framing
+from vcm_tasks.reduced_precision import Precision, computing_in, store_in
+from vcm_tasks.zoo_weights import HUB, RANDOM, first_line, from_hub, load_state, read_state, seeded
 
 
 class ZooClassifier(Classifier):
@@ -25,19 +28,21 @@ class ZooClassifier(Classifier):
         self,
         model: nn.Module,
         split: str | None,
-        side: int,
-        crop_fraction: float,
-        interpolation: str,
+        framing: Framing,
         normalisation: tuple[Sequence[float], Sequence[float]],
         names: Sequence[str] | None,
+        precision: Precision = "float32",
     ) -> None:
-        self.module, self.side, self.crop_fraction = model, side, min(1.0, crop_fraction)
-        self.resample = Image.Resampling[interpolation.upper()]
+        self.module, self.side, self._framing, self._precision = model, framing.side, framing, precision
         self.mean, self.deviation = ([255 * value for value in values] for values in normalisation)
         freeze(model)
         with torch.no_grad():
-            self._cut = Cut(model, side, split)
-            self._name_classes(model(torch.zeros(1, 3, side, side)).shape[1])
+            try:
+                self._name_classes(model(torch.zeros(1, 3, self.side, self.side)).shape[1])
+            except (RuntimeError, AssertionError) as error:
+                raise UsageError(f"this network cannot take size={self.side}: {first_line(error)}") from error
+            self._cut = Cut(model, self.side, split)
+        store_in(precision, model)
         if names and len(names) != len(self.categories):
             raise UsageError(f"classes= names {len(names)} classes, but these weights give {len(self.categories)}")
         if names:
@@ -45,15 +50,47 @@ class ZooClassifier(Classifier):
         self.feature_shapes = {f"{self._cut.name}/{key}": shape for key, shape in self._cut.shapes.items()}
 
     def identity(self) -> dict[str, Any]:
-        preprocessing = [self.side, self.crop_fraction, self.resample.name, *self.mean, *self.deviation]
+        preprocessing = [*self._framing.describe(), *self.mean, *self.deviation]
         return {**super().identity(), "split": self._cut.name, "preprocessing": preprocessing}
 
+    def source_region(self, source: Size) -> tuple[float, float, float, float]:
+        return self._framing.region(source)
+
+    def preprocess(self, image: Pixels) -> Tensor:
+        return self.normalise(to_batch(self._framing.of(image)))
+
     def front(self, batch: Tensor) -> Features:
-        return {f"{self._cut.name}/{key}": value for key, value in self._cut.front(batch).items()}
+        with computing_in(self._precision, batch):
+            return {f"{self._cut.name}/{key}": value.float() for key, value in self._cut.front(batch).items()}
 
     def tail(self, features: Features) -> Features:
-        logits = self._cut.tail({name.rpartition("/")[2]: value for name, value in features.items()})
+        with computing_in(self._precision, next(iter(features.values()))):
+            logits = self._cut.tail({name.rpartition("/")[2]: value for name, value in features.items()}).float()
         return {"last": logits[:, None, :, None], "logits": logits}
+
+
+def _stock_config(name: str) -> Any:
+    if not timm.is_model(name):
+        raise UsageError(unknown("timm model", name, timm.list_models()))
+    try:
+        return timm.get_pretrained_cfg(name)
+    except RuntimeError as error:
+        tagged = timm.list_pretrained(f"{name.partition('.')[0]}.*")
+        raise UsageError(unknown("timm model", name, tagged)) from error
+
+
+def _from_file(name: str, path: str, options: dict[str, Any], sized: dict[str, int]) -> nn.Module:
+    """The file's position embeddings may be for the size that is asked for, or for the model's usual one."""
+    state, model = read_state(Path(path)), timm.create_model(name, **options, **sized)
+    try:
+        load_state(model, state, path)
+    except VcmError:
+        if not sized or not hasattr(model, "set_input_size"):
+            raise
+        model = timm.create_model(name, **options)
+        load_state(model, state, path)
+        model.set_input_size(img_size=(sized["img_size"],) * 2)
+    return model
 
 
 def timm_network(
@@ -62,21 +99,27 @@ def timm_network(
     weights: str = HUB,
     classes: Path | None = None,
     size: PositiveInt | None = None,
+    precision: Precision = "float32",
 ) -> ZooClassifier:
-    if not timm.is_model(name):
-        raise UsageError(unknown("timm model", name, timm.list_models()))
+    stock = _stock_config(name)
     names = read_names(classes) if classes else None
     options: dict[str, Any] = {"num_classes": len(names)} if names else {}
+    sized: dict[str, Any] = {"img_size": size} if size and stock and stock.fixed_input_size else {}
     with seeded():
         if weights == HUB:
             where = f"model.safetensors of timm/{name} from the Hugging Face hub"
-            model = from_hub(f"timm:{name}", lambda: timm.create_model(name, pretrained=True), where)
+            model = from_hub(f"timm:{name}", lambda: timm.create_model(name, pretrained=True, **sized), where)
+        elif weights == RANDOM:
+            model = timm.create_model(name, **options, **sized)
         else:
-            model = timm.create_model(name, **options)
-    if weights not in (HUB, RANDOM):
-        load_state(model, read_state(Path(weights)), weights)
+            model = _from_file(name, weights, options, sized)
     data = resolve_model_data_config(model)
     side = size or data["input_size"][-1]
-    return ZooClassifier(
-        model, split, side, data["crop_pct"], data["interpolation"], (data["mean"], data["std"]), names
+    framing = Framing(
+        side,
+        math.floor(side / data["crop_pct"]),
+        Image.Resampling[data["interpolation"].upper()],
+        data["crop_mode"],
+        tuple(round(255 * value) if data["crop_mode"] == "border" else 0 for value in data["mean"]),
     )
+    return ZooClassifier(model, split, framing, (data["mean"], data["std"]), names, precision)

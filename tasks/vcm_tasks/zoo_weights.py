@@ -27,6 +27,10 @@ def seeded() -> Iterator[None]:
         yield
 
 
+def first_line(error: Exception) -> str:
+    return (str(error).strip().splitlines() or [type(error).__name__])[0][:160]
+
+
 def from_hub(name: str, download: Callable[[], Any], where: str) -> Any:
     try:
         return download()
@@ -64,7 +68,7 @@ def read_state(path: Path) -> dict[str, Tensor]:
         )
         return {name.removeprefix("module."): torch.as_tensor(value) for name, value in state.items()}
     except Exception as error:  # Unpickling bad bytes can raise almost anything.
-        raise VcmError(f"{path}: not a file of plain weights: {str(error).splitlines()[0][:120]}") from error
+        raise VcmError(f"{path}: not a file of plain weights: {first_line(error)}") from error
 
 
 def load_state(module: nn.Module, state: Mapping[str, Tensor], source: object) -> None:

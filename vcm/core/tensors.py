@@ -14,7 +14,10 @@ from vcm.core.types import Features, Pixels
 def tensor_digest(tensors: Mapping[str, Tensor], prefix: str = "") -> str:
     hasher = hashlib.sha256(prefix.encode())
     for name in sorted(tensors):
-        array = tensors[name].detach().cpu().contiguous().numpy()
+        tensor = tensors[name].detach().cpu().contiguous()
+        array = (
+            tensor.view(torch.int16) if tensor.dtype == torch.bfloat16 else tensor
+        ).numpy()  # NumPy lacks the type.
         hasher.update(f"{name}{array.shape}".encode())
         hasher.update(array.astype(array.dtype.newbyteorder("<")).tobytes())
     return hasher.hexdigest()

@@ -1,0 +1,24 @@
+# A feature layer for a network of another library: ResNet-50, split after its second stage.
+recipe: machine
+network: timm:resnet50.a1_in1k,split=layer2
+teacher: timm:resnet50.a1_in1k,split=layer2,precision=bfloat16
+data:
+  - {folder: photos/imagenet-samples, weight: 5}
+  - {folder: photos/imagen, weight: 2}
+  - photos/bsds500
+  - {folder: photos/coco-train, weight: 0.7}
+  - {folder: photos/coco-train-300, weight: 0.7}
+  - {folder: photos/osie, weight: 0.7}
+output: reports/weights/resnet50-layer2.safetensors
+sizes: {stride: 8, channels: 48, encoder_width: 96, encoder_blocks: 2, decoder_width: 128, decoder_blocks: 3, prior_width: 48}
+lambdas: [7, 3.6, 1.8, 0.9, 0.4, 0.15]
+crop: 160
+long_side: [220, 380]
+steps: 1400
+batch: 8
+reuse: 4
+feature_weight: 0.4
+learning_rate: 0.002
+validation_images: 64
+validate_every: 350
+statistics_crops: 160

@@ -1,0 +1,51 @@
+"""How a classifier's square is taken from an image, to the pixel as timm and torchvision take it."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from PIL import Image
+
+from vcm.core.types import Pixels, Size
+from vcm.data.images import size_of
+
+CropMode = Literal["center", "squash", "border"]
+
+
+@dataclass(frozen=True)
+class Framing:
+    """Scale the short side (`center`), both sides (`squash`) or the long side (`border`), then crop or pad."""
+
+    side: int
+    scaled_side: int
+    resample: Image.Resampling
+    mode: CropMode = "center"
+    fill: tuple[int, ...] = (0, 0, 0)
+
+    def describe(self) -> list[int | str]:
+        return [self.side, self.scaled_side, self.resample.name, self.mode, *self.fill]
+
+    def scaled(self, source: Size) -> Size:
+        if self.mode == "squash":
+            return Size(self.scaled_side, self.scaled_side)
+        if self.mode == "border":
+            return Size(*(max(1, round(side / (max(source) / self.scaled_side))) for side in source))
+        return Size(*(side * self.scaled_side // min(source) for side in source))
+
+    def _corner(self, scaled: Size) -> tuple[int, ...]:
+        """Of the square in the scaled image. It is negative where the image is padded."""
+        return tuple(
+            round((side - self.side) / 2) if side > self.side else -((self.side - side) // 2) for side in scaled
+        )
+
+    def region(self, source: Size) -> tuple[float, float, float, float]:
+        scaled = self.scaled(source)
+        (left, top), x, y = self._corner(scaled), source.width / scaled.width, source.height / scaled.height
+        return left * x, top * y, (left + self.side) * x, (top + self.side) * y
+
+    def of(self, image: Pixels) -> Pixels:
+        scaled = self.scaled(size_of(image))
+        left, top = self._corner(scaled)
+        square = Image.new("RGB", (self.side, self.side), self.fill)
+        square.paste(Image.fromarray(image).resize(scaled, self.resample), (-left, -top))
+        return np.array(square)
