@@ -53,7 +53,7 @@ class MaskRecipe(Recipe[MaskSample]):
         items = [
             item
             for source in settings.data
-            for item in open_dataset(source.folder, "segmentation").items
+            for item in open_dataset(source.folder, "segmentation", training=True).items
             if any(instance.segmentation and not instance.crowd for instance in item.instances)
         ]
         aside = held_out([item.path.name for item in items], settings.validation_images)

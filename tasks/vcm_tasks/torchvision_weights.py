@@ -25,10 +25,10 @@ def model_from_file(name: str, path: str, options: dict[str, Any]) -> nn.Module:
     )
     if isinstance(model, models.MNASNet):
         state._metadata = {"": {"version": _mnasnet_version(model, state)}}
-    if name in _TRAINED_WITHOUT_EPSILON:
-        # A file with a dead channel cannot have been used without an epsilon.
-        if all(value.min() > 0 for key, value in state.items() if key.endswith("running_var")):
-            _freeze_batch_norm(model, 0.0)
+    variances = (value for key, value in state.items() if key.endswith("running_var"))
+    # A file with a dead channel cannot have been used without an epsilon.
+    if name in _TRAINED_WITHOUT_EPSILON and all(variance.min() > 0 for variance in variances):
+        _freeze_batch_norm(model, 0.0)
     load_state(model, state, path)
     return model
 

@@ -194,6 +194,9 @@ class Codec(ABC):
     The constructor's typed keyword arguments are the keys of the codec's spec.
     """
 
+    codes_features = False
+    """Whether `decode` gives features, as `prepare` may decide. Reports then show the cost of the answers too."""
+
     def prepare(self, task: str, network: Network | None) -> None:  # noqa: B027
         """Learn what the streams are for. Called once, before anything else.
 
@@ -207,6 +210,17 @@ class Codec(ABC):
     @abstractmethod
     def identity(self) -> dict[str, Any]:
         """Everything but the image and the point that decides the bytes and their decoding. Caches are keyed by it."""
+
+    def decoder_identity(self) -> dict[str, Any]:
+        """What changes the decoding but not the bytes, such as a post-filter.
+
+        Keep it out of `identity`, and the codec reuses the cached streams.
+        """
+        return {}
+
+    def points_at_scale(self, scale: int) -> list[Point]:
+        """Further points, with `scale` in percent, for images so large that the network sees them below 25%."""
+        return []
 
     @abstractmethod
     def encode(self, image: Pixels, point: Point) -> bytes: ...
