@@ -2,10 +2,12 @@
 
 import os
 import platform
-from importlib.metadata import version
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
 _PACKAGES = ("vcm", "torch", "torchvision", "timm", "numpy", "pillow", "av", "constriction", "pycocotools", "scipy")
+_RUNTIMES = ("onnxruntime", "transformers", "detectron2")
 
 
 def _processor() -> str:
@@ -16,8 +18,12 @@ def _processor() -> str:
 
 
 def versions() -> dict[str, str]:
+    packages = {name: version(name) for name in _PACKAGES}
+    for name in _RUNTIMES:
+        with suppress(PackageNotFoundError):
+            packages[name] = version(name)
     return {
-        **{name: version(name) for name in _PACKAGES},
+        **packages,
         "python": platform.python_version(),
         "system": f"{platform.system()} {platform.machine()}",
         "processor": f"{_processor()}, {os.cpu_count()} cores",
