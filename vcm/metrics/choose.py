@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from vcm.metrics.classes import MeanOverlap, TopAccuracy
 from vcm.metrics.metric import Metric
 from vcm.metrics.picture import Fidelity
-from vcm.metrics.precision import CocoPrecision, OpenImagesPrecision
+from vcm.metrics.precision import CocoPrecision, KeypointPrecision, OpenImagesPrecision
 from vcm.metrics.tracking import TrackingAccuracy
 
 
@@ -17,6 +17,8 @@ def metric_for(task: str, protocol: str, category_ids: Mapping[int, int] | None 
         return TopAccuracy()
     if task == "tracking":
         return TrackingAccuracy()
+    if task == "pose":
+        return KeypointPrecision()
     if task == "semantic":
         return MeanOverlap(category_ids or {})
     return (OpenImagesPrecision if protocol == "open-images" else CocoPrecision)(masks=task == "segmentation")

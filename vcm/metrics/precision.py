@@ -10,13 +10,13 @@ from pycocotools import mask as coco_mask
 from pycocotools.coco import COCO
 from pycocotools.cocoeval import COCOeval
 
+from vcm.core.errors import VcmError
 from vcm.core.types import Prediction
 from vcm.data.dataset import Instance, Item
 from vcm.metrics.metric import Tally, TaskMetric, ratio
 
 _COCO_RECALLS = np.linspace(0, 1, 101)
 _COCO_THRESHOLDS = 10
-_COCO_MAX_DETECTIONS = 100
 _OPEN_IMAGES_OVERLAP = 0.5
 
 Found = tuple[int, float, int, int]
@@ -75,6 +75,7 @@ class CocoPrecision(TaskMetric):
     """pycocotools matches each image; the accumulation here gives its figures, and takes weights as well."""
 
     names = ("map", "map50")
+    _max_detections = 100
 
     def __init__(self, masks: bool) -> None:
         self._masks = masks
@@ -85,12 +86,18 @@ class CocoPrecision(TaskMetric):
         found: list[Found] = []
         for category in sorted({prediction.category_id for prediction in predictions} - set(present)):
             scores = sorted((one.score for one in predictions if one.category_id == category), reverse=True)
-            found += [(category, score, 0, 0) for score in scores[:_COCO_MAX_DETECTIONS]]
+            found += [(category, score, 0, 0) for score in scores[: self._max_detections]]
         for result in self._match(item, instances, [one for one in predictions if one.category_id in present]):
             values = 1 << np.arange(_COCO_THRESHOLDS)
             matched, ignored = values @ (result["dtMatches"] > 0), values @ result["dtIgnore"].astype(bool)
             found += [(result["category_id"], *row) for row in zip(result["dtScores"], matched, ignored, strict=True)]
-        return _tally(found, [instance.category for instance in instances if not instance.crowd])
+        return _tally(found, [instance.category for instance in instances if self._must_be_found(instance)])
+
+    def _must_be_found(self, instance: Instance) -> bool:
+        return not instance.crowd
+
+    def _evaluation(self, truths: COCO, found: COCO) -> COCOeval:
+        return COCOeval(truths, found, "segm" if self._masks else "bbox")
 
     def _match(self, item: Item, instances: list[Instance], predictions: list[Prediction]) -> list[dict[str, Any]]:
         if not predictions:
@@ -102,20 +109,53 @@ class CocoPrecision(TaskMetric):
                 "area": one.area,
                 "iscrowd": int(one.crowd),
                 "segmentation": one.segmentation,
+                "keypoints": one.keypoints,
             }
             for one in instances
         ]
         with contextlib.redirect_stdout(io.StringIO()):
             found = _as_coco([{**one.to_row(), "area": 1} for one in predictions], item)
-            evaluation = COCOeval(_as_coco(truths, item), found, "segm" if self._masks else "bbox")
+            evaluation = self._evaluation(_as_coco(truths, item), found)
             evaluation.params.catIds = sorted({one.category_id for one in predictions})
-            evaluation.params.areaRng, evaluation.params.maxDets = [[0, 1e10]], [_COCO_MAX_DETECTIONS]
+            evaluation.params.areaRng, evaluation.params.maxDets = [[0, 1e10]], [self._max_detections]
             evaluation.evaluate()
         return evaluation.evalImgs
 
     def score(self, tally: Tally, weights: np.ndarray) -> dict[str, np.ndarray]:
         precision = _mean_precision(tally, weights, _COCO_THRESHOLDS, _COCO_RECALLS)
         return {"map": precision.mean(1), "map50": precision[:, 0]}
+
+
+def _labelled_points(keypoints: Sequence[float] | None) -> int:
+    return sum(visibility > 0 for visibility in (keypoints or ())[2::3])
+
+
+class KeypointPrecision(CocoPrecision):
+    """COCO's AP by object keypoint similarity. Objects with no labelled keypoint are regions to ignore.
+
+    Seventeen keypoints are taken to be COCO's. Any other number share a tolerance of one over it, as in Ultralytics.
+    """
+
+    _max_detections = 20
+
+    def __init__(self) -> None:
+        super().__init__(masks=False)
+
+    def _must_be_found(self, instance: Instance) -> bool:
+        return not instance.crowd and _labelled_points(instance.keypoints) > 0
+
+    def _evaluation(self, truths: COCO, found: COCO) -> COCOeval:
+        count = len(found.anns[1].get("keypoints", ())) // 3
+        for truth in truths.anns.values():
+            truth["num_keypoints"] = _labelled_points(truth["keypoints"])
+            if not truth["num_keypoints"]:
+                truth["keypoints"] = [0] * 3 * count
+            elif (labelled := len(truth["keypoints"]) // 3) != count:
+                raise VcmError(f"the labels have {labelled} keypoints an object, but the network gives {count}")
+        evaluation = COCOeval(truths, found, "keypoints")
+        if count != len(evaluation.params.kpt_oks_sigmas):
+            evaluation.params.kpt_oks_sigmas = np.ones(count) / count
+        return evaluation
 
 
 class OpenImagesPrecision(TaskMetric):
