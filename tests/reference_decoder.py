@@ -200,6 +200,8 @@ def clip_latents(objects, temporal, data):
         if data[offset : offset + 3] == b"\xb6\x43\x10":
             frame, width, height, quality = struct.unpack_from(">IHH5xB", data, offset + 3)
             offset += 26
+        elif data[offset : offset + 3] == b"\xb6\x43\x13":
+            offset += 21
         elif data[offset : offset + 3] == b"\xb6\x43\x11":
             offset += 19 + struct.unpack_from(">I", data, offset + 9)[0]
         else:

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import TYPE_CHECKING
 
-import numpy as np
-from PIL import Image, ImageOps
+from PIL import Image
 
 from vcm.codec.stream.container import Stream
-from vcm.core.errors import UsageError, naming
+from vcm.core.errors import naming
 from vcm.core.types import Pixels, Prediction
-from vcm.data.images import read_image, to_pixels
+from vcm.data.images import as_pixels
 from vcm.system.files import PathLike, read_bytes
 
 if TYPE_CHECKING:
@@ -39,17 +37,6 @@ def opened(stream: bytes | PathLike) -> Iterator[bytes]:
             yield read_bytes(stream)
 
 
-def as_pixels(image: Pixels | Image.Image | PathLike) -> Pixels:
-    if isinstance(image, str | os.PathLike):
-        return read_image(image)
-    if isinstance(image, Image.Image):
-        return to_pixels(ImageOps.exif_transpose(image))
-    array = np.asarray(image)
-    if array.dtype != np.uint8 or not (array.ndim == 2 or (array.ndim == 3 and array.shape[2] in (3, 4))):
-        raise UsageError(f"an image array must be uint8, height x width x 3, not {array.dtype} {array.shape}")
-    return array if array.shape[2:] == (3,) else to_pixels(Image.fromarray(array))
-
-
 def encode(
     image: Pixels | Image.Image | PathLike,
     uses: str | Iterable[str] = "all",
@@ -60,13 +47,15 @@ def encode(
     picture_codec: PictureCodec = "learned",
     effort: int = 0,
     model: Model | None = None,
+    sample_range: tuple[float, float] | None = None,
 ) -> bytes:
     """Code an image into a stream with the layers that `uses` need.
 
     `quality` (1 to 6, default 3) holds for every layer unless `picture_quality` is given. `bpp` chooses whichever
     qualities are not given, so that the whole stream has that rate. `effort` (0 to 10) trades time for fewer bits.
+    `sample_range` gives the values of deep samples that become black and white.
     """
-    pixels = as_pixels(image)
+    pixels = as_pixels(image, sample_range)
     from vcm.codec.encoder import encode_image
 
     return encode_image(model or shipped_model(), pixels, uses, quality, bpp, picture_quality, picture_codec, effort)

@@ -63,11 +63,11 @@ def find_route(model: Model, stream: Stream, task: str) -> Route:
         raise UsageError(unknown("task", task, MACHINE_TASKS))
     for head in model.heads:
         for coded in stream.layers:
-            if head.design.task == task and head.design.layer == coded.decoder_id.hex():
+            if head.design.task == task and head.depends_on == coded.decoder_id.hex():
                 return Route(coded, head, head.design.network)
-    for layer in model.machine_layers(Kind.CUSTOM):
+    for layer in model.custom_layers_for(task):
         for coded in stream.layers:
-            if coded.decoder_id == layer.decoder_id and model.network(layer.design.network).task == task:
+            if coded.decoder_id == layer.decoder_id:
                 return Route(coded, None, layer.design.network)
     if task not in MACHINE_USES:
         raise StreamError(f"no layer of the stream serves the task {task} with this model; it needs a trained head")
@@ -93,6 +93,6 @@ def decode_features(model: Model, stream: Stream, route: Route, network: TaskNet
 def infer_stream(model: Model, stream: Stream, task: str, network_spec: str | None = None) -> list[Prediction]:
     route = find_route(model, stream, task)
     network = model.network(network_spec or route.network)
-    if network.task != task:
+    if not network.serves(task):
         raise UsageError(f"{network_spec} is a network for {network.task}, not for {task}")
     return network.predict(decode_features(model, stream, route, network), stream.size)

@@ -10,6 +10,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from vcm.codec.blank import without_blank
 from vcm.codec.effort import MAX_EFFORT, optimise_for_task, optimise_picture
 from vcm.codec.layers.machine_layer import MachineLayer
 from vcm.codec.layers.preview import GREY
@@ -85,6 +86,8 @@ class ImageEncoder:
             latent = optimise_for_task(layer, teacher, features, size, quality, self._effort)
         else:
             latent = layer.analyse(features, size, quality)
+        if kind_of(layer) == Kind.OBJECTS:
+            latent = without_blank(latent, self._image)
         payload, quantised = layer.compress(latent, quality)
         return Layer(kind_of(layer), quality, layer.decoder_id, payload), quantised
 

@@ -110,6 +110,12 @@ class Model:
     def machine_layers(self, kind: Kind) -> list[MachineLayer]:
         return list(self._parts(MachineLayer, kind.label))
 
+    def custom_layers_for(self, task: str) -> list[MachineLayer]:
+        """The user's layers whose network has this task. One for pose also detects, if no other does."""
+        tasks = {layer: self.network(layer.design.network).task for layer in self.machine_layers(Kind.CUSTOM)}
+        wanted = (task, "pose") if task == "detection" else (task,)
+        return [layer for name in wanted for layer in tasks if tasks[layer] == name]
+
     @property
     def objects(self) -> MachineLayer:
         return next(self._parts(MachineLayer, Kind.OBJECTS.label))

@@ -3,7 +3,7 @@
 import io
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -22,7 +22,7 @@ from vcm.codec.stream.clip_container import DEFAULT_INTRA_PERIOD, MAX_FRAME_STEP
 from vcm.codec.stream.container import Kind, Stream, stored_quality
 from vcm.codec.stream.uses import MACHINE_USES
 from vcm.core.errors import StreamError, UsageError
-from vcm.core.interfaces import Codec, Compute, DecodedFrame, TaskNetwork
+from vcm.core.interfaces import Codec, Compute, DecodedFrame, Network, TaskNetwork
 from vcm.core.tensors import count_multiply_adds, tensor_digest
 from vcm.core.types import Features, Pixels, Point
 from vcm.data.images import size_of
@@ -42,6 +42,7 @@ def _refuse(loss: Loss) -> None:
 class LearnedCodec(Codec):
     """Streams hold just the layers that the task needs. For pictures, the objects layer is at `objects_quality`.
 
+    A network reads a feature layer, or with `layer=picture`, or if it cannot be split, the decoded picture.
     `intra_period` and `frame_step` apply to clips.
     """
 
@@ -56,17 +57,21 @@ class LearnedCodec(Codec):
         device: str = "cpu",
         intra_period: Annotated[int, Field(ge=1, le=MAX_INTRA_PERIOD)] = DEFAULT_INTRA_PERIOD,
         frame_step: tuple[Annotated[int, Field(ge=1, le=MAX_FRAME_STEP)], ...] = (1,),
+        layer: Literal["features", "picture"] | None = None,
     ) -> None:
-        self._intra_period, self._frame_steps = intra_period, frame_step
+        self._intra_period, self._frame_steps, self._wanted = intra_period, frame_step, layer
         self._model = Model(model, encoder, device)
         self._qualities, self._picture, self._objects_quality, self._effort = quality, picture, objects_quality, effort
         self._network: TaskNetwork | None = None
         self._head: Head | None = None
 
-    def prepare(self, task: str, network: TaskNetwork | None) -> None:
-        self._task, self._network = task, network
-        if network is None:
+    def prepare(self, task: str, network: Network | None) -> None:
+        self._task = task
+        if network is None or self._wanted == "picture" or not (self._wanted or isinstance(network, TaskNetwork)):
             return
+        if not isinstance(network, TaskNetwork):
+            raise UsageError("vcm: this network reads only pictures, so it has no feature layer")
+        self._network, self.codes_features = network, True
         shapes = dict(network.feature_shapes)
         layers = {layer.decoder_id.hex(): layer for kind in Kind for layer in self._model.machine_layers(kind)}
         heads = [head for head in self._model.heads if head.design.features == shapes and head.design.layer in layers]
@@ -76,7 +81,9 @@ class LearnedCodec(Codec):
             layer for kind in kinds for layer in self._model.machine_layers(kind) if layer.design.features == shapes
         ]
         if not heads and not fitting:
-            raise UsageError("vcm: no layer or head of the model fits this network; train one and give it as model=")
+            raise UsageError(
+                "vcm: no layer or head of the model fits this network; give one as model=, or use layer=picture"
+            )
         self._layer: MachineLayer = layers[heads[0].design.layer] if heads else fitting[0]
 
     def points(self) -> list[Point]:
@@ -117,6 +124,8 @@ class LearnedCodec(Codec):
         return decode_features(self._model, stream, route, self._network)
 
     def clip_identity(self) -> dict[str, Any]:
+        if self._network is None:
+            raise UsageError("vcm: clips are measured through the objects layer, so they need its network")
         if self._layer is not self._model.objects or self._head or self._effort:
             raise UsageError("vcm: clips are coded with the objects layer, and with no head or effort")
         identity = {**self.identity(), "intra_period": self._intra_period}

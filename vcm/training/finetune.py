@@ -18,7 +18,7 @@ from vcm.codec.entropy.prior import Rounding
 from vcm.codec.layers.machine_layer import MachineLayer
 from vcm.codec.layers.quality import quality_weights, spread_qualities
 from vcm.codec.model import Model
-from vcm.codec.stream.container import QUALITY_COUNT, Kind
+from vcm.codec.stream.container import QUALITY_COUNT
 from vcm.codec.stream.uses import MACHINE_USES
 from vcm.codec.tuned_encoder import save_tuned_encoder
 from vcm.core.errors import UsageError, VcmError, unknown
@@ -46,6 +46,8 @@ _MAX_OBJECTS = 30
 class FinetuneSettings(TrainingSettings):
     recipe: str = "finetune"
     task: str
+    split: str | None = None
+    format: str | None = None
     classes: list[str] = []
     tune: Literal["encoder", "head", "both"] = "encoder"
     use_labels: bool = True
@@ -76,16 +78,15 @@ class _Tuning(nn.Module):
         super().__init__()
         self.layer, self.best = copy.deepcopy(layer), copy.deepcopy(layer)
         {"encoder": self.layer.encoder, "head": self.layer.adapter, "both": self.layer}[tune].requires_grad_(True)
-        self.register_buffer("lowest_cost", torch.tensor(math.inf, dtype=torch.float64))
+        self.register_buffer("lowest_cost", torch.tensor(math.inf))
 
 
 def _layer_for(model: Model, task: str) -> tuple[MachineLayer, str]:
     """The layer that serves a task, and the network that finishes it."""
     if task not in MACHINE_TASKS:
         raise UsageError(unknown("task", task, MACHINE_TASKS))
-    for layer in model.machine_layers(Kind.CUSTOM):
-        if model.network(layer.design.network).task == task:
-            return layer, layer.design.network
+    for layer in model.custom_layers_for(task):
+        return layer, layer.design.network
     if task not in MACHINE_USES:
         raise UsageError(f"the model has no layer for the task {task}; train one first")
     layer = model.machine_layers(MACHINE_USES[task])[0]
@@ -105,7 +106,10 @@ class FinetuneRecipe(Recipe[TuningSample]):
         self.module = _Tuning(layer, settings.tune)
         self._categories = category_ids(settings.classes, network) if settings.classes else set(network.categories)
 
-        dataset = open_dataset(settings.data[0].folder, settings.task)
+        dataset = open_dataset(
+            settings.data[0].folder, settings.task, split=settings.split, format=settings.format, training=True
+        )
+        self.notes = [dataset.describe()]
         self._classes = match_classes(dataset, network, {}, settings.classes)
         self._labelled = dataset.labelled and settings.use_labels
         aside = held_out([item.name for item in dataset.items], settings.validation_images)

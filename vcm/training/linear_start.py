@@ -17,7 +17,8 @@ _LOGISTIC_SCALE_PER_DEVIATION = 0.5
 
 
 def _rows(maps: Tensor) -> Tensor:
-    return maps.permute(0, 2, 3, 1).flatten(0, 2).double()
+    """On the CPU, since not every device has float64."""
+    return maps.permute(0, 2, 3, 1).flatten(0, 2).cpu().double()
 
 
 def _fisher(layer: MachineLayer, network: TaskNetwork, batches: Sequence[Features], size: Size) -> Tensor:
@@ -33,7 +34,7 @@ def _fisher(layer: MachineLayer, network: TaskNetwork, batches: Sequence[Feature
         gradients = gradients / gradients.norm(dim=1, keepdim=True).clamp(min=1e-20).sqrt()
         products.append(gradients.T @ gradients)
     fisher = torch.stack(products).sum(0)
-    return fisher / fisher.diagonal().mean() + _FISHER_FLOOR * torch.eye(len(fisher), device=fisher.device)
+    return fisher / fisher.diagonal().mean() + _FISHER_FLOOR * torch.eye(len(fisher))
 
 
 @torch.no_grad()
@@ -42,7 +43,7 @@ def start_from_linear_coder(
 ) -> None:
     layer.stacking.standardise(batches, size)
     rows = torch.cat([_rows(layer.stacking.stack(features, size)) for features in batches])
-    covariance = torch.cov(rows.T) + 1e-6 * torch.eye(rows.shape[1], device=rows.device)
+    covariance = torch.cov(rows.T) + 1e-6 * torch.eye(rows.shape[1])
 
     values, vectors = torch.linalg.eigh(_fisher(layer, network, batches, size))
     root = vectors * values.sqrt() @ vectors.T
@@ -55,7 +56,7 @@ def start_from_linear_coder(
     layer.encoder.linear.weight.copy_(analysis[..., None, None])
     layer.adapter.linear.weight.copy_((covariance @ analysis.T / variances)[..., None, None])
 
-    gains = _STRONGEST_CHANNEL_STEPS / variances[0].sqrt() * (lambdas / lambdas[-1])[:, None] ** _GAIN_EXPONENT
+    gains = _STRONGEST_CHANNEL_STEPS / variances[0].sqrt() * (lambdas / lambdas[-1]).cpu()[:, None] ** _GAIN_EXPONENT
     layer.encoder.log_gains.copy_(gains.log().expand(-1, channels))
     layer.adapter.log_gains.copy_(layer.encoder.log_gains)
-    layer.prior.raise_scales((gains * variances.sqrt() * _LOGISTIC_SCALE_PER_DEVIATION).log2())
+    layer.prior.raise_scales((gains * variances.sqrt() * _LOGISTIC_SCALE_PER_DEVIATION).log2().float().to(layer.device))

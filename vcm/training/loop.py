@@ -4,6 +4,7 @@ import io
 import json
 import os
 import pickle
+import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -75,6 +76,8 @@ class Trainer:
     def run(self) -> History:
         make_folder(self._settings.output.parent)
         with _process_group(self._settings.device) as rank:
+            for note in self._recipe.notes if rank == 0 and self._show_progress else ():
+                tqdm.write(note, file=sys.stderr)
             self._start(rank)
             self._train(rank)
             if rank == 0:

@@ -76,6 +76,9 @@ class Recipe(ABC, Generic[Sample]):
     module: nn.Module
     """Everything that a checkpoint must hold. Parameters that require gradients are trained."""
 
+    notes: Sequence[str] = ()
+    """What the user should know of the data, shown before training."""
+
     def initialise(self) -> None:
         """Set starting weights from the data. Not called on resume."""
 

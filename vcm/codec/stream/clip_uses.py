@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from vcm.codec.stream.clip_container import NO_DECODER, VERSION, ClipReader, End, Entry, Loss, Objects, Pictures
+from vcm.codec.stream.clip_container import NO_DECODER, VERSION, ClipReader, Clock, End, Entry, Loss, Objects, Pictures
 from vcm.codec.stream.container import VVC_DECODER_ID, Kind
 from vcm.codec.stream.uses import clip_kinds, parse_uses, uses_of
 from vcm.core.errors import StreamError
@@ -36,7 +36,7 @@ def extract(reader: ClipReader, uses: str | Iterable[str], start: int = 1) -> It
         elif isinstance(packet, Loss):
             if kept[packet.layer] and (packet.last is None or packet.last >= begun):
                 raise StreamError(f"{packet}; start after the damage to keep the rest")
-        elif isinstance(packet, End) or kept["objects" if isinstance(packet, Objects) else "picture"]:
+        elif isinstance(packet, End | Clock) or kept["objects" if isinstance(packet, Objects) else "picture"]:
             yield packet.to_bytes()
     if begun is None:
         raise StreamError(f"the clip has no intra frame at or after frame {start}")
@@ -52,13 +52,13 @@ def info(reader: ClipReader) -> dict[str, Any]:
         last = max(last, packet.frame + (packet.count - 1 if isinstance(packet, Pictures) else 0))
         if isinstance(packet, Entry):
             entries.append({"frame": packet.frame, "offset": reader.offset})
-        elif not isinstance(packet, End):
+        elif not isinstance(packet, End | Clock):
             sizes["objects" if isinstance(packet, Objects) else "picture"] += len(packet.payload)
-    frames = last + 1 - entry.frame
+    frames, seconds = last + 1 - entry.frame, reader.times.duration(last)
 
     def rates(length: int) -> dict[str, float]:
         bits = 8 * length / frames
-        return {"bytes": length, "bpp": bits / entry.size.pixels, "kbps": bits * float(entry.rate) / 1000}
+        return {"bytes": length, "bpp": bits / entry.size.pixels, "kbps": 8 * length / float(seconds) / 1000}
 
     layers: dict[str, dict[str, Any]] = {
         "objects": {"name": Kind.OBJECTS.label, "quality": entry.quality, "decoder_id": entry.objects_id.hex()},
@@ -73,7 +73,8 @@ def info(reader: ClipReader) -> dict[str, Any]:
         "version": VERSION,
         **entry.size._asdict(),
         "frames": frames,
-        "fps": float(entry.rate),
+        "fps": float(frames / seconds),
+        "seconds": float(seconds),
         "frame_step": entry.frame_step,
         **rates(reader.offset),
         "header_bytes": reader.offset - sum(sizes.values()),

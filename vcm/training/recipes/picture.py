@@ -64,7 +64,7 @@ class PictureRecipe(Recipe[PictureSample]):
             # Roughly what photos give: more in luma, at coarse levels and at high qualities.
             by_condition = torch.cat([torch.arange(QUALITY_COUNT) * 0.4, torch.arange(LEVELS) * 0.8 - 3])
             for prior in self.module.priors:
-                prior.raise_scales(by_condition[:, None] - torch.tensor([0, 0.5, 0.6] * 3))
+                prior.raise_scales((by_condition[:, None] - torch.tensor([0, 0.5, 0.6] * 3)).to(self.module.device))
         self.module.encoder.rate_weight.fill_(self.settings.rate_weight)
 
     def _crops(self, path: Path, count: int, random: np.random.Generator) -> list[PictureSample]:
