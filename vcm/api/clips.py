@@ -8,17 +8,21 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from vcm.api.images import as_pixels, shipped_model
+from vcm.api.images import shipped_model
 from vcm.codec.stream.clip_container import DEFAULT_INTRA_PERIOD, ClipReader, Loss
 from vcm.codec.stream.container import DEFAULT_QUALITY
 from vcm.core.errors import UsageError, VcmError, VcmWarning, naming, unknown
 from vcm.core.types import Pixels, Prediction
-from vcm.data.video.reader import CLIP_TASKS, DEFAULT_RATE, ClipOptions, frame_rate, open_clip
+from vcm.data.images import as_samples
+from vcm.data.samples import SampleRange, checked_range
+from vcm.data.video.clip import DEFAULT_RATE, ClipOptions, Notice, Shot, TimedFrame, frame_rate, warn, with_one_range
+from vcm.data.video.reader import CLIP_TASKS, open_clip
 from vcm.system.files import PIPE, PathLike
 
 if TYPE_CHECKING:
@@ -35,6 +39,8 @@ class Frame:
     pixels: Pixels
     fps: Fraction
     is_preview: bool
+    time: Fraction | None = None
+    """In seconds since the clip's first frame. Where the source's rate varied, `fps` alone does not give it."""
 
 
 @contextmanager
@@ -54,6 +60,22 @@ def _reporter(on_loss: Callable[[str], None] | None) -> Callable[[Loss], None]:
     return lambda loss: on_loss(str(loss)) if on_loss else warnings.warn(str(loss), VcmWarning, stacklevel=2)
 
 
+def _given_frames(frames: Iterable[Pixels], sample_range: SampleRange | None) -> Iterator[TimedFrame]:
+    shots = (Shot(as_samples(frame).view) for frame in frames)
+    for shot in with_one_range(lambda: shots, "the frames", sample_range, sample_range is None):
+        if isinstance(shot, Notice):
+            warn(shot)
+        else:
+            yield TimedFrame(shot(), None)
+
+
+def _until(frames: Iterable[TimedFrame], stop: Callable[[], bool] | None) -> Iterator[TimedFrame]:
+    for frame in frames:
+        yield frame
+        if stop and stop():
+            return
+
+
 def encode_clip(
     source: PathLike | Iterable[Pixels],
     uses: str | Iterable[str] = "all",
@@ -64,22 +86,32 @@ def encode_clip(
     frame_step: int = 1,
     model: Model | None = None,
     fps: Fraction | float | str | None = None,
+    frames: int | None = None,
+    stop: Callable[[], bool] | None = None,
+    on_loss: Callable[[str], None] | None = None,
+    sample_range: SampleRange | None = None,
     **layout: Any,
 ) -> Iterator[bytes]:
-    """Code a video file, a folder of frames, or frames as they come. Joined, the packets are the clip.
+    """Code a video file, an address, a folder of frames, or frames as they come. Joined, the packets are the clip.
 
-    With a `frame_step` above 1, the objects layer codes only every so-many-th frame. `layout` takes `size`,
-    `bit_depth`, `matrix` and `colour_range`, for files that do not state them.
+    With a `frame_step` above 1, the objects layer codes only every so-many-th frame. The clip ends early after
+    `frames` frames, or once `stop` returns true. Damage in the source is told to `on_loss`, or else as a `VcmWarning`.
+    `sample_range` gives the values of deep samples that become black and white. `layout` takes `size`, `bit_depth`,
+    `matrix` and `colour_range`, for files that do not state them, and `track`.
     """
     from vcm.codec.clip_encoder import ClipPlan, encode_frames
 
+    if frames is not None and frames < 1:
+        raise UsageError(f"the number of frames must be 1 or more, not {frames}")
     plan = ClipPlan.for_uses(uses, quality, picture_quality, intra_period, frame_step)
     if isinstance(source, str | os.PathLike):
-        clip = open_clip(source, ClipOptions(fps, **layout))
-        frames, rate = clip.frames(), clip.rate
+        clip = open_clip(source, ClipOptions(fps, sample_range=sample_range, **layout))
+        clip = replace(clip, report=lambda notice: on_loss(notice.text) if on_loss and notice.is_loss else warn(notice))
+        timed, rate = clip.timed_frames(), clip.rate
     else:
-        frames, rate = map(as_pixels, source), frame_rate(fps or DEFAULT_RATE)
-    return (packet.to_bytes() for packet in encode_frames(model or shipped_model(), frames, rate, plan))
+        timed, rate = _given_frames(source, checked_range(sample_range)), frame_rate(fps or DEFAULT_RATE)
+    packets = encode_frames(model or shipped_model(), _until(islice(timed, frames), stop), rate, plan)
+    return (packet.to_bytes() for packet in packets)
 
 
 def decode_clip(
@@ -98,7 +130,7 @@ def decode_clip(
         else:
             pictures = decode_pictures(reader, report)
         for number, pixels in pictures:
-            yield Frame(number, pixels, reader.first.rate, is_preview)
+            yield Frame(number, pixels, reader.first.rate, is_preview, reader.times.time_of(number))
 
 
 def infer_clip(

@@ -1,49 +1,60 @@
 """What encode, decode, infer and extract do with clips."""
 
+import signal
+import threading
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import TypeVar
 
 import vcm
 from vcm.api.clips import reading
-from vcm.cli.messages import complain, given
+from vcm.cli.inputs import CLIP_FLAGS
+from vcm.cli.messages import complain, complain_about, given
 from vcm.codec.stream import clip_uses
+from vcm.codec.stream.uses import CLIP_KINDS, parse_uses, uses_of
 from vcm.core.errors import UsageError
 from vcm.core.types import Prediction
-from vcm.data.video.reader import CLIP_SUFFIXES, sequence_info
+from vcm.data.video.clip import TimedFrame
+from vcm.data.video.detect import content_of
+from vcm.data.video.reader import is_live
 from vcm.data.video.writer import write_clip
-from vcm.system.files import PIPE, atomic_output
+from vcm.system.addresses import shown
+from vcm.system.files import atomic_output
 from vcm.system.progress import progress_bar
 
 T = TypeVar("T")
 
-_CLIP_FLAGS = ("intra_period", "frame_step", "fps", "size", "bit_depth", "matrix", "colour_range")
+_IMAGE_FLAGS = ("bpp", "effort")
 
 
 class Losses:
     """Says each loss at once, and remembers that there was one."""
 
-    def __init__(self, path: Path) -> None:
-        self._path, self.any = path, False
+    def __init__(self, source: Path | str) -> None:
+        self._name, self.any = shown(source), False
 
     def __call__(self, message: str) -> None:
-        complain(f"{self._path}: {message}")
+        complain_about(self._name, message)
         self.any = True
 
 
-def is_video(path: Path, arguments: Namespace) -> bool:
-    """A folder is one clip if it has a seqinfo.ini, if a clip's flag is given, or if the output is one stream."""
-    if path == PIPE or not path.is_dir():
-        return path == PIPE or path.suffix.lower() in CLIP_SUFFIXES or path.is_fifo() or bool(arguments.size)
-    to_one_stream = arguments.output == PIPE or (arguments.output.suffix == ".vcm" and not arguments.output.is_dir())
-    has_videos = any(file.suffix.lower() in CLIP_SUFFIXES for file in path.iterdir())
-    return bool(sequence_info(path)) or (not has_videos and (to_one_stream or bool(given(arguments, _CLIP_FLAGS))))
+def is_clip(source: Path | str, arguments: Namespace) -> bool:
+    """An animation may be meant as an image, so it is a clip only for tracking or with a clip's flag."""
+    if isinstance(source, str) or source.is_dir() or arguments.size or is_live(source):
+        return True
+    if (content := content_of(source)) != "animation":
+        return content == "video"
+    uses = parse_uses(arguments.uses)
+    needs_image = uses - {"all", *uses_of(CLIP_KINDS)} or any(getattr(arguments, flag) for flag in _IMAGE_FLAGS)
+    return not needs_image and ("tracking" in uses or bool(given(arguments, CLIP_FLAGS)))
 
 
-def _counted(items: Iterable[T], path: Path, arguments: Namespace, unit: str = "frame") -> Iterator[T]:
-    with progress_bar(path.name or "clip", None, not arguments.quiet, unit=unit, leave=False, delay=1) as bar:
+def _counted(items: Iterable[T], source: Path | str, arguments: Namespace, unit: str = "frame") -> Iterator[T]:
+    title = Path(shown(source)).name or "clip"
+    with progress_bar(title, None, not arguments.quiet, unit=unit, leave=False, delay=1) as bar:
         for item in items:
             yield item
             bar.update()
@@ -56,20 +67,47 @@ def _write_packets(target: Path, packets: Iterable[bytes]) -> None:
             file.flush()
 
 
-def encode(path: Path, target: Path, arguments: Namespace, model: "vcm.Model | None") -> None:
-    for flag in ("bpp", "effort"):
+@contextmanager
+def _ended_by_signal(ended: threading.Event, is_wanted: bool) -> Iterator[None]:
+    """The first Ctrl-C or SIGTERM only asks for the end, so that a recording is kept. A second acts as usual."""
+    can_listen = is_wanted and threading.current_thread() is threading.main_thread()
+    usual = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if can_listen}
+
+    def restore() -> None:
+        for number, handler in usual.items():
+            signal.signal(number, handler)
+
+    def ask(*_: object) -> None:
+        ended.set()
+        restore()
+
+    for number in usual:
+        signal.signal(number, ask)
+    try:
+        yield
+    finally:
+        restore()
+
+
+def encode(source: Path | str, target: Path, arguments: Namespace, model: "vcm.Model | None") -> bool:
+    for flag in _IMAGE_FLAGS:
         if getattr(arguments, flag):
-            raise UsageError(f"{path}: --{flag} is for images; set a clip's rate with --quality and --frame-step")
-    options = given(arguments, ("quality", "picture_quality", *_CLIP_FLAGS))
-    packets = vcm.encode_clip(path, arguments.uses, model=model, **options)
-    _write_packets(target, _counted(packets, path, arguments, "packet"))
+            raise UsageError(
+                f"{shown(source)}: --{flag} is for images; set a clip's rate with --quality and --frame-step"
+            )
+    options, losses = given(arguments, ("quality", "picture_quality", "sample_range", *CLIP_FLAGS)), Losses(source)
+    ended = threading.Event()
+    packets = vcm.encode_clip(source, arguments.uses, model=model, on_loss=losses, stop=ended.is_set, **options)
+    with _ended_by_signal(ended, is_live(source)):
+        _write_packets(target, _counted(packets, source, arguments, "packet"))
+    return losses.any
 
 
 def decode(path: Path, target: Path, arguments: Namespace, model: "vcm.Model | None") -> bool:
     losses = Losses(path)
     frames = vcm.decode_clip(path, model=model, on_loss=losses)
     first = next(frames)
-    numbered = ((frame.number, frame.pixels) for frame in chain([first], frames))
+    numbered = ((frame.number, TimedFrame(frame.pixels, frame.time)) for frame in chain([first], frames))
     write_clip(target, _counted(numbered, path, arguments), first.fps)
     if first.is_preview:
         complain(f"{path}: no picture layer, so {target} is a preview from the objects layer")

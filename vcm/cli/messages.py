@@ -12,6 +12,10 @@ def complain(message: object) -> None:
     print(f"vcm: {text}", file=sys.stderr)
 
 
+def complain_about(source: object, message: object) -> None:
+    complain(message if str(message).startswith(f"{source}: ") else f"{source}: {message}")
+
+
 def given(arguments: Namespace, keys: Iterable[str]) -> dict[str, Any]:
     """The flags that were given, so that the others keep a config's values or the defaults."""
     return {key: value for key in keys if (value := getattr(arguments, key, None)) is not None}

@@ -3,76 +3,48 @@
 import json
 import warnings
 from argparse import Namespace
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import vcm
 from vcm.api.streams import is_image_stream
 from vcm.cli import clip_commands
-from vcm.cli.messages import complain, given
+from vcm.cli.inputs import media_at, streams_at, targets_of
+from vcm.cli.messages import complain, complain_about, given
 from vcm.cli.rows import JsonRows, MotRows
 from vcm.codec.stream.container import stored_quality
 from vcm.codec.stream.uses import parse_uses
 from vcm.core.errors import UsageError, VcmError, naming
 from vcm.core.registry import DEFAULT_NETWORKS
-from vcm.data.images import IMAGE_SUFFIXES, write_image
-from vcm.data.video.reader import CLIP_SUFFIXES
-from vcm.system.files import PIPE, atomic_output, list_files, make_folder, refuse_overwriting, write_atomically
+from vcm.data.images import write_image
+from vcm.system.addresses import shown
+from vcm.system.files import atomic_output, refuse_overwriting, write_atomically
 from vcm.system.progress import progress_bar
 
-_STREAM_SUFFIXES = frozenset({".vcm"})
+Source = TypeVar("Source", bound=Path | str)
 
 
-def _inputs(source: Path, suffixes: frozenset[str]) -> list[Path]:
-    if source == PIPE:
-        return [source]
-    if not source.exists():
-        raise VcmError(f"{source}: no such file or folder")
-    found = list_files(source, suffixes) if source.is_dir() else [source]
-    if not found:
-        raise VcmError(f"{source}: holds no {'.vcm streams' if suffixes == _STREAM_SUFFIXES else 'images or video'}")
-    return found
-
-
-def _targets(arguments: Namespace, suffixes: frozenset[str], new_suffix: str, as_one: bool = False) -> dict[Path, Path]:
-    """Each input's output. Inputs that share a stem keep their whole names, so that none overwrites another."""
-    inputs = [arguments.input] if as_one else _inputs(arguments.input, suffixes)
-    if inputs == [arguments.input] and not arguments.output.is_dir():
-        targets = {inputs[0]: arguments.output}
-    else:
-        folder, stems, taken = make_folder(arguments.output), Counter(path.stem.casefold() for path in inputs), set()
-        targets = {}
-        for path in inputs:
-            name = path.stem if stems[path.stem.casefold()] == 1 else path.name
-            while name.casefold() in taken:
-                name += "_"
-            taken.add(name.casefold())
-            targets[path] = folder / (name + new_suffix)
-    for source, target in targets.items():
-        refuse_overwriting(source, target)
-    return targets
-
-
-def _for_each(arguments: Namespace, paths: Sequence[Path], work: Callable[[Path], bool | None]) -> int:
+def _for_each(arguments: Namespace, sources: Sequence[Source], work: Callable[[Source], bool | None]) -> int:
     """Name each file that fails and go on with the rest. Gives the number of failures, partial ones too."""
-    failures = 0
-    with progress_bar(arguments.handler[1], len(paths), len(paths) > 1 and not arguments.quiet, unit="file") as bar:
-        for path in paths:
-            with warnings.catch_warnings(record=True) as caught:
-                try:
-                    with naming(path):
-                        failures += bool(work(path))
-                except UsageError:
-                    raise
-                except VcmError as error:
-                    failures += 1
-                    with bar.external_write_mode():
-                        complain(error)
-            for warning in caught:
-                complain(f"{path}: {warning.message}")
+    failures, show = 0, len(sources) > 1 and not arguments.quiet
+    with progress_bar(arguments.handler[1], len(sources), show, unit="file") as bar, warnings.catch_warnings():
+
+        def tell(message: object, *_: Any, **__: Any) -> None:
+            with bar.external_write_mode():
+                complain_about(shown(source), message)
+
+        warnings.showwarning = tell
+        for source in sources:
+            try:
+                with naming(shown(source)):
+                    failures += bool(work(source))
+            except UsageError:
+                raise
+            except VcmError as error:
+                failures += 1
+                tell(error)
             bar.update()
     return failures
 
@@ -89,21 +61,29 @@ def encode(arguments: Namespace) -> bool:
     for quality in (arguments.quality, arguments.picture_quality):
         if quality is not None:
             stored_quality(quality)
-    as_one = arguments.input.is_dir() and clip_commands.is_video(arguments.input, arguments)
-    targets, model = _targets(arguments, IMAGE_SUFFIXES | CLIP_SUFFIXES, ".vcm", as_one), _model(arguments)
-    options = given(arguments, ("quality", "bpp", "picture_quality", "picture_codec", "effort"))
+    source, output = arguments.input, arguments.output
+    targets = dict[Path | str, Path]()
+    if isinstance(source, Path):
+        targets.update(targets_of(media_at(source, arguments), source, output, ".vcm").items())
+    elif output.is_dir():
+        raise UsageError(f"{output}: is a folder; give a file to hold the clip from an address")
+    else:
+        targets[source] = output
+    options = given(arguments, ("quality", "bpp", "picture_quality", "picture_codec", "effort", "sample_range"))
+    model = _model(arguments)
 
-    def work(path: Path) -> None:
-        if as_one or clip_commands.is_video(path, arguments):
-            clip_commands.encode(path, targets[path], arguments, model)
-        else:
-            write_atomically(targets[path], vcm.encode(path, uses, model=model, **options))
+    def work(path: Path | str) -> bool:
+        if clip_commands.is_clip(path, arguments):
+            return clip_commands.encode(path, targets[path], arguments, model)
+        write_atomically(targets[path], vcm.encode(path, uses, model=model, **options))
+        return False
 
     return _for_each(arguments, list(targets), work) > 0
 
 
 def decode(arguments: Namespace) -> bool:
-    targets, model = _targets(arguments, _STREAM_SUFFIXES, ".png"), _model(arguments)
+    targets = targets_of(streams_at(arguments.input), arguments.input, arguments.output, ".png")
+    model = _model(arguments)
 
     def work(path: Path) -> bool:
         if not is_image_stream(path):
@@ -134,7 +114,7 @@ def _wanted_labels(arguments: Namespace, model: "vcm.Model | None", as_mot: bool
 
 
 def infer(arguments: Namespace) -> bool:
-    paths, model = _inputs(arguments.input, _STREAM_SUFFIXES), _model(arguments)
+    paths, model = streams_at(arguments.input), _model(arguments)
     as_mot = arguments.format == "mot" or (not arguments.format and arguments.output.suffix.lower() == ".txt")
     if as_mot and (len(paths) > 1 or is_image_stream(paths[0])):
         raise UsageError(f"{arguments.output}: MOTChallenge text holds one clip; write JSON for {arguments.input}")
@@ -149,8 +129,9 @@ def infer(arguments: Namespace) -> bool:
             frames: Iterable[list[vcm.Prediction]] = [found[:1] if arguments.task == "classification" else found]
         else:
             frames = clip_commands.predictions(path, arguments, model, losses)
+        name = path.name if path == arguments.input else path.relative_to(arguments.input).as_posix()
         for predictions in frames:
-            rows.add(path.name, [one for one in predictions if labels is None or one.label in labels])
+            rows.add(name, [one for one in predictions if labels is None or one.label in labels])
         read.append(path)
         return losses.any
 
@@ -164,7 +145,8 @@ def infer(arguments: Namespace) -> bool:
 
 
 def extract(arguments: Namespace) -> bool:
-    uses, targets = parse_uses(arguments.uses), _targets(arguments, _STREAM_SUFFIXES, ".vcm")
+    uses, source, output = parse_uses(arguments.uses), arguments.input, arguments.output
+    targets = targets_of(streams_at(source, output), source, output, ".vcm")
 
     def work(path: Path) -> None:
         if is_image_stream(path):

@@ -1,5 +1,6 @@
 """From frames to the packets of a `.vcm` clip."""
 
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -8,6 +9,7 @@ from itertools import chain
 
 import torch
 
+from vcm.codec.blank import without_blank
 from vcm.codec.entropy.fixed_point import UNIT
 from vcm.codec.layers.temporal import Memory
 from vcm.codec.model import Model
@@ -19,6 +21,7 @@ from vcm.codec.stream.clip_container import (
     MAX_FRAMES,
     MAX_INTRA_PERIOD,
     NO_DECODER,
+    Clock,
     End,
     Entry,
     Objects,
@@ -26,11 +29,14 @@ from vcm.codec.stream.clip_container import (
     Pictures,
     storable_rate,
 )
+from vcm.codec.stream.clip_timing import Pacer
 from vcm.codec.stream.container import Kind, check_size, stored_quality
-from vcm.codec.stream.uses import MACHINE_USES, parse_uses
-from vcm.core.errors import UsageError, VcmError
+from vcm.codec.stream.uses import clip_kinds, parse_uses
+from vcm.core.errors import UsageError, VcmError, VcmWarning
 from vcm.core.types import Pixels
 from vcm.data.images import size_of
+from vcm.data.video.clip import TimedFrame, time_tolerance
+from vcm.system.programs import NoEncoderError
 
 
 @dataclass(frozen=True)
@@ -51,17 +57,22 @@ class ClipPlan:
     def for_uses(
         cls, uses: str | Iterable[str], quality: float, picture_quality: float | None, period: int, step: int
     ) -> "ClipPlan":
+        """With no VVC encoder, `all` is what can be had. A picture that was asked for by name is an error."""
         names = parse_uses(uses)
-        for name in names - {"picture", "all"}:
-            if MACHINE_USES[name] != Kind.OBJECTS:
-                raise UsageError(f"a clip has only the objects and picture layers, so it cannot serve {name}")
-        objects, picture = (
-            stored_quality(quality),
-            stored_quality(quality if picture_quality is None else picture_quality),
+        kinds = clip_kinds(names)
+        objects, picture = map(stored_quality, (quality, quality if picture_quality is None else picture_quality))
+        plan = cls(
+            objects if Kind.OBJECTS in kinds else None, picture if Kind.PICTURE_VVC in kinds else None, period, step
         )
-        return cls(
-            objects if names != {"picture"} else None, picture if names & {"picture", "all"} else None, period, step
-        )
+        try:
+            if plan.picture_quality:
+                VvencEncoder()
+        except NoEncoderError as error:
+            if "picture" in names:
+                raise
+            warnings.warn(f"the clip has no picture layer, and decodes to a preview: {error}", VcmWarning, stacklevel=2)
+            return replace(plan, picture_quality=None)
+        return plan
 
 
 class _ObjectsEncoder:
@@ -77,6 +88,7 @@ class _ObjectsEncoder:
     def packet(self, number: int, frame: Pixels, intra: bool) -> Objects:
         features = self._network.front(self._network.preprocess(frame).to(self._device))
         latent = self._layer.analyse(features, self._network.input_size(size_of(frame)), self._quality)
+        latent = without_blank(latent, frame)
         gap, self.last_frame = number - self.last_frame, number
         if intra or self._temporal is None:
             payload, quantised = self._layer.compress(latent, self._quality)
@@ -86,21 +98,23 @@ class _ObjectsEncoder:
         return Objects(number, gap, payload)
 
 
-def encode_frames(model: Model, frames: Iterable[Pixels], rate: Fraction, plan: ClipPlan) -> Iterator[Packet]:
+def encode_frames(
+    model: Model, frames: Iterable[Pixels | TimedFrame], rate: Fraction, plan: ClipPlan
+) -> Iterator[Packet]:
     """A frame's objects packet comes before the next frame is read. A period's pictures come at its end."""
-    frames = iter(frames)
-    first = next(frames, None)
+    timed = (frame if isinstance(frame, TimedFrame) else TimedFrame(frame, None) for frame in frames)
+    first = next(timed, None)
     if first is None:
         raise VcmError("a clip needs at least one frame")
-    size, step = size_of(first), plan.frame_step
+    size, step = size_of(first.pixels), plan.frame_step
     check_size(size)
     objects = _ObjectsEncoder(model, plan.quality, plan.intra_period > 1 or step > 1) if plan.quality else None
     ids = objects.ids if objects else (NO_DECODER, NO_DECODER)
     entry = Entry(1, size, storable_rate(rate), step, plan.quality, *ids, plan.picture_quality)
     period = -(-plan.intra_period // step) * step
-    pictures = None
+    pictures, pacer = None, Pacer(entry.rate, time_tolerance(entry.rate))
     with ExitStack() as running:
-        for number, frame in enumerate(chain([first], frames), 1):
+        for number, (frame, time) in enumerate(chain([first], timed), 1):
             if size_of(frame) != size or number > MAX_FRAMES:
                 raise VcmError(f"frame {number} is {size_of(frame)}; a clip holds up to {MAX_FRAMES} frames of {size}")
             if (number - 1) % period == 0:
@@ -111,6 +125,8 @@ def encode_frames(model: Model, frames: Iterable[Pixels], rate: Fraction, plan: 
                 if plan.picture_quality:
                     qp = qp_of_quality(plan.picture_quality)
                     pictures = running.enter_context(SequenceEncoder(VvencEncoder(), size, rate, qp, CLOSED_PERIOD))
+            if pace := pacer.change_at(number, time, number == entry.frame):
+                yield Clock(pace.frame, pace.time, pace.interval)
             if objects and (number - 1) % step == 0:
                 yield objects.packet(number, frame, intra=number == entry.frame)
             if pictures:

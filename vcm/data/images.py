@@ -2,21 +2,23 @@
 
 import hashlib
 import io
+import os
 import warnings
-from contextlib import suppress
-from importlib import import_module
 from pathlib import Path
+from typing import IO
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import ExifTags, Image, ImageOps
 
-from vcm.core.errors import UsageError, VcmError
+from vcm.core.errors import UsageError, VcmError, VcmWarning
 from vcm.core.types import Pixels, Size
+from vcm.data.image_files import deep_samples, identify, image_errors, is_animation, is_heif, is_motion_jpeg
+from vcm.data.samples import SampleRange, checked_range, choose_range, describe_guess, extent, to_8_bits
 from vcm.system.files import PathLike, list_files, read_bytes, write_atomically
 
-HEIF_SUFFIXES = frozenset({".heic", ".heif"})
-IMAGE_SUFFIXES = HEIF_SUFFIXES | frozenset(
-    {".jpg", ".jpeg", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".avif", ".ppm", ".pgm", ".jp2"}
+IMAGE_SUFFIXES = frozenset(
+    {".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".avif", ".heic", ".heif"}
+    | {".ppm", ".pgm", ".pnm", ".jp2", ".j2k"}
 )
 
 
@@ -34,54 +36,108 @@ def pixel_digest(pixels: Pixels) -> str:
     return hasher.hexdigest()
 
 
-def read_image(path: PathLike, labelled_size: Size | None = None) -> Pixels:
+def read_image(path: PathLike, labelled_size: Size | None = None, sample_range: SampleRange | None = None) -> Pixels:
     """Read an image upright, or in whichever orientation has the size that its labels state."""
-    stored = _open(path)
-    upright = ImageOps.exif_transpose(stored)
-    for image in (upright, stored):
-        if labelled_size is None or image.size == labelled_size:
-            return to_pixels(image)
-    raise VcmError(f"{path}: the image is {Size(*upright.size)} but its labels say {labelled_size}")
+    return to_8_bits(read_samples(path, labelled_size), sample_range)
+
+
+def read_samples(path: PathLike, labelled_size: Size | None = None) -> np.ndarray:
+    """As `read_image`, but deep samples keep their values and channels."""
+    data = read_bytes(path)
+    file = io.BytesIO(data)
+    with image_errors(path):
+        image = identify(file)
+        has_more = image is not None and (is_animation(image) or is_motion_jpeg(image, data))
+        samples = frame_samples(file, image, labelled_size)
+    if has_more:
+        message = (
+            f"{path}: holds several frames, and only the first is used; `vcm encode --for tracking` codes them all"
+        )
+        warnings.warn(message, VcmWarning, stacklevel=2)
+    return samples
+
+
+def frame_samples(file: IO[bytes], image: Image.Image | None, labelled_size: Size | None = None) -> np.ndarray:
+    """Of the frame that `image` is at."""
+    if (stored := deep_samples(file, image)) is not None:
+        upright = _oriented(stored, image.getexif().get(ExifTags.Base.Orientation) if image else None)
+        sizes = {size_of(stored): stored, size_of(upright): upright}
+        if labelled_size is None or labelled_size in sizes:
+            return sizes[labelled_size or size_of(upright)]
+        size = size_of(upright)
+    else:
+        image = _loaded(file, image)
+        turned = ImageOps.exif_transpose(image)
+        for one in (turned, image):
+            if labelled_size is None or one.size == labelled_size:
+                return _samples_of(one)
+        size = Size(*turned.size)
+    raise VcmError(f"the image is {size} but its labels say {labelled_size}")
+
+
+def _oriented(samples: np.ndarray, orientation: int | None) -> np.ndarray:
+    """EXIF's orientations 5 to 8 are 1 to 4 after a transposition."""
+    if orientation is None or orientation not in range(2, 9):
+        return samples
+    swapped = samples.swapaxes(0, 1) if orientation > 4 else samples
+    return np.flip(swapped, ((), (1,), (0, 1), (0,))[(orientation - 1) % 4])
 
 
 def read_index_image(path: PathLike) -> np.ndarray:
     """Read a mask or a label map as its stored values, without applying a palette."""
-    image = _open(path)
+    file = io.BytesIO(read_bytes(path))
+    with image_errors(path):
+        image = _loaded(file, identify(file))
     values = np.asarray(image)
     if values.ndim == 3 and not (values[..., :3] == values[..., :1]).all():
         raise VcmError(f"{path}: a label image must hold class indices, not {image.mode} colours")
     return (values if values.ndim == 2 else values[..., 0]).astype(np.int32)
 
 
-def _open(path: PathLike) -> Image.Image:
-    data = read_bytes(path)
-    is_heif = Path(path).suffix.lower() in HEIF_SUFFIXES
-    if is_heif:
-        with suppress(ImportError):
-            import_module("pillow_heif").register_heif_opener()
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            image = Image.open(io.BytesIO(data))
-            image.load()
-    except Image.UnidentifiedImageError as error:
-        hint = "; HEIC files need `pip install pillow-heif`" if is_heif else ""
-        raise VcmError(f"{path}: not a readable image{hint}") from error
-    except (OSError, ValueError, SyntaxError, EOFError, Image.DecompressionBombError) as error:
-        raise VcmError(f"{path}: not a readable image: {error}") from error
+def _loaded(file: IO[bytes], image: Image.Image | None) -> Image.Image:
+    if image is None:
+        file.seek(0)
+        hint = "; HEIC files need `pip install pillow-heif`" if is_heif(file.read(12)) else ""
+        raise VcmError(f"not a readable image{hint}")
+    image.load()
     return image
 
 
-def to_pixels(image: Image.Image) -> Pixels:
-    """Convert any mode to RGB. Deep samples are scaled down, and transparency is laid over white."""
+def _samples_of(image: Image.Image) -> np.ndarray:
     if image.mode.startswith("I") or image.mode == "F":
-        samples = np.nan_to_num(np.asarray(image, np.float32))
-        peak = float(samples.max())
-        full_scale = (1.0 if peak <= 1 else max(peak, 255)) if image.mode == "F" else max(peak, 65535)
-        image = Image.fromarray((samples.clip(0) * (255 / full_scale)).round().astype(np.uint8))
+        return np.asarray(image)
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return np.array(image.convert("RGB"))
+
+
+def to_pixels(image: Image.Image) -> Pixels:
+    """Convert any mode to RGB. Deep samples are mapped to 8 bits, and transparency is laid over white."""
+    return to_8_bits(_samples_of(image))
+
+
+def as_samples(image: np.ndarray | Image.Image | PathLike) -> np.ndarray:
+    """8-bit RGB, or deep samples as they are."""
+    if isinstance(image, str | os.PathLike):
+        return read_samples(image)
+    if isinstance(image, Image.Image):
+        return _samples_of(ImageOps.exif_transpose(image))
+    array = np.asarray(image)
+    if array.dtype.kind not in "uif" or not (array.ndim == 2 or (array.ndim == 3 and array.shape[2] in (3, 4))):
+        raise UsageError(
+            f"an image array must be numbers such as uint8, height x width x 3, not {array.dtype} {array.shape}"
+        )
+    return _samples_of(Image.fromarray(array)) if array.dtype == np.uint8 and array.shape[2:] != (3,) else array
+
+
+def as_pixels(image: np.ndarray | Image.Image | PathLike, sample_range: SampleRange | None = None) -> Pixels:
+    """Whatever a caller gave as an image. Warns if the range of its samples had to be guessed."""
+    samples, sample_range = as_samples(image), checked_range(sample_range)
+    if samples.dtype != np.uint8 and sample_range is None:
+        sample_range = choose_range([extent(samples)], samples.dtype)
+        if guess := describe_guess(sample_range, samples.dtype):
+            warnings.warn(guess, VcmWarning, stacklevel=2)
+    return to_8_bits(samples, sample_range)
 
 
 def resize(pixels: Pixels, size: Size, resample: Image.Resampling = Image.Resampling.BICUBIC) -> Pixels:

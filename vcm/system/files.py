@@ -4,6 +4,7 @@ import hashlib
 import os
 import sys
 import uuid
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import IO
 
 import platformdirs
 
-from vcm.core.errors import UsageError, VcmError
+from vcm.core.errors import UsageError, VcmError, VcmWarning
 
 PathLike = str | os.PathLike[str]
 PIPE = Path("-")
@@ -77,12 +78,24 @@ def refuse_overwriting(source: PathLike, target: PathLike) -> None:
         raise UsageError(f"{target}: the output would overwrite the input")
 
 
-def list_files(folder: Path, suffixes: frozenset[str], recursive: bool = False) -> list[Path]:
-    """List files by suffix in any letter case, without hidden ones such as `._x.jpg`."""
-    return sorted(
-        path
-        for path in (folder.rglob("*") if recursive else folder.iterdir())
-        if path.suffix.lower() in suffixes
-        and not any(part.startswith((".", "__MACOSX")) for part in path.relative_to(folder).parts)
-        and not path.is_dir()
-    )
+def list_files(folder: Path, suffixes: frozenset[str] | None, recursive: bool = False) -> list[Path]:
+    """List files by suffix in any letter case, or all with None, without hidden ones such as `._x.jpg`."""
+    if recursive and not folder.is_dir():
+        return []
+    found = _files(folder, (folder.resolve(),) if recursive else None)
+    return sorted(path for path in found if suffixes is None or path.suffix.lower() in suffixes)
+
+
+def _files(folder: Path, above: tuple[Path, ...] | None) -> Iterator[Path]:
+    """Follows links to folders, but for those that lead back up. With no `above`, it stays in the one folder."""
+    with os.scandir(folder) as entries:
+        visible = [entry for entry in entries if not entry.name.startswith((".", "__MACOSX"))]
+    for entry in visible:
+        path = folder / entry.name
+        if not (path.is_dir() if entry.is_symlink() else entry.is_dir()):
+            yield path
+        elif above and not any(one.is_relative_to(path.resolve()) for one in above):
+            try:
+                yield from _files(path, (*above, path.resolve()))
+            except PermissionError as error:
+                warnings.warn(f"{path}: was left out: {error.strerror}", VcmWarning, stacklevel=2)

@@ -2,13 +2,25 @@ import io
 import os
 from dataclasses import replace
 from fractions import Fraction
+from itertools import accumulate
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import vcm
-from vcm.codec.stream.clip_container import MAX_FRAMES, ClipReader, End, Entry, Loss, Objects, Pictures, storable_rate
+from vcm.codec.stream.clip_container import (
+    MAX_FRAMES,
+    ClipReader,
+    Clock,
+    End,
+    Entry,
+    Loss,
+    Objects,
+    Pictures,
+    storable_rate,
+)
+from vcm.codec.stream.clip_timing import Pacer
 from vcm.core.types import Size
 
 ENTRY = Entry(1, Size(960, 540), Fraction(30000, 1001), 1, 2.5, b"abc", b"def", 3.0)
@@ -100,6 +112,43 @@ def test_a_damaged_length_does_not_hold_up_a_pipe():
 def test_refusals(data, cause):
     with pytest.raises(vcm.StreamError, match=cause):
         vcm.info(data)
+
+
+def timed_clip(times, tolerance=Fraction(1, 120)):
+    """An entry comes every four frames."""
+    pacer, packets = Pacer(ENTRY.rate, tolerance), []
+    for frame, time in enumerate(times, 1):
+        packets += [replace(ENTRY, frame=frame, picture_quality=None)] * (frame % 4 == 1)
+        if pace := pacer.change_at(frame, time, frame % 4 == 1):
+            packets.append(Clock(**vars(pace)))
+        packets.append(Objects(frame, int(frame % 4 != 1), b"x"))
+    return [*packets, End(frame)]
+
+
+def times_in(packets):
+    reader = ClipReader(io.BytesIO(joined(packets)))
+    return [reader.times.time_of(packet.frame) for packet in reader if isinstance(packet, Objects)]
+
+
+@given(st.lists(st.sampled_from([1, 33, 34, 100]) | st.integers(1, 10**7), min_size=5, max_size=30))
+def test_every_frame_keeps_its_time_wherever_a_reader_joins(milliseconds):
+    times = [Fraction(total, 1000) for total in accumulate([0, *milliseconds])]
+    packets = timed_clip(times)
+    got = times_in(packets)
+    assert read(joined(packets)) == packets and got == sorted(set(got))
+    assert max(abs(ours - true) for ours, true in zip(got, times, strict=True)) < Fraction(1, 119)
+    second = next(n for n, packet in enumerate(packets) if n and isinstance(packet, Entry))
+    assert times_in(packets[second:]) == got[4:]
+
+
+def test_a_steady_clip_has_no_clock():
+    rounded = [Fraction(round(1000 * number / ENTRY.rate), 1000) for number in range(300)]
+    assert timed_clip(rounded) == timed_clip([None] * 300)
+    assert not any(isinstance(packet, Clock) for packet in timed_clip(rounded))
+
+
+def test_the_bytes_of_a_clock():
+    assert Clock(2, Fraction(1), Fraction(1, 10)).to_bytes()[:-2].hex() == "b64313" + f"{2:08x}{10**6:016x}{10**5:08x}"
 
 
 @given(st.fractions(Fraction(1, 1000), 10_000))

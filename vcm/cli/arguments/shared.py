@@ -12,6 +12,16 @@ def add_output(parser: argparse.ArgumentParser, metavar: str, required: bool = T
     parser.add_argument("-o", "--output", type=Path, required=required, metavar=metavar)
 
 
+def add_sample_range(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--sample-range",
+        nargs=2,
+        type=float,
+        metavar=("LOW", "HIGH"),
+        help="the values of deep, signed or float samples that become black and white (default: from the samples)",
+    )
+
+
 def add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--model", action="append", metavar="PATH", help="weights from `vcm train`: a file or a folder; repeatable"

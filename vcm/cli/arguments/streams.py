@@ -3,7 +3,8 @@
 import argparse
 from pathlib import Path
 
-from vcm.cli.arguments.shared import AddCommand, add_model, add_output
+from vcm.cli.arguments.shared import AddCommand, add_model, add_output, add_sample_range
+from vcm.system.addresses import is_address
 
 _USES = "classification, detection, segmentation, tracking, picture, custom or all, separated by commas"
 
@@ -15,9 +16,15 @@ def _size(text: str) -> tuple[int, int]:
     return int(width), int(height)
 
 
+def _source(text: str) -> Path | str:
+    return text if is_address(text) else Path(text)
+
+
 def add_commands(command: AddCommand) -> None:
     encode = command("encode", "streams", "code an image, a clip, or a folder of them")
-    encode.add_argument("input", type=Path, metavar="IMAGE|FOLDER|CLIP", help="- reads a clip from standard input")
+    encode.add_argument(
+        "input", type=_source, metavar="IMAGE|FOLDER|CLIP", help="a clip may be a URL, or - for standard input"
+    )
     add_output(encode, "FILE|FOLDER")
     encode.add_argument("--for", dest="uses", default="all", metavar="USE", help=f"{_USES} (default: all)")
     encode.add_argument("--quality", type=float, metavar="1..6", help="fractions work (default: 3)")
@@ -28,11 +35,14 @@ def add_commands(command: AddCommand) -> None:
         "--effort", type=int, default=0, metavar="0..10", help="optimise each latent: slower, fewer bits"
     )
     encode.add_argument("--encoder", metavar="FILE", help="an encoder from `vcm finetune`")
+    add_sample_range(encode)
     add_model(encode)
-    clip = encode.add_argument_group("clips", "Any of these makes a folder of images one clip.")
+    clip = encode.add_argument_group("clips", "Any of these makes a folder of images, or an animation, one clip.")
     clip.add_argument("--intra-period", type=int, metavar="N", help="frames between entry points (default: 64)")
     clip.add_argument("--frame-step", type=int, metavar="N", help="code the objects of every Nth frame (default: 1)")
-    clip.add_argument("--fps", metavar="RATE", help="such as 25 or 30000/1001 (default: the file's, else 30)")
+    clip.add_argument("--frames", type=int, metavar="N", help="end after N frames; Ctrl-C also ends a URL or a pipe")
+    clip.add_argument("--track", type=int, metavar="N", help="the Nth video track (default: the largest)")
+    clip.add_argument("--fps", metavar="RATE", help="such as 25 or 30000/1001 (default: the file's own times)")
     clip.add_argument("--size", type=_size, metavar="WxH", help="of raw YUV 4:2:0")
     clip.add_argument("--bit-depth", type=int, choices=(8, 10, 12, 16), help="of raw YUV (default: 8)")
     clip.add_argument("--matrix", choices=("bt601", "bt709", "bt2020"), help="default: the file's, else bt601")

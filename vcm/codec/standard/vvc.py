@@ -8,14 +8,13 @@ from typing import Literal
 import numpy as np
 
 from vcm.codec.standard.yuv import decode_picture, to_yuv420
-from vcm.core.errors import StreamError
+from vcm.core.errors import StreamError, VcmError
 from vcm.core.types import Pixels, Size
 from vcm.data.images import resize, size_of
-from vcm.system.programs import find_ffmpeg, run_program
+from vcm.system.programs import ProgramError, find_ffmpeg, run_program
 
 Preset = Literal["faster", "fast", "medium", "slow", "slower"]
 
-# VVenC fails on pictures of 8 samples a side or less.
 MIN_SIDE = 16
 # Left alone, VVenC codes a first picture three QPs finer than asked and adapts the QP perceptually.
 INTRA_PARAMETERS = "IntraPeriod=1:GOPSize=1:IntraQPOffset=0"
@@ -53,9 +52,20 @@ def fit_to_source(decoded: Pixels, source: Size) -> Pixels:
     return resize(decoded, source)
 
 
+def is_overflow(error: VcmError) -> bool:
+    """FFmpeg gives VVenC one byte a pixel for each coded picture, and says no more than this if that is too few."""
+    return isinstance(error, ProgramError) and "error in an external library" in error.log
+
+
+def spare_rows(size: Size) -> int:
+    """Grey rows below a picture that enlarge that buffer enough for the headers, and for noise at QP 0."""
+    return 2 * size.height + 64
+
+
 def decoder_limit(source: Size) -> int:
     """The most pixels that a picture layer may ask of the decoder, which counts its own alignment."""
-    return math.prod(side + 128 for side in coded_size(source))
+    size = coded_size(source)
+    return (size.width + 128) * (size.height + spare_rows(size) + 128)
 
 
 def picture_at_source(decoded: Pixels, source: Size) -> Pixels:
@@ -82,7 +92,12 @@ class VvencEncoder:
 
     def encode_planes(self, planes: bytes, size: Size, qp: int) -> bytes:
         """Code raw 10-bit YUV 4:2:0."""
-        return run_program(self.command(size, qp), planes).stdout
+        try:
+            return run_program(self.command(size, qp), planes).stdout
+        except VcmError as error:
+            if not is_overflow(error):
+                raise
+        return run_program(self.command(size, qp, roomy=True), planes).stdout
 
     def versions(self) -> dict[str, str]:
         """Ask by encoding, since only then does FFmpeg tell VVenC's version."""
@@ -98,10 +113,20 @@ class VvencEncoder:
         parameters: str = INTRA_PARAMETERS,
         rate: Fraction | int = 25,
         log_level: str = "error",
+        roomy: bool = False,
     ) -> list[str]:
-        """Reads raw 10-bit YUV 4:2:0 and writes the bitstream."""
+        """Reads raw 10-bit YUV 4:2:0 and writes the bitstream.
+
+        `roomy` adds the spare rows, and a conformance window by which any decoder crops them away again.
+        """
+        padding: tuple[str, ...] = ()
+        if roomy:
+            # The window is given outright, so VVenC no longer rounds the sides up to its smallest block.
+            right, below = -size.width % 8, spare_rows(size) + -(size.height + spare_rows(size)) % 8
+            padding = ("-vf", f"pad=iw+{right}:ih+{below}:color=gray,fillborders=right={right}:mode=smear")
+            parameters += f":ConformanceWindowMode=3:ConfWinRight={right}:ConfWinBottom={below}"
         return [
-            *(self.ffmpeg, "-v", log_level, *ffmpeg_input(size, rate)),
+            *(self.ffmpeg, "-v", log_level, *ffmpeg_input(size, rate), *padding),
             *("-c:v", "libvvenc", "-threads", "1", "-preset", self.preset),
             *("-qp", str(qp), *FIXED_QP_OPTIONS, parameters, "-f", "vvc", "-"),
         ]

@@ -1,13 +1,17 @@
 """Sequences of VVC pictures through VVenC. Serves the video anchors and a clip's picture layer."""
 
-from collections.abc import Iterable, Iterator
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, suppress
 from fractions import Fraction
+from functools import partial
+from itertools import islice
 from typing import Literal, NamedTuple
 
 import av
 from av.video.frame import PictureType
 
-from vcm.codec.standard.vvc import INTRA_PARAMETERS, VvencEncoder, coded_size, planes_at_scale
+from vcm.codec.standard.vvc import INTRA_PARAMETERS, VvencEncoder, coded_size, is_overflow, planes_at_scale
 from vcm.codec.standard.yuv import frame_to_rgb, open_decoder
 from vcm.core.errors import VcmError
 from vcm.core.types import Pixels, Size
@@ -25,6 +29,7 @@ CLOSED_PERIOD = "IntraPeriod=-1:POC0IDR=1"
 """One intra picture first, then hierarchical prediction."""
 
 _SHORTEST_REORDERED = 8
+_MOST_KEPT_BYTES = 2**30
 
 
 def random_access_period(rate: Fraction) -> int:
@@ -32,18 +37,66 @@ def random_access_period(rate: Fraction) -> int:
     return 32 * max(1, round(rate / 32))
 
 
-class SequenceEncoder(FedProgram):
-    """Frames go to the encoder as they come."""
+class SequenceEncoder(ExitStack):
+    """Frames go to the encoder as they come. Leaving the `with` block stops it.
+
+    If a picture overflows FFmpeg's buffer, the sequence is coded again with more room. Its frames then come from
+    `replay`, or without that from a temporary file, in which they are kept for as long as they fit.
+    """
 
     def __init__(
-        self, vvenc: VvencEncoder, source: Size, rate: Fraction, qp: int, parameters: str, scale: int = 100
+        self,
+        vvenc: VvencEncoder,
+        source: Size,
+        rate: Fraction,
+        qp: int,
+        parameters: str,
+        scale: int = 100,
+        replay: Callable[[], Iterable[Pixels]] | None = None,
     ) -> None:
+        super().__init__()
         parameters = parameters.format(period=random_access_period(rate))
-        super().__init__(vvenc.command(coded_size(source, scale), qp, parameters, rate))
-        self._scale = scale
+        self._command = partial(vvenc.command, coded_size(source, scale), qp, parameters, rate)
+        self._scale, self._replay, self._count, self._can_retry = scale, replay, 0, True
+        self._kept = self.enter_context(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115
+        self._program = self.enter_context(FedProgram(self._command()))
 
     def add(self, frame: Pixels) -> None:
-        self.feed(planes_at_scale(frame, self._scale)[0])
+        planes = planes_at_scale(frame, self._scale)[0]
+        self._count += 1
+        if self._can_retry and not self._replay:
+            self._keep(planes)
+        try:
+            self._program.feed(planes)
+        except VcmError as error:
+            self._retry(error)
+
+    def finish(self) -> bytes:
+        try:
+            return self._program.finish()
+        except VcmError as error:
+            self._retry(error)
+        return self._program.finish()
+
+    def _keep(self, planes: bytes) -> None:
+        with suppress(OSError):
+            if self._kept.tell() < _MOST_KEPT_BYTES and self._kept.write(planes) == len(planes):
+                return
+        self._can_retry = False
+        self._kept.close()
+
+    def _retry(self, error: VcmError) -> None:
+        if not (self._can_retry and is_overflow(error)):
+            raise error
+        self._can_retry = False
+        self._program = self.enter_context(FedProgram(self._command(roomy=True)))
+        if self._replay:
+            for frame in islice(self._replay(), self._count):
+                self._program.feed(planes_at_scale(frame, self._scale)[0])
+        else:
+            self._kept.seek(0)
+            while planes := self._kept.read(2**20):
+                self._program.feed(planes)
 
 
 class CodedPicture(NamedTuple):

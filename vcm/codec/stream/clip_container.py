@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from io import BufferedIOBase
 
+from vcm.codec.stream.clip_timing import MICROSECOND, Pace, Timetable
 from vcm.codec.stream.container import CLIP_MAGIC as MAGIC
 from vcm.codec.stream.container import MAGIC as IMAGE_MAGIC
 from vcm.codec.stream.container import (
@@ -29,8 +30,13 @@ MAX_INTRA_PERIOD = 2**15
 MAX_PICTURE_BYTES = 2**30
 NO_DECODER = bytes(3)
 
-_ENTRY, _PICTURES, _END = (MAGIC + bytes([VERSION << 4 | kind]) for kind in range(3))
-_FIELDS = {_ENTRY: struct.Struct(">IHHHHBB3s3sB"), _PICTURES: struct.Struct(">IHII"), _END: struct.Struct(">I")}
+_ENTRY, _PICTURES, _END, _CLOCK = (MAGIC + bytes([VERSION << 4 | kind]) for kind in range(4))
+_FIELDS = {
+    _ENTRY: struct.Struct(">IHHHHBB3s3sB"),
+    _PICTURES: struct.Struct(">IHII"),
+    _END: struct.Struct(">I"),
+    _CLOCK: struct.Struct(">IQI"),
+}
 _ABSENT = 255
 _MAX_OBJECTS_BYTES = 2**21
 _CHUNK = 2**16
@@ -95,6 +101,14 @@ class Pictures:
 
 
 @dataclass(frozen=True)
+class Clock(Pace):
+    """Comes before a frame that is not shown when the rate, or the clock before, says."""
+
+    def to_bytes(self) -> bytes:
+        return _marked(_CLOCK, self.frame, round(self.time / MICROSECOND), round(self.interval / MICROSECOND))
+
+
+@dataclass(frozen=True)
 class End:
     frame: int
     """The last one."""
@@ -117,7 +131,7 @@ class Loss:
         return f"the {self.layer} layer is damaged: frames {self.first} to {self.last} are lost"
 
 
-Packet = Entry | Objects | Pictures | End
+Packet = Entry | Objects | Pictures | Clock | End
 
 
 def _entry(values: tuple) -> Entry:
@@ -166,6 +180,8 @@ class _Parser:
             return None
         if not 1 <= values[0] <= MAX_FRAMES:
             raise StreamError(f"frame {values[0]} is outside the limit of 1 to {MAX_FRAMES} frames")
+        if marker == _CLOCK:
+            return Clock(values[0], values[1] * MICROSECOND, values[2] * MICROSECOND), length
         if marker != _PICTURES:
             return _entry(values) if marker == _ENTRY else End(values[0]), length
         frame, count, size, crc = values
@@ -209,7 +225,8 @@ class _Parser:
                 continue
             yield found[0]
             self._drop(found[1])
-            previous = found[0] if isinstance(found[0], Entry | Objects) else None
+            if not isinstance(found[0], Clock):
+                previous = found[0] if isinstance(found[0], Entry | Objects) else None
 
 
 class ClipReader:
@@ -221,7 +238,7 @@ class ClipReader:
         first = next((packet for packet in self._packets if isinstance(packet, Entry)), None)
         if first is None:
             raise StreamError("not a .vcm stream")
-        self.first = first
+        self.first, self.times = first, Timetable(first.frame, first.rate)
         self._began_midway = self._parser.offset > 0
 
     @property
@@ -253,6 +270,9 @@ class ClipReader:
                 if replace(packet, frame=entry.frame) != entry or packet.frame <= entry.frame:
                     raise StreamError(f"the header at frame {packet.frame} belongs to another clip")
                 entry = packet
+                self.times.enter(entry.frame)
+            elif isinstance(packet, Clock):
+                self.times.add(packet)
             else:
                 is_objects = isinstance(packet, Objects)
                 layer = "objects" if is_objects else "picture"

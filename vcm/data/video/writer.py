@@ -1,6 +1,8 @@
 """Writing numbered frames as a playable file or as a folder of images."""
 
-from collections.abc import Iterable
+import math
+import warnings
+from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from itertools import chain
 from pathlib import Path
@@ -9,45 +11,68 @@ from typing import cast
 import av
 from av.video.reformatter import ColorRange, Colorspace
 
-from vcm.core.errors import UsageError, VcmError
+from vcm.core.errors import UsageError, VcmError, VcmWarning
 from vcm.core.types import Pixels
 from vcm.data.images import IMAGE_SUFFIXES, size_of, write_image
+from vcm.data.video.clip import TimedFrame, time_tolerance
 from vcm.system.files import PIPE, atomic_output
 
 _CONTAINERS = {".mp4": "mp4", ".mov": "mov", ".mkv": "matroska", ".y4m": "yuv4mpegpipe"}
+# With B pictures, MP4 would misstate the length of a clip whose rate varies.
+_H264_OPTIONS = {"crf": "14", "preset": "veryfast", "bf": "0"}
 _SMPTE170M = 6
+_TICKS_A_SECOND = 10_000
 
 
-def write_clip(target: Path, frames: Iterable[tuple[int, Pixels]], rate: Fraction) -> None:
+def write_clip(target: Path, frames: Iterable[tuple[int, Pixels | TimedFrame]], rate: Fraction) -> None:
     """MP4, MOV and MKV hold H.264, and keep each frame's time. `-` is Y4M on standard output."""
     suffix = ".y4m" if target == PIPE else target.suffix.lower()
     if suffix in _CONTAINERS:
-        _write_video(target, _CONTAINERS[suffix], frames, rate)
+        _write_video(target, _CONTAINERS[suffix], _timed(frames, rate), rate)
     elif (suffix[1:].isalpha() or suffix in IMAGE_SUFFIXES) and not target.is_dir():
         raise UsageError(f"{target}: a clip decodes to a folder, or to a file ending in {', '.join(_CONTAINERS)}")
     else:
-        for number, pixels in frames:
+        for number, pixels, _ in _timed(frames, rate):
             write_image(target / f"{number:06}.png", pixels)
 
 
-def _write_video(target: Path, kind: str, frames: Iterable[tuple[int, Pixels]], rate: Fraction) -> None:
-    frames, is_raw = iter(frames), kind == _CONTAINERS[".y4m"]
-    first_number, first = next(frames)
-    size = size_of(first)
+def _timed(frames: Iterable[tuple[int, Pixels | TimedFrame]], rate: Fraction) -> Iterator[tuple[int, Pixels, Fraction]]:
+    for number, frame in frames:
+        pixels, time = frame if isinstance(frame, TimedFrame) else (frame, None)
+        yield number, pixels, (number - 1) / rate if time is None else time
+
+
+def _write_video(target: Path, kind: str, frames: Iterator[tuple[int, Pixels, Fraction]], rate: Fraction) -> None:
+    first_number, first_pixels, start = first = next(frames)
+    size, is_raw = size_of(first_pixels), kind == _CONTAINERS[".y4m"]
+    tick = 1 / rate if is_raw else Fraction(1, rate.numerator * math.ceil(_TICKS_A_SECOND / rate.numerator))
+    last, is_steady = -1, True
+
+    def write(frame: av.VideoFrame | None) -> None:
+        for packet in stream.encode(frame):
+            packet.duration = round(1 / rate / tick)
+            container.mux(packet)
+
     try:
         with atomic_output(target) as file, av.open(file, "w", kind) as container:
-            options = {} if is_raw else {"crf": "14", "preset": "veryfast"}
-            stream = cast(av.VideoStream, container.add_stream("rawvideo" if is_raw else "libx264", rate, options))
-            stream.width, stream.height = size
+            codec, options = ("rawvideo", {}) if is_raw else ("libx264", _H264_OPTIONS)
+            stream = cast(av.VideoStream, container.add_stream(codec, rate, options))
+            context = stream.codec_context
+            context.width, context.height, context.time_base = *size, tick
             # H.264 in 4:2:0 cannot have an odd side.
-            stream.pix_fmt = "yuv444p" if not is_raw and (size.width % 2 or size.height % 2) else "yuv420p"
-            stream.codec_context.colorspace, stream.codec_context.color_range = _SMPTE170M, ColorRange.MPEG
-            for number, pixels in chain([(first_number, first)], frames):
+            context.pix_fmt = "yuv444p" if not is_raw and (size.width % 2 or size.height % 2) else "yuv420p"
+            context.colorspace, context.color_range = _SMPTE170M, ColorRange.MPEG
+            for number, pixels, time in chain([first], frames):
                 frame = av.VideoFrame.from_ndarray(pixels, "rgb24").reformat(
-                    format=stream.pix_fmt, dst_colorspace=Colorspace.ITU601, dst_color_range=ColorRange.MPEG
+                    format=context.pix_fmt, dst_colorspace=Colorspace.ITU601, dst_color_range=ColorRange.MPEG
                 )
-                frame.pts, frame.time_base = number - first_number, 1 / rate
-                container.mux(stream.encode(frame))
-            container.mux(stream.encode(None))
+                frame.pts = last = max(last + 1, round((time - start) / tick))
+                frame.time_base = tick
+                is_steady &= abs(time - start - (number - first_number) / rate) <= time_tolerance(rate)
+                write(frame)
+            write(None)
     except av.FFmpegError as error:
         raise VcmError(f"{target}: cannot write: {error.strerror}") from error
+    if is_raw and not is_steady:
+        message = "the frame rate varies, but Y4M has only one; decode to .mp4 or .mkv to keep each frame's time"
+        warnings.warn(message, VcmWarning, stacklevel=2)

@@ -1,0 +1,40 @@
+import sys
+from types import SimpleNamespace
+
+import pytest
+
+from vcm.core.errors import VcmError
+from vcm.system import programs
+from vcm.system.programs import NoEncoderError, find_ffmpeg, processor_seconds, run_program, split_command
+
+
+@pytest.mark.parametrize(
+    ("platform", "words"), [("win32", [r"C:\bin\x", r"D:\a b", "#1"]), ("linux", ["C:binx", r"D:\a b", "#1"])]
+)
+def test_a_backslash_is_part_of_a_path_on_windows(monkeypatch, platform, words):
+    monkeypatch.setattr(sys, "platform", platform)
+    assert split_command(r'C:\bin\x "D:\a b" #1') == words
+
+
+def test_a_programs_time_is_counted():
+    before = processor_seconds()
+    run_program([sys.executable, "-c", "import time\nwhile time.process_time() < 0.1: pass"])
+    assert processor_seconds() - before > 0.08
+
+
+def test_a_time_limit():
+    with pytest.raises(VcmError, match="did not finish"):
+        run_program([sys.executable, "-c", "import time; time.sleep(60)"], timeout=0.1)
+
+
+def test_the_ffmpeg_of_imageio_serves_where_the_other_package_is_absent(monkeypatch, tmp_path):
+    real = find_ffmpeg("libvvenc")
+    monkeypatch.delenv("VCM_FFMPEG", raising=False)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setattr(programs, "find_spec", lambda name: None)
+    monkeypatch.setitem(sys.modules, "imageio_ffmpeg", SimpleNamespace(get_ffmpeg_exe=lambda: real))
+    assert find_ffmpeg("libvvenc") == real
+    for absent in (None, SimpleNamespace(get_ffmpeg_exe=lambda: str(tmp_path / "gone"))):
+        monkeypatch.setitem(sys.modules, "imageio_ffmpeg", absent)
+        with pytest.raises(NoEncoderError, match="VCM_FFMPEG"):
+            find_ffmpeg("libvvenc")

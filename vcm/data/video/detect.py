@@ -1,0 +1,79 @@
+"""Telling images from video by their content. A name decides only for raw YUV, and for a file that is neither."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Literal
+
+import av
+
+from vcm.core.errors import VcmError
+from vcm.data import image_files
+from vcm.data.images import IMAGE_SUFFIXES
+from vcm.data.video.containers import opened, real_tracks
+from vcm.data.video.raw import RAW_SUFFIX
+from vcm.system.files import list_files
+
+CLIP_SUFFIXES = frozenset(
+    {".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mpg", ".mpeg", ".ts", ".mts", ".m2ts", ".flv", ".wmv", ".asf"}
+    | {".3gp", ".mxf", ".h264", ".h265", ".hevc", ".mjpeg", ".mjpg", ".y4m", RAW_SUFFIX}
+)
+
+Content = Literal["image", "animation", "video"]
+
+# Pillow also claims MPEG video, documents and data files, and formats that have no signature.
+_IMAGE_FORMATS = ("JPEG", "MPO", "PNG", "BMP", "GIF", "TIFF", "WEBP", "AVIF", "HEIF", "PPM", "JPEG2000")
+# FFmpeg shows text files and single images as video.
+_NO_VIDEO = ("tty", "bin", "xbin", "adf", "idf", "ico", "image2", "fits", "gif", "apng")
+_FIRST_FRAMES = 2**26
+
+
+def _image_content(path: Path) -> Content | None:
+    with path.open("rb") as file, image_files.image_errors(path):
+        start = file.read(12)
+        file.seek(0)
+        image = image_files.identify(file)
+        if image is None or image.format not in _IMAGE_FORMATS:
+            return "image" if image_files.is_tiff(start) or image_files.is_heif(start) else None
+        if image_files.is_animation(image):
+            return "animation"
+        file.seek(0)
+        return (
+            "video"
+            if image.format == "JPEG" and image_files.is_motion_jpeg(image, file.read(_FIRST_FRAMES))
+            else "image"
+        )
+
+
+def _holds_video(path: Path) -> bool:
+    with suppress(VcmError, av.FFmpegError), opened(path) as container:
+        kind = container.format.name
+        return (
+            kind not in _NO_VIDEO
+            and not kind.endswith("_pipe")
+            and any(track.codec_context.width for track in real_tracks(container))
+        )
+    return False
+
+
+def content_of(path: Path) -> Content | None:
+    """A file that cannot be read is what its name says, so that it fails as that."""
+    suffix = path.suffix.lower()
+    if suffix == RAW_SUFFIX:
+        return "video"
+    if path.is_file():
+        with suppress(VcmError, OSError):
+            if content := _image_content(path):
+                return content
+        if suffix in CLIP_SUFFIXES or _holds_video(path):
+            return "video"
+    return "video" if suffix in CLIP_SUFFIXES else "image" if suffix in IMAGE_SUFFIXES else None
+
+
+def is_video(path: Path) -> bool:
+    return content_of(path) == "video"
+
+
+def list_videos(folder: Path, recursive: bool = False) -> list[Path]:
+    """Files named as images are not opened, since a dataset has very many."""
+    files = list_files(folder, None, recursive)
+    return [path for path in files if path.suffix.lower() not in IMAGE_SUFFIXES and is_video(path)]
