@@ -63,17 +63,16 @@ def test_a_sequence_with_such_a_picture(configuration):
     assert coded(frames, configuration, lambda: frames) == data
 
 
-def test_an_overflow_while_frames_are_still_coming():
-    frames = [noise(16, 16), *[np.zeros((16, 16, 3), np.uint8)] * 8]
+def test_an_overflow_while_frames_are_still_coming(monkeypatch):
+    """When FFmpeg stops reading depends on its queues, so here it is made to end after the third frame."""
+    frames = [noise(16, 16), *[np.zeros((16, 16, 3), np.uint8)] * 4]
     with SequenceEncoder(ENCODER, Size(16, 16), Fraction(25), 22, PARAMETERS["all-intra"]) as encoder:
-        for frame in frames[:-2]:
+        first = encoder._program
+        for number, frame in enumerate(frames):
+            if number == 3:
+                monkeypatch.setattr(first, "feed", lambda planes: first.finish())
             encoder.add(frame)
-        failing = encoder._program._process
-        failing.stdin.write(bytes(768 * 64))  # Pushes the first frame through FFmpeg's queues.
-        failing.stdin.flush()
-        failing.wait(30)
-        for frame in frames[-2:]:
-            encoder.add(frame)
+        assert encoder._program is not first
         assert encoder.finish() == coded(frames, "all-intra")
 
 
