@@ -27,7 +27,8 @@ def train(arguments: Namespace) -> None:
 
 
 def finetune(arguments: Namespace) -> None:
-    keys = ("task", "data", "output", "classes", "minutes", "steps", "tune", "use_labels", "report", "model", "device")
+    data = ("task", "data", "split", "format", "classes", "use_labels")
+    keys = (*data, "output", "minutes", "steps", "tune", "report", "model", "device")
     trained = vcm.finetune(progress=not arguments.quiet, **given(arguments, keys))
     print(f"weights: {trained.output}")
     if trained.report:

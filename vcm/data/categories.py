@@ -1,12 +1,13 @@
 """Matching a dataset's classes to a network's by name."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from vcm.core.errors import UsageError, VcmError, unknown
-from vcm.core.interfaces import TaskNetwork
+from vcm.core.interfaces import Network
 from vcm.data.dataset import Dataset, Item
 
 # Pascal VOC's, Open Images' and FLIR's words for COCO's classes.
@@ -29,18 +30,18 @@ _SYNONYMS = {
 
 
 def _key(name: str) -> str:
-    plain = re.sub(r"[\s_-]", "", name.casefold())
+    plain = re.sub(r"[\s_-]", "", unicodedata.normalize("NFC", name).casefold())
     return _SYNONYMS.get(plain, plain)
 
 
-def _ids_by_name(network: TaskNetwork) -> dict[str, int]:
+def _ids_by_name(network: Network) -> dict[str, int]:
     """A name that two categories share, as ImageNet's `crane`, matches neither."""
     uses = Counter(_key(name) for name in network.categories.values())
     own = {_key(name): number for number, name in network.categories.items() if uses[_key(name)] == 1}
     return {_key(name): number for name, number in network.category_aliases.items() if uses[_key(name)] < 2} | own
 
 
-def category_ids(names: Sequence[str], network: TaskNetwork) -> set[int]:
+def category_ids(names: Sequence[str], network: Network) -> set[int]:
     known = _ids_by_name(network)
     for name in names:
         if _key(name) not in known:
@@ -56,18 +57,11 @@ class ClassMatch:
 
     def translate(self, item: Item) -> Item:
         """The item with the network's ids, and without the classes that are not scored."""
-        return replace(
-            item,
-            category=None if item.category is None else self.ids.get(item.category),
-            instances=[
-                replace(one, category=self.ids[one.category]) for one in item.instances if one.category in self.ids
-            ],
-            verified=None if item.verified is None else frozenset(self.ids[n] for n in item.verified if n in self.ids),
-        )
+        return item.renumbered(self.ids)
 
 
 def match_classes(
-    dataset: Dataset, network: TaskNetwork, renames: Mapping[str, str], only: Sequence[str] = ()
+    dataset: Dataset, network: Network, renames: Mapping[str, str], only: Sequence[str] = ()
 ) -> ClassMatch:
     """`renames` maps the dataset's names to the network's; `only` narrows the scoring to some classes."""
     wanted = category_ids(only, network) if only else set(network.categories)
@@ -79,6 +73,10 @@ def match_classes(
         known = {str(number): number for number in network.categories} | known
     keys = {number: _key(renamed.get(_key(name), name)) for number, name in dataset.categories.items()}
     keys = {number: str(int(key)) if key.isdecimal() else key for number, key in keys.items()}
+    if network.task == "classification":
+        if dataset.numbered and all(name.isdecimal() for name in network.categories.values()):
+            keys = {number: key if key in known else str(number) for number, key in keys.items()}
+        _refuse_other_numbering(dataset, [key for key in keys.values() if key not in known], network)
     ids = {number: known[key] for number, key in keys.items() if known.get(key) in wanted}
     used = {item.category for item in dataset.items} | {
         one.category for item in dataset.items for one in item.instances
@@ -88,5 +86,17 @@ def match_classes(
     ]
     if not ids:
         shown = ", ".join(list(dataset.categories.values())[:8])
-        raise VcmError(f"{dataset.name}: none of its classes ({shown}) is one to score; map them with class_map")
+        raise VcmError(
+            f"{dataset.name}: none of its classes ({shown}) is one to score; map them with class_map, "
+            "or ignore the labels with --format images"
+        )
     return ClassMatch(ids, [] if only else unmatched)
+
+
+def _refuse_other_numbering(dataset: Dataset, unknown_keys: Sequence[str], network: Network) -> None:
+    """One number beyond the network's last shows that all the others mean something else too."""
+    if beyond := [key for key in unknown_keys if key.isdecimal()]:
+        raise VcmError(
+            f"{dataset.name}: has the class {beyond[0]}, but the network's {len(network.categories)} classes count "
+            f"from {min(network.categories)}; name the classes in a classes.txt or synsets.txt, or with class_map"
+        )

@@ -1,12 +1,13 @@
 """A set of images with labels, whatever format it came in."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from vcm.core.types import Pixels, Size
 from vcm.data.images import read_image
+from vcm.data.samples import SampleRange
 from vcm.data.video.reader import Clip
 
 UNLABELLED_CLIPS = "clips"
@@ -47,9 +48,24 @@ class Item:
     """FiftyOne only."""
     clip: Clip | None = None
     """If the item is a whole clip and not an image."""
+    unscored: Sequence[Instance] = ()
+    """MOTChallenge only: boxes that are neither scored nor distractors, but compete with those for a detection."""
+    sample_range: SampleRange | None = None
+    """The values of a deep image that become black and white."""
+
+    def renumbered(self, numbers: Mapping[int, int]) -> "Item":
+        """With other category numbers, and without the categories that have none."""
+        return replace(
+            self,
+            category=None if self.category is None else numbers.get(self.category),
+            instances=[
+                replace(one, category=numbers[one.category]) for one in self.instances if one.category in numbers
+            ],
+            verified=None if self.verified is None else frozenset(numbers[n] for n in self.verified if n in numbers),
+        )
 
     def read(self) -> Pixels:
-        return read_image(self.path, self.size)
+        return read_image(self.path, self.size, self.sample_range)
 
 
 @dataclass(frozen=True)
@@ -62,6 +78,8 @@ class Dataset:
     protocol: str = "coco"
     """How detections are scored: `coco` or `open-images`."""
     split: str | None = None
+    numbered: bool = False
+    """Whether the labels are numbers, which a class list names, so that a network without names can go by them."""
     keypoint_names: Sequence[str] = ()
     """Empty if the labels do not name their points."""
     notes: Sequence[str] = ()
@@ -71,9 +89,19 @@ class Dataset:
     def labelled(self) -> bool:
         return self.format not in ("images", UNLABELLED_CLIPS)
 
+    def ignoring(self, name: str) -> "Dataset":
+        """The objects of this class become regions in which no detection counts."""
+        kept = {number: own for number, own in self.categories.items() if own.casefold() != name.casefold()}
+
+        def spread(one: Instance) -> list[Instance]:
+            return [one] if one.category in kept else [replace(one, category=number, crowd=True) for number in kept]
+
+        items = [replace(item, instances=[new for one in item.instances for new in spread(one)]) for item in self.items]
+        return replace(self, items=items, categories=kept)
+
     def describe(self) -> str:
-        """Such as `yolo labels, split val: 128 images, 929 objects, 71 classes`."""
-        objects = [one for item in self.items for one in item.instances]
+        """Such as `yolo labels, split val: 128 images, 929 objects, 71 classes`. Crowds are not counted."""
+        objects = [one for item in self.items for one in item.instances if not one.crowd]
         used = ({one.category for one in objects} | {item.category for item in self.items}) - {None}
         kind = "clip" if any(item.clip for item in self.items) else "image"
         counts = [counted(len(self.items), kind)]

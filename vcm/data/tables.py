@@ -4,27 +4,31 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 from vcm.core.errors import VcmError
-from vcm.data.text import read_text
-from vcm.system.files import PathLike
+from vcm.data.text import decode, read_text, warn_of_guess
+from vcm.system.files import PathLike, read_bytes
 
 _DELIMITERS = ",;\t|"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _MAX_LINES_ABOVE_HEADER = 30
+# The minus sign, and the full-width forms that East Asian keyboards type.
+_TO_ASCII = {0x2212: "-"} | {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
 
 
 def column_key(name: str) -> str:
     """`Avg BPP`, `avg_bpp` and `avgbpp` are one column."""
-    return re.sub(r"[^a-z0-9]", "", name.lower())
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).lower())
 
 
 def parse_number(text: str, place: str, decimal_comma: bool = True) -> float:
     """`place` names the file and line for errors."""
-    plain = text.strip().removesuffix("%").strip().replace("\u2212", "-")
+    plain = text.translate(_TO_ASCII).strip().removesuffix("%").strip()
     if "," in plain:
         if "." in plain or plain.count(",") > 1 or (not decimal_comma and re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", plain)):
             raise VcmError(f"{place}: {text!r} is ambiguous; write it with a decimal point and no thousands separator")
@@ -44,34 +48,59 @@ class Row:
     """By `column_key`."""
     place: str
     decimal_comma: bool
+    on_foreign_text: Callable[[], object] | None = None
+    """Warns of a guessed code page, which matters only when such a cell is used."""
 
     def text(self, column: str) -> str:
-        return self.cells.get(column_key(column), "")
+        cell = self.cells.get(column_key(column), "")
+        if self.on_foreign_text and not cell.isascii():
+            self.on_foreign_text()
+        return cell
+
+    def first(self, columns: Iterable[str]) -> str:
+        """The cell of whichever of these columns the table has."""
+        return next((self.text(column) for column in columns if column_key(column) in self.cells), "")
 
     def number(self, column: str) -> float:
         return parse_number(self.text(column), f"{self.place}, column {column}", self.decimal_comma)
 
 
 def _unguarded(cell: str) -> str:
-    cell = cell.strip()
+    cell = unicodedata.normalize("NFC", cell).strip().strip("\0")
     return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
+
+
+def _header(lines: Sequence[str], required: Sequence[Sequence[str]]) -> tuple[int, list[str], str] | None:
+    """Its line, its columns and its delimiter."""
+    wanted = [{column_key(name) for name in group} for group in required]
+    for number, line in enumerate(lines[:_MAX_LINES_ABOVE_HEADER]):
+        for delimiter in _DELIMITERS:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+            if all(group & {column_key(cell) for cell in cells} for group in wanted):
+                return number, [_unguarded(cell) for cell in cells], delimiter
+    return None
+
+
+def header_of(text: str, required: Sequence[Sequence[str]]) -> list[str]:
+    """The columns, as written, under which `read_table` would read a file that starts so. Empty if it would not."""
+    found = _header(list(io.StringIO(text)), required)
+    return found[1] if found else []
 
 
 def read_table(path: PathLike, required: Sequence[Sequence[str]]) -> list[Row]:
     """Read the rows under the first line that has a column from each group of alternatives in `required`."""
-    lines = read_text(path).splitlines(keepends=True)
-    wanted = [{column_key(name) for name in group} for group in required]
+    text, guess = decode(read_bytes(path), path)
+    lines = list(io.StringIO(text))
     csv.field_size_limit(2**30)  # Open Images keeps whole masks in a cell.
     try:
-        for number, line in enumerate(lines[:_MAX_LINES_ABOVE_HEADER]):
-            for delimiter in _DELIMITERS:
-                header = [column_key(cell) for cell in next(csv.reader([line], delimiter=delimiter), [])]
-                if all(group & set(header) for group in wanted):
-                    return _rows(path, lines, number, header, delimiter)
+        if (found := _header(lines, required)) is None:
+            columns = " and ".join("/".join(group) for group in required)
+            raise VcmError(f"{path}: found no header line with the columns {columns}")
+        rows = _rows(path, lines, found[0], [column_key(name) for name in found[1]], found[2])
     except csv.Error as error:
         raise VcmError(f"{path}: not valid CSV: {error}") from error
-    columns = " and ".join("/".join(group) for group in required)
-    raise VcmError(f"{path}: found no header line with the columns {columns}")
+    warn_once = cache(partial(warn_of_guess, path, guess or ""))
+    return [replace(row, on_foreign_text=warn_once) for row in rows] if guess else rows
 
 
 def _rows(path: PathLike, lines: list[str], header_line: int, header: list[str], delimiter: str) -> list[Row]:
@@ -87,6 +116,26 @@ def _rows(path: PathLike, lines: list[str], header_line: int, header: list[str],
             raise VcmError(f"{place} has {len(cells)} cells under {len(header)} columns; is a decimal comma unquoted?")
         rows.append(Row(dict(zip(header, cells, strict=False)), place, decimal_comma=delimiter == ";"))
     return rows
+
+
+def split_cells(line: str) -> list[str]:
+    """The cells of a line without a header: split at semicolons, tabs, commas or spaces, whichever it has first."""
+    delimiter = next((mark for mark in ";\t," if mark in line.strip()), None)
+    if delimiter == "," and len(re.findall(r"\d\s+[-\d.]", line)) > 1:  # Those are decimal commas.
+        delimiter = None
+    cells = [cell.strip(' \t"\xa0\0') for cell in line.split(delimiter)]
+    if delimiter == "\t":
+        cells = [word for cell in cells for word in cell.split() or [""]]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def read_cells(path: PathLike) -> Iterator[tuple[str, list[str]]]:
+    """Each line's place and cells, without empty lines and comments."""
+    for number, line in enumerate(read_text(path).split("\n"), 1):
+        if (cells := split_cells(line.strip(" "))) and not cells[0].startswith("#"):
+            yield f"{path}: line {number}", cells
 
 
 def to_csv(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

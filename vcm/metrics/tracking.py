@@ -17,16 +17,21 @@ from vcm.metrics.metric import Tally, TaskMetric, ratio
 _DISTRACTOR_OVERLAP = 0.5
 
 
-def _frame(truths: list[Instance], found: list[Prediction]) -> tuple[list[Any], list[Any], np.ndarray]:
-    """Both sides' track ids and their overlaps, without distractors and whatever matched one, as in MOTChallenge."""
-    overlaps = np.zeros((len(truths), len(found)))
+def _frame(
+    truths: list[Instance], found: list[Prediction], unscored: list[Instance]
+) -> tuple[list[Any], list[Any], np.ndarray]:
+    """Both sides' track ids and their overlaps, without distractors and whatever matched one, as in MOTChallenge.
+
+    Unscored boxes take part in that matching: a detection that fits one better than a distractor stays an error.
+    """
+    overlaps = np.zeros((len(truths) + len(unscored), len(found)))
     if truths and found:
-        boxes = (np.array([one.bbox for one in side], float) for side in (truths, found))
+        boxes = (np.array([one.bbox for one in side], float) for side in (truths + unscored, found))
         overlaps = coco_mask.iou(*boxes, [0] * len(found))
-        overlaps *= np.equal.outer([one.category for one in truths], [one.category_id for one in found])
+        overlaps[: len(truths)] *= np.equal.outer([one.category for one in truths], [one.category_id for one in found])
     close = np.where(overlaps >= _DISTRACTOR_OVERLAP - 1e-12, overlaps, 0)
     pairs = zip(*linear_sum_assignment(-close), strict=True)
-    distracted = {column for row, column in pairs if truths[row].crowd and close[row, column]}
+    distracted = {column for row, column in pairs if row < len(truths) and truths[row].crowd and close[row, column]}
     rows = [row for row, one in enumerate(truths) if not one.crowd]
     columns = [column for column in range(len(found)) if column not in distracted]
     return [truths[row].track_id for row in rows], [found[n].track_id for n in columns], overlaps[rows][:, columns]
@@ -34,11 +39,13 @@ def _frame(truths: list[Instance], found: list[Prediction]) -> tuple[list[Any], 
 
 def _sequence(item: Item, predictions: Sequence[Prediction]) -> dict[str, Any]:
     """A clip in the form that TrackEval's metrics take."""
-    sides: dict[int, tuple[list[Instance], list[Prediction]]] = defaultdict(lambda: ([], []))
+    sides: dict[int, tuple[list[Instance], list[Prediction], list[Instance]]] = defaultdict(lambda: ([], [], []))
     for instance in item.instances:
         sides[instance.frame or 0][0].append(instance)
     for prediction in predictions:
         sides[prediction.frame or 0][1].append(prediction)
+    for instance in item.unscored:
+        sides[instance.frame or 0][2].append(instance)
     frames = [_frame(*sides[number]) for number in sorted(sides)]
     data: dict[str, Any] = {"num_timesteps": len(frames), "similarity_scores": [frame[2] for frame in frames]}
     for side, name in enumerate(("gt", "tracker")):

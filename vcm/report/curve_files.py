@@ -1,5 +1,6 @@
 """Curves in CSV files: our own results.csv, MPEG's summary files, and plain tables of rate and accuracy."""
 
+import re
 from collections import defaultdict
 from pathlib import Path
 
@@ -17,26 +18,40 @@ _RATE_COLUMNS = {
     "bpp": "bpp",
     "avg_bpp": "bpp",
     "bits per pixel": "bpp",
+    "rate (bpp)": "bpp",
+    "bitrate (bpp)": "bpp",
     "kbps": "kbit/s",
+    "kbit/s": "kbit/s",
+    "rate (kbps)": "kbit/s",
+    "bitrate (kbit/s)": "kbit/s",
     "bitrate (kbps)": "kbit/s",
     "bitrate": "kbit/s",
     "rate": "",
 }
 _NOT_POINTS = {"total", "sum", "average", "mean", "overall"}
 _UNNAMED_ACCURACY = ("value", "end_accuracy", "accuracy", "score")
-_METRIC_COLUMNS = {column_key(name): name for name in TITLES} | {"ap": "map", "ap50": "map50", "map05": "map50"}
+_METRIC_COLUMNS = {column_key(name): name for name in TITLES} | {
+    "ap": "map",
+    "map5095": "map",
+    "map05095": "map",
+    "ap50": "map50",
+    "map05": "map50",
+    "psnrdb": "psnr",
+}
+_UNIT = re.compile(r"[\[(]?(|-|%|percent|db|bpp|bits?( per |/)(pixel|px)|kbps|kbit/s)[\])]?", re.IGNORECASE)
 
 
 def results_csv(sections: list[Results]) -> str:
-    columns = ["codec", "point", "bpp", "metric", "value", "spec", "task", "dataset", "labels", "kbps"]
+    columns = ["codec", "point", "bpp", "metric", "value", "spec", "task", "dataset", "labels", "kbps", "network"]
     rows = []
     for results in sections:
         shared = [results.task, results.dataset.name, "model-labelled" if results.dataset.model_labelled else "dataset"]
+        network = results.network.spec if results.network else ""
         measured = [(curve.name, curve.spec, point) for curve in results.curves for point in curve.points]
         if results.uncompressed:
             measured.append((UNCOMPRESSED, UNCOMPRESSED, results.uncompressed))
         rows += [
-            [name, point_label(point.point), point.bpp, metric, value, spec, *shared, point.kbps]
+            [name, point_label(point.point), point.bpp, metric, value, spec, *shared, point.kbps, network]
             for name, spec, point in measured
             for metric, value in point.metrics.items()
             if value is not None
@@ -85,17 +100,23 @@ def _accuracies(row: Row) -> dict[str, float | None]:
 def _point(row: Row) -> dict[str, int | float | str]:
     pairs = [part.partition("=")[::2] for part in row.text("point").split(",") if "=" in part]
     pairs = pairs or [(key, row.text(key)) for key in ("scale", "qp", "quality", "point") if row.text(key)]
-    return {key: int(value) if value.isdecimal() else value for key, value in pairs}
+    return {key: int(whole[1]) if (whole := re.fullmatch(r"(\d+)([.,]0+)?", text)) else text for key, text in pairs}
+
+
+def _holds_units(row: Row) -> bool:
+    columns = [*_RATE_COLUMNS, *_UNNAMED_ACCURACY, *_METRIC_COLUMNS]
+    return all(_UNIT.fullmatch(row.text(column)) for column in columns)
 
 
 def read_curves(path: PathLike) -> tuple[list[Curve], str]:
     """The curves of a file and the unit of their rates, which is empty if the file does not say."""
     rows = read_table(path, [list(_RATE_COLUMNS), [*_UNNAMED_ACCURACY, *_METRIC_COLUMNS]])
+    units = rows.pop(0) if rows and _holds_units(rows[0]) else None
     rows = [row for row in rows if not _NOT_POINTS & {cell.lower() for cell in list(row.cells.values())[:2]}]
     rows = [row for row in rows if row.text("codec").lower() != UNCOMPRESSED]
     if not rows:
         raise VcmError(f"{path}: has no rows under its header")
-    for column in ("task", "dataset"):
+    for column in ("task", "dataset", "network"):
         if len(values := sorted({row.text(column) for row in rows} - {""})) > 1:
             raise VcmError(f"{path}: mixes several values of {column} ({', '.join(values)}); keep one in a file")
     rate = next(column for column in _RATE_COLUMNS if any(column_key(column) in row.cells for row in rows))
@@ -118,7 +139,9 @@ def read_curves(path: PathLike) -> tuple[list[Curve], str]:
             twins[0].metrics |= measured.metrics
         else:
             points.append(measured)
-    return [Curve(spec=spec, name=name, points=points) for (spec, name), points in grouped.items()], _RATE_COLUMNS[rate]
+    stated = column_key(units.text(rate)) if units else ""
+    unit = "kbit/s" if stated.startswith("k") else "bpp" if stated.startswith("b") else _RATE_COLUMNS[rate]
+    return [Curve(spec=spec, name=name, points=points) for (spec, name), points in grouped.items()], unit
 
 
 def metrics_of(curve: Curve) -> list[str]:

@@ -63,11 +63,11 @@ def test_bad_coco_names_the_file(folder, change, cause):
 
 
 def test_two_label_files_need_a_choice(folder):
-    for name in ("train.json", "val.json"):
+    for name in ("day.json", "night.json"):
         (folder / name).write_text(json.dumps(coco()))
-    with pytest.raises(VcmError, match=r"train\.json, val\.json"):
+    with pytest.raises(VcmError, match=r"day\.json, night\.json"):
         open_dataset(folder, "detection")
-    assert len(open_dataset(folder / "val.json", "detection").items) == 2
+    assert len(open_dataset(folder / "night.json", "detection").items) == 2
 
 
 def test_yolo(folder):

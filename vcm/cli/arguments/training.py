@@ -8,6 +8,8 @@ def add_commands(command: AddCommand) -> None:
     finetune.add_argument("--task", required=True, help="classification, detection or segmentation")
     finetune.add_argument("--data", required=True, metavar="PATH", help="images, with or without labels")
     add_output(finetune, "FILE.safetensors")
+    finetune.add_argument("--split", metavar="NAME", help="which split to tune on (default: the training split)")
+    finetune.add_argument("--format", metavar="NAME", help="the label format, if several are there; `images` for none")
     finetune.add_argument("--classes", metavar="A,B", help="the classes that matter (default: all)")
     finetune.add_argument("--minutes", type=float, metavar="N", help="the time budget for training (default: 10)")
     finetune.add_argument("--steps", type=int, metavar="N", help="stop after this many steps, if that comes first")

@@ -1,6 +1,8 @@
-"""COCO JSON, including the looser files of FLIR, SFU-HW and labelling tools."""
+"""COCO JSON, including the looser files of FLIR, SFU-HW, Roboflow and CVAT."""
 
+import re
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,33 +11,69 @@ from pycocotools import mask as coco_mask
 from vcm.core.errors import VcmError
 from vcm.core.types import Size
 from vcm.data.dataset import Dataset, Instance, Item
-from vcm.data.labels.locate import ImageLocator, only_labels
+from vcm.data.labels.interface import OBJECT_TASKS, FileForMany
+from vcm.data.labels.shapes import BODY_SHARE, boxed, stated_size
+from vcm.data.labels.splits import split_word
+from vcm.data.labels.tree import Tree, head
 from vcm.data.masks import to_rle
 from vcm.data.text import read_json
-from vcm.system.files import list_files
+
+WITHOUT_OBJECTS = ("captions_", "image_info_")
+"""How the names of COCO's other files start."""
+
+_LISTS = re.compile(r'"(images|annotations|categories)"\s*:\s*\[')
+_SNIFFED = 2**18
 
 
-def is_coco(content: Any) -> bool:
-    return isinstance(content, dict) and isinstance(content.get("images"), list)
+def _is_coco(path: Path) -> bool:
+    """The files of a training split run to hundreds of megabytes, so only short ones are parsed here."""
+    text = head(path, _SNIFFED)
+    if path.name.lower().startswith(WITHOUT_OBJECTS) or not text.lstrip().startswith("{") or not _LISTS.search(text):
+        return False
+    if path.stat().st_size > _SNIFFED:
+        return True
+    content = read_json(path)
+    return isinstance(content.get("images"), list) and "annotations" in content
 
 
-def find_coco(root: Path) -> tuple[Path, dict[str, Any]] | None:
-    """The one COCO file in a folder or in its `annotations`, with its content."""
-    folders = [folder for folder in (root, root / "annotations") if folder.is_dir()]
-    files = [file for folder in folders for file in list_files(folder, frozenset({".json"}))]
-    contents = {file: read_json(file) for file in files}
-    return only_labels(
-        root, {file: (file, content) if is_coco(content) else None for file, content in contents.items()}
-    )
+class Coco(FileForMany):
+    name = "coco"
+    tasks = (*OBJECT_TASKS, "tracking")
 
+    def label_files(self, tree: Tree, task: str) -> list[Path]:
+        def fitness(path: Path) -> tuple[bool, bool]:
+            name = path.name.lower()
+            return not name.startswith(("stuff_", "panoptic_")), ("keypoints" in name) == (task == "pose")
 
-def read_coco(path: Path, content: dict[str, Any], locator: ImageLocator) -> Dataset:
-    try:
-        return _read(path, content, locator)
-    except KeyError as error:
-        raise VcmError(f"{path}: a record lacks the key {error}") from error
-    except (TypeError, ValueError, AttributeError) as error:
-        raise VcmError(f"{path}: a record is malformed: {error}") from error
+        rivals = defaultdict(list)
+        for path in filter(_is_coco, tree.files(".json")):
+            rivals[path.parent, split_word(path.stem)].append(path)
+        return [path for own in rivals.values() for path in own if fitness(path) == max(map(fitness, own))]
+
+    def read_file(self, path: Path, split: str | None, tree: Tree, task: str) -> Dataset:
+        content = read_json(path)
+        numbers = {_identifier(category["id"]): number for number, category in enumerate(content["categories"])}
+        images = {_identifier(image["id"]): image for image in content["images"]}
+        if len(images) < len(content["images"]) or len(numbers) < len(content["categories"]):
+            raise VcmError(f"{path}: two images or two categories share an id")
+        sizes = {key: stated_size(image.get("width"), image.get("height")) for key, image in images.items()}
+        categories = {number: str(category["name"]) for number, category in enumerate(content["categories"])}
+        instances = defaultdict(list)
+        for record in content["annotations"]:
+            image, category = _identifier(record["image_id"]), _identifier(record["category_id"])
+            if image not in images or category not in numbers:
+                missing = f"image {image}" if image not in images else f"category {category}"
+                raise VcmError(f"{path}: an annotation refers to {missing}, which the file does not list")
+            instances[image].append(_instance(record, numbers[category], sizes[image], task))
+            # SFU-HW's files give the true class beside each object, and unrelated names in their list of categories.
+            if isinstance(record.get("class"), str):
+                categories[numbers[category]] = record["class"]
+        items = [
+            Item(*tree.find(_file_name(image), path, split), sizes[key], instances=instances[key])
+            for key, image in images.items()
+        ]
+        points = next((one["keypoints"] for one in content["categories"] if one.get("keypoints")), ())
+        return Dataset(tree.image_root.resolve().name, self.name, items, categories, keypoint_names=points)
 
 
 def _identifier(value: Any) -> str:
@@ -43,42 +81,30 @@ def _identifier(value: Any) -> str:
     return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
 
 
-def _read(path: Path, content: dict[str, Any], locator: ImageLocator) -> Dataset:
-    numbers = {_identifier(category["id"]): number for number, category in enumerate(content["categories"])}
-    images = {_identifier(image["id"]): image for image in content["images"]}
-    if len(images) < len(content["images"]) or len(numbers) < len(content["categories"]):
-        raise VcmError(f"{path}: two images or two categories share an id")
-    instances = defaultdict(list)
-    for record in content["annotations"]:
-        image, category = _identifier(record["image_id"]), _identifier(record["category_id"])
-        if image not in images or category not in numbers:
-            missing = f"image {image}" if image not in images else f"category {category}"
-            raise VcmError(f"{path}: an annotation refers to {missing}, which the file does not list")
-        instances[image].append(_instance(record, numbers[category], _stated_size(images[image])))
-    items = [
-        Item(*locator.find(image["file_name"], path), _stated_size(image), instances=instances[identifier])
-        for identifier, image in images.items()
-    ]
-    categories = {number: str(category["name"]) for number, category in enumerate(content["categories"])}
-    # SFU-HW's files give the true class beside each object, and unrelated names in their list of categories.
-    categories |= {
-        numbers[_identifier(record["category_id"])]: record["class"]
-        for record in content["annotations"]
-        if isinstance(record.get("class"), str)
-    }
-    points = next((one["keypoints"] for one in content["categories"] if one.get("keypoints")), ())
-    return Dataset(locator.root.name, "coco", items, categories, keypoint_names=points)
+def _file_name(image: dict[str, Any]) -> str:
+    """LVIS gives only the address."""
+    return image["coco_url"] if "coco_url" in image and "file_name" not in image else image["file_name"]
 
 
-def _stated_size(image: dict[str, Any]) -> Size | None:
-    return Size(int(image["width"]), int(image["height"])) if image.get("width") and image.get("height") else None
-
-
-def _instance(record: dict[str, Any], category: int, size: Size | None) -> Instance:
+def _instance(record: dict[str, Any], category: int, size: Size | None, task: str) -> Instance:
     outline = record.get("segmentation") or None
+    if isinstance(outline, list) and not isinstance(outline[0], list):
+        outline = [outline]
+    points = [float(value) for value in record.get("keypoints") or ()]
+    if len(points) % 3 and task == "pose":
+        raise ValueError("keypoints are not triples of x, y and visibility")
     mask = to_rle(outline, size) if outline and size and not (record.get("bbox") and "area" in record) else None
-    box = coco_mask.toBbox(mask) if mask and not record.get("bbox") else record["bbox"]
+    if record.get("bbox") or not (mask or points):
+        box = record["bbox"]
+    elif mask:
+        box = coco_mask.toBbox(mask)
+    else:
+        box = boxed(category, [v for n in range(0, len(points), 3) if points[n + 2] for v in points[n : n + 2]]).bbox
     x, y, width, height = (float(value) for value in box)
-    area = record.get("area") or (coco_mask.area(mask) if mask else width * height)
-    crowd, points = bool(int(record.get("iscrowd") or 0)), [float(value) for value in record.get("keypoints") or ()]
-    return Instance(category, (x, y, width, height), float(area), crowd, outline, keypoints=points or None)
+    share = BODY_SHARE if task == "pose" else 1
+    area = record.get("area") or (coco_mask.area(mask) if mask else share * width * height)
+    instance = Instance(category, (x, y, width, height), float(area), bool(int(record.get("iscrowd") or 0)), outline)
+    if task == "tracking":
+        track = record.get("track_id", (record.get("attributes") or {}).get("track_id"))
+        return replace(instance, track_id=None if track is None else int(track))
+    return replace(instance, keypoints=points) if points and task == "pose" else instance

@@ -1,24 +1,58 @@
-"""Recognising the format of a dataset."""
+"""Opening a dataset: the formats, and what the given path may be."""
 
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from vcm.core.errors import VcmError
-from vcm.data.dataset import Dataset, Item
-from vcm.data.images import IMAGE_SUFFIXES, list_images
-from vcm.data.labels.classification import read_class_folders, read_label_list
-from vcm.data.labels.coco import find_coco, is_coco, read_coco
-from vcm.data.labels.locate import ImageLocator, only_labels
-from vcm.data.labels.open_images import read_open_images
-from vcm.data.labels.sequences import find_clips, read_clips
-from vcm.data.labels.voc import read_label_maps, read_voc
-from vcm.data.labels.yolo import read_yolo
-from vcm.data.text import read_json
+from vcm.core.errors import UsageError, VcmError, unknown
+from vcm.data.dataset import Dataset, Item, counted
+from vcm.data.images import IMAGE_SUFFIXES
+from vcm.data.labels import choice
+from vcm.data.labels.box_table import BoxTable
+from vcm.data.labels.choice import ALL_SPLITS, NO_LABELS, Request
+from vcm.data.labels.class_folders import ClassFolders
+from vcm.data.labels.coco import Coco
+from vcm.data.labels.cvat import Cvat
+from vcm.data.labels.imagenet_devkit import ImageNetDevkit
+from vcm.data.labels.interface import LabelFormat
+from vcm.data.labels.kitti import Kitti
+from vcm.data.labels.label_list import LabelList
+from vcm.data.labels.label_maps import LabelMaps
+from vcm.data.labels.labelme import LabelMe
+from vcm.data.labels.mot import Mot
+from vcm.data.labels.open_images import OpenImages
+from vcm.data.labels.sequences import find_clips, read_clips, sequence_of
+from vcm.data.labels.splits import split_word
+from vcm.data.labels.tree import LABEL_FOLDERS, Tree, folded
+from vcm.data.labels.unused import labels_above, labels_beside
+from vcm.data.labels.voc import Voc
+from vcm.data.labels.yolo import Yolo
+from vcm.data.samples import SampleRange
+from vcm.data.text import CodePageWarning, read_json
+from vcm.data.video.detect import CLIP_SUFFIXES
 from vcm.data.video.reader import CLIP_TASKS, ClipOptions
 from vcm.system.files import PathLike, list_files
 
-FIFTYONE_PREFIXES = ("fiftyone:", "fiftyone-zoo:")
+FORMATS: tuple[LabelFormat, ...] = (
+    Mot(),
+    Coco(),
+    OpenImages(),
+    Voc(),
+    Yolo(),
+    Cvat(),
+    LabelMe(),
+    Kitti(),
+    BoxTable(),
+    LabelMaps(),
+    LabelList(),
+    ImageNetDevkit(),
+    ClassFolders(),
+)
+"""Where a folder holds several, the first is read."""
 
-_LIST_SUFFIXES = frozenset({".txt", ".csv", ".tsv", ".lst"})
+FIFTYONE_PREFIXES = ("fiftyone:", "fiftyone-zoo:")
 
 
 def open_dataset(
@@ -30,60 +64,162 @@ def open_dataset(
     split: str | None = None,
     format: str | None = None,
     training: bool = False,
+    sample_range: SampleRange | None = None,
 ) -> Dataset:
     """Open a folder, a label file or a FiftyOne spec. Without labels for this task, only the images are given.
 
     `images` is where to look for the images, if they are not under the labels' folder. With `fps`, or for
-    tracking, a folder of images is a clip.
+    tracking, a folder of images is a clip. Without `split`, the validation split is read, or with `training`
+    the training split. `format` chooses among several, and `images` as the format ignores all labels.
     """
-    if str(data).startswith(FIFTYONE_PREFIXES):
-        from vcm.data.labels.fiftyone_sets import read_fiftyone
+    request = Request(task, split and split.strip(), format and format.strip().lower(), training)
+    if request.format not in (None, *(names := [NO_LABELS, *(one.name for one in FORMATS)])):
+        raise UsageError(unknown("format", request.format, names))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        if str(data).startswith(FIFTYONE_PREFIXES):
+            from vcm.data.labels.fiftyone_sets import read_fiftyone
 
-        return read_fiftyone(str(data), task)
-    path = Path(data)
-    for given in (path, Path(images or path)):
-        if not given.exists():
-            raise VcmError(f"{given}: no such file or folder")
-    if task in CLIP_TASKS and (clips := find_clips(path, task == "tracking" or fps is not None)):
-        return read_clips(path, clips, task, ClipOptions(fps))
-    if task == "tracking":
-        raise VcmError(f"{path}: holds no clips")
-    if path.is_file() and path.suffix.lower() in IMAGE_SUFFIXES:
-        return Dataset(path.stem, "images", [Item(path.name, path)])
-    root = (path if path.is_dir() else path.parent).resolve()
-    if path.is_file() and root.name == "annotations":
-        root = root.parent
-    locator = ImageLocator(Path(images or root))
-    dataset = _labelled_folder(root, task, locator) if path.is_dir() else _label_file(path, task, locator)
-    if dataset is None:
-        found = list_images(locator.root, recursive=True)
-        dataset = Dataset(
-            root.name, "images", [Item(file.relative_to(locator.root).as_posix(), file) for file in found]
-        )
+            dataset = read_fiftyone(str(data), request)
+        else:
+            dataset = _open_path(
+                Path(data), (images and Path(images)) or None, request, ClipOptions(fps, sample_range=sample_range)
+            )
     if not dataset.items:
-        raise VcmError(f"{path}: holds no images")
-    return dataset
+        raise VcmError(f"{data}: holds no images")
+    if task == "pose" and dataset.labelled:
+        _check_keypoints(dataset, data)
+    guesses = list(dict.fromkeys(str(one.message) for one in caught if one.category is CodePageWarning))
+    for one in {str(one.message): one for one in caught if one.category is not CodePageWarning}.values():
+        warnings.warn(one.message, stacklevel=2)
+    notes = [*dataset.notes, *(guess + f" ({len(guesses)} such files)" * (len(guesses) > 1) for guess in guesses[:1])]
+    items = [replace(item, sample_range=sample_range) for item in dataset.items] if sample_range else dataset.items
+    return replace(dataset, items=items, notes=notes)
 
 
-def _label_file(path: Path, task: str, locator: ImageLocator) -> Dataset:
-    if task != "classification" and path.suffix.lower() == ".json" and is_coco(content := read_json(path)):
-        return read_coco(path, content, locator)
-    if task in ("classification", "picture") and (dataset := read_label_list(path, locator)):
+def _check_keypoints(dataset: Dataset, data: PathLike) -> None:
+    counts = {len(one.keypoints) // 3 for item in dataset.items for one in item.instances if one.keypoints}
+    if not counts:
+        raise VcmError(f"{data}: its {dataset.format} labels have no keypoints; --format {NO_LABELS} ignores them")
+    if len(counts) > 1:
+        raise VcmError(f"{data}: its objects have {min(counts)} to {max(counts)} keypoints; a pose needs one skeleton")
+
+
+def _open_path(given: Path, images: Path | None, request: Request, options: ClipOptions) -> Dataset:
+    for path in (given, images or given):
+        if not path.exists():
+            raise VcmError(f"{path}: no such file or folder")
+    path = Path(os.path.abspath(given))
+    if request.task in CLIP_TASKS:
+        as_clip = request.task == "tracking" or options.fps is not None
+        root = sequence_of(path) or (path.parent if as_clip and path.suffix.lower() in (".xml", ".json") else path)
+        if clips := find_clips(root, as_clip):
+            return _clips(
+                root,
+                clips,
+                path if path.is_file() and path.parent == root and not sequence_of(path) else None,
+                request,
+                options,
+            )
+    if request.task == "tracking":
+        raise VcmError(f"{given}: holds no clips")
+    if path.is_dir():
+        tree = Tree(path, images)
+        if folded(path.name) in LABEL_FOLDERS and not tree.images:
+            tree = Tree(path.parent, images)
+        return _noting_videos(_folder(tree, request), tree)
+    if path.suffix.lower() in IMAGE_SUFFIXES:
+        return _alone(path, request)
+    return _label_file(path, images, request)
+
+
+def _clips(root: Path, clips: Sequence[Path], only: Path | None, request: Request, options: ClipOptions) -> Dataset:
+    def labels_of(clip: Path) -> Dataset:
+        own = replace(request, split=ALL_SPLITS)
+        return _folder(Tree(clip, only=only), own) if clip.is_dir() else _alone(clip, own)
+
+    dataset = read_clips(root, clips, request, options, labels_of)
+    if not root.is_dir() or root in clips:
         return dataset
-    is_box_table = path.suffix.lower() == ".csv" and "bbox" in path.name.lower()
-    if is_box_table and (dataset := read_open_images(path.parent, task, locator)):
+    tree = Tree(root)
+    if not dataset.labelled and not dataset.notes:
+        dataset = replace(dataset, notes=choice.explain_no_labels(tree, FORMATS, request, clips))
+    if outside := [path for path in tree.images if set(clips).isdisjoint(path.parents)]:
+        note = f"left out: {counted(len(outside), 'image')} in no sequence, such as {tree.image_name(outside[0])}"
+        dataset = replace(dataset, notes=[*dataset.notes, note])
+    return _noting_videos(dataset, tree) if clips[0].is_dir() else dataset
+
+
+def _noting_videos(dataset: Dataset, tree: Tree) -> Dataset:
+    if not (videos := list_files(tree.image_root, CLIP_SUFFIXES, recursive=True)):
         return dataset
-    raise VcmError(f"{path}: not a label file for {task}; give COCO JSON, a label list, or the dataset's folder")
+    note = f"left out: {counted(len(videos), 'video')} among the images, such as {videos[0].name}"
+    return replace(dataset, notes=[*dataset.notes, note])
 
 
-def _labelled_folder(root: Path, task: str, locator: ImageLocator) -> Dataset | None:
-    if task == "picture":
+def _wants_labels(request: Request) -> bool:
+    return request.format != NO_LABELS and request.task != "picture"
+
+
+def _alone(path: Path, request: Request) -> Dataset:
+    """One image or one video."""
+    if _wants_labels(request) and (labels := labels_beside(path, request.task)):
+        choice.refuse_unused(labels, f"looks like labels of {path.name}, which are read only with a folder of images")
+    return Dataset(path.stem, NO_LABELS, [Item(path.name, path)])
+
+
+def _folder(tree: Tree, request: Request) -> Dataset:
+    notes: Sequence[str] = ()
+    if _wants_labels(request):
+        if labelled := choice.read_labels(tree, FORMATS, request):
+            return labelled
+        if (above := labels_above(tree, request.task)) and (part := _part_of(Tree(above), tree.root, request)):
+            if part.labelled:
+                return part
+            notes = part.notes
+    notes = notes or choice.explain_no_labels(tree, FORMATS, request, tree.images)
+    splits = [tree.split_of(path) for path in tree.images]
+    chosen = choice.choose_splits(tree.root, splits, request) if request.split and splits else None
+    files = [path for path, split in zip(tree.images, splits, strict=True) if chosen is None or split in chosen]
+    items = choice.without_aliases([Item(tree.image_name(path), path) for path in files])
+    return Dataset(tree.name, NO_LABELS, items, split=(chosen and choice.split_title(chosen)) or None, notes=notes)
+
+
+def _part_of(whole: Tree, folder: Path, request: Request) -> Dataset | None:
+    """A folder of images whose labels lie outside it, such as `images/val` or `JPEGImages`."""
+    split = whole.split_of(folder / "any") or request.split
+    offered = choice.offered_splits(whole, FORMATS, request)
+    if split and any(offered) and not choice.matching_splits(split, offered):
         return None
-    if task == "semantic":
-        return read_label_maps(root)
-    if task == "classification":
-        files = list_files(root, _LIST_SUFFIXES)
-        return only_labels(root, {file: read_label_list(file, locator) for file in files}) or read_class_folders(root)
-    if coco := find_coco(root):
-        return read_coco(*coco, locator)
-    return read_open_images(root, task, locator) or read_voc(root, locator) or read_yolo(root)
+    labelled = choice.read_labels(whole, FORMATS, replace(request, split=split if any(offered) else None))
+    if labelled is None:
+        return Dataset(whole.name, NO_LABELS, [], notes=choice.explain_no_labels(whole, FORMATS, request, whole.images))
+    real = folder.resolve()
+    items = [item for item in labelled.items if folder in item.path.parents or real in item.path.resolve().parents]
+    return (
+        replace(labelled, items=items, notes=[f"its labels are those of {whole.root}", *labelled.notes])
+        if items
+        else None
+    )
+
+
+def _label_file(path: Path, images: Path | None, request: Request) -> Dataset:
+    root = path.parents[1] if folded(path.parent.name) in ("annotations", "labels") else path.parent
+    tree = Tree(root, images, only=path)
+    # Without labels, the file still says which images are meant.
+    for task in (request.task,) if _wants_labels(request) else ("detection", "classification"):
+        own = replace(request, task=task, format=None if request.format == NO_LABELS else request.format)
+        if dataset := choice.read_labels(tree, FORMATS, own):
+            bare = [Item(item.name, item.path, item.size) for item in dataset.items]
+            return (
+                Dataset(dataset.name, NO_LABELS, bare, split=dataset.split) if request.format == NO_LABELS else dataset
+            )
+    lists = next((folder for folder in path.parents[:2] if folded(folder.name) == "imagesets"), None)
+    if path.suffix.lower() == ".txt" and (lists or split_word(path.stem)) and _wants_labels(request):
+        whole = Tree(lists.parent if lists else path.parent, images)
+        if dataset := choice.read_labels(whole, FORMATS, replace(request, split=path.stem)):
+            return dataset
+    if path.suffix.lower() == ".json":
+        read_json(path)
+    known = ", ".join(one.name for one in FORMATS if request.task in one.tasks)
+    raise VcmError(f"{path}: not a label file for {request.task} ({known or 'any format'}); give the dataset's folder")

@@ -1,94 +1,118 @@
-"""Datasets of clips: MOTChallenge sequences, SFU-HW folders, and video without labels. Each item is a whole clip."""
+"""Datasets of clips: labelled sequences of frames, and video without labels. Each item is a whole clip."""
 
 import re
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from vcm.core.errors import VcmError
-from vcm.data.dataset import UNLABELLED_CLIPS, Dataset, Instance, Item
+from vcm.data.dataset import UNLABELLED_CLIPS, Dataset, Instance, Item, counted
 from vcm.data.images import list_images
-from vcm.data.labels.coco import find_coco, read_coco
-from vcm.data.labels.locate import ImageLocator
-from vcm.data.tables import parse_number
-from vcm.data.text import read_text
-from vcm.data.video.reader import CLIP_SUFFIXES, ClipOptions, frame_files, open_clip, sequence_info
-from vcm.system.files import list_files
+from vcm.data.labels.choice import Request, choose_splits, split_notes, split_title
+from vcm.data.labels.interface import Classes
+from vcm.data.labels.mot import ground_truth, read_rows
+from vcm.data.labels.splits import folder_split
+from vcm.data.labels.tree import Tree, folded
+from vcm.data.video.detect import is_video, list_videos
+from vcm.data.video.reader import ClipOptions, frame_files, open_clip, sequence_info
+from vcm.system.files import list_files, read_bytes
 
-_PEDESTRIAN = 1
-# A person on a vehicle, a static person, a distractor and a reflection: finding one is neither right nor wrong.
-_DISTRACTORS = (2, 7, 8, 12)
+_FRAME_FOLDERS = ("img1", "images")
+_DETECTOR = re.compile(r"-(DPM|FRCNN|SDP)$", re.IGNORECASE)
+
+
+def sequence_of(path: Path) -> Path | None:
+    """The MOTChallenge sequence, if this is its gt.txt, its `gt` or its `img1`."""
+    parts = [folded(part) for part in path.parts[-2:]]
+    if parts[-1:] not in (["gt.txt"], ["gt"], ["img1"]):
+        return None
+    folder = path.parents[1] if parts == ["gt", "gt.txt"] else path.parent
+    return folder if ground_truth(folder, Tree(folder)) else None
 
 
 def find_clips(path: Path, frames_are_a_clip: bool) -> list[Path]:
     """The sequences and video files at or under a path. Empty if it is a set of images."""
     if not path.is_dir():
-        return [path] * (path.suffix.lower() in CLIP_SUFFIXES)
-    folders = sorted({file.parent for file in list_files(path, frozenset({".ini"}), recursive=True)})
-    if sequences := [folder for folder in folders if sequence_info(folder)]:
+        return [path] * is_video(path)
+    files = list_files(path, frozenset({".ini", ".txt"}), recursive=True)
+    described = {file.parent for file in files if file.suffix.lower() == ".ini" and sequence_info(file.parent)}
+    labelled = {sequence_of(file) for file in files if folded(file.name) == "gt.txt"}
+    if sequences := sorted(described | {folder for folder in labelled if folder}):
         return sequences
     if images := list_images(path, recursive=True):
-        holders = {file.parent.parent if file.parent.name in ("img1", "images") else file.parent for file in images}
-        return sorted(holders) if frames_are_a_clip else []
-    return list_files(path, CLIP_SUFFIXES, recursive=True)
+        holders = {file.parent for file in images}
+        clips = {folder.parent if folded(folder.name) in _FRAME_FOLDERS else folder for folder in holders}
+        return sorted(clips) if frames_are_a_clip else []
+    return list_videos(path, recursive=True)
+
+
+def _without_copies(paths: Sequence[Path]) -> list[Path]:
+    """MOT17 has each sequence three times, with the same frames and labels and another detector's boxes."""
+    first: dict[tuple[Path, bytes | None], Path] = {}
+    for path in paths:
+        labels = ground_truth(path, Tree(path)) if _DETECTOR.search(path.name) else None
+        real = path.resolve()
+        first.setdefault((real.with_name(_DETECTOR.sub("", real.name)), labels and read_bytes(labels)), path)
+    return list(first.values())
+
+
+def _in_frames(labels: Dataset, folder: Path) -> list[Instance]:
+    files = frame_files(folder)
+    numbers = {file.resolve(): number for number, file in enumerate(files, 1)}
+    if {item.path.resolve() for item in labels.items} != set(numbers):
+        raise VcmError(
+            f"{folder}: the images of its {labels.format} labels are not exactly the frames in {files[0].parent}"
+        )
+    return [replace(one, frame=numbers[item.path.resolve()]) for item in labels.items for one in item.instances]
+
+
+def _as_clip(labels: Dataset, folder: Path, task: str) -> Dataset:
+    """The labels of a folder of frames, as one item."""
+    item = labels.items[0]
+    if labels.format != "mot":
+        item = Item(folder.name, folder, instances=_in_frames(labels, folder), relative=item.relative)
+    tracked = [one.track_id is not None for one in item.instances]
+    if task == "tracking" and not all(tracked):
+        if any(tracked) or labels.format == "mot":
+            raise VcmError(f"{folder}: its labels have {counted(tracked.count(False), 'box')} without a track id")
+        note = f"its {labels.format} labels have no track ids, so the network's own answers stand in"
+        return Dataset(labels.name, UNLABELLED_CLIPS, [], notes=[note])
+    return replace(labels, format="sfu-hw" if labels.format == "coco" else labels.format, items=[item])
+
+
+def read_clips(
+    root: Path, paths: Sequence[Path], request: Request, options: ClipOptions, labels_of: Callable[[Path], Dataset]
+) -> Dataset:
+    """`labels_of` reads a folder of frames as a set of images."""
+    distinct = _without_copies(paths)
+    found = {path: labels_of(path) for path in distinct}
+    found = {path: _as_clip(own, path, request.task) if own.labelled else own for path, own in found.items()}
+    splits = {path: folder_split(path.parent.parts[len(root.parts) :]) for path in distinct}
+    offered = [splits[path] for path in distinct if found[path].labelled] or list(splits.values())
+    chosen = choose_splits(root, offered, request, pooled=True)
+    used = [path for path in distinct if splits[path] in chosen]
+    bare = [path for path in used if not found[path].labelled]
+    if 0 < len(bare) < len(used):
+        raise VcmError(f"{bare[0]}: has no labels, though other clips under {root} do; give a folder of one kind")
+
+    items, classes = [], Classes()
+    for path in used:
+        clip, own = open_clip(path, options), found[path]
+        item = own.items[0] if own.labelled else Item(path.name, path)
+        item = item.renumbered({one.category: classes[own.categories[one.category]] for one in item.instances})
+        items.append(replace(item, name=path.resolve().name, path=path, size=clip.size, clip=clip))
+    notes = [
+        *split_notes(chosen, offered, request),
+        *dict.fromkeys(note for path in used for note in found[path].notes),
+    ]
+    if copies := len(paths) - len(distinct):
+        notes.append(f"left out: {counted(copies, 'sequence')} with the frames and labels of another")
+    if unlabelled := [path for path in distinct if splits[path] not in offered]:
+        notes.append(f"left out: {counted(len(unlabelled), 'clip')} without labels, such as {unlabelled[0].name}")
+    name = items[0].name if len(items) == 1 else root.resolve().name
+    label_format = UNLABELLED_CLIPS if bare else found[used[0]].format
+    return Dataset(name, label_format, items, classes.names(), split=split_title(chosen), notes=notes)
 
 
 def read_mot_labels(path: Path, frames: int) -> list[Instance]:
-    """Rows of frame, id, x, y, width, height, then whether to consider it, and since MOT16 a class and visibility."""
-    instances, seen = list[Instance](), set()
-    for number, line in enumerate(read_text(path).split("\n"), 1):
-        delimiter = next((mark for mark in ";\t," if mark in line), " ")
-        cells = [
-            cell.strip(' "') for cell in re.split(f"{delimiter}+" if delimiter == " " else delimiter, line.strip())
-        ]
-        if not any(cells) or (not instances and not cells[0][:1].isdecimal()):
-            continue
-        place = f"{path}: line {number}"
-        values = [parse_number(cell, place) for cell in cells if cell]
-        if len(values) < 6 or not all(cells[:6]) or not all(value.is_integer() for value in values[:2]):
-            raise VcmError(f"{place}: expected frame, id, x, y, width and height")
-        frame, track = int(values[0]), int(values[1])
-        if not 1 <= frame <= frames:
-            raise VcmError(f"{place}: frame {frame} is not among the clip's frames, 1 to {frames}")
-        if (frame, track) in seen:
-            raise VcmError(f"{place}: id {track} is in frame {frame} twice")
-        seen.add((frame, track))
-        kind = values[7] if len(values) in (8, 9) and values[7] > 0 else _PEDESTRIAN
-        if kind in _DISTRACTORS or (kind == _PEDESTRIAN and values[6:7] != [0]):
-            box, area = values[2:6], values[4] * values[5]
-            instances.append(Instance(0, box, area, kind != _PEDESTRIAN, frame=frame, track_id=track))
-    return instances
-
-
-def _labels(folder: Path, task: str, names: list[str]) -> tuple[str, list[Instance]]:
-    """The format of a sequence's labels, and its objects. Categories index `names`, which grows as needed."""
-
-    def category(name: str) -> int:
-        names.extend({name} - set(names))
-        return names.index(name)
-
-    files = frame_files(folder)
-    if (mot := folder / "gt" / "gt.txt").is_file():
-        return "mot", [replace(one, category=category("person")) for one in read_mot_labels(mot, len(files))]
-    if task == "tracking" or (coco := find_coco(folder)) is None:
-        return UNLABELLED_CLIPS, []
-    labelled, numbers = read_coco(*coco, ImageLocator(folder)), {file.resolve(): n for n, file in enumerate(files, 1)}
-    if {item.path.resolve() for item in labelled.items} != set(numbers):
-        raise VcmError(f"{coco[0]}: its images are not exactly the frames in {files[0].parent}")
-    return "sfu-hw", [
-        replace(one, category=category(labelled.categories[one.category]), frame=numbers[item.path.resolve()])
-        for item in labelled.items
-        for one in item.instances
-    ]
-
-
-def read_clips(root: Path, paths: list[Path], task: str, options: ClipOptions) -> Dataset:
-    items, formats, names = [], {}, list[str]()
-    for path in paths:
-        clip = open_clip(path, options)
-        formats[path], instances = _labels(path, task, names) if path.is_dir() else (UNLABELLED_CLIPS, [])
-        items.append(Item(path.resolve().name, path, clip.size, instances=instances, clip=clip))
-    bare = [path for path, name in formats.items() if name == UNLABELLED_CLIPS]
-    if 0 < len(bare) < len(paths):
-        raise VcmError(f"{bare[0]}: has no labels, though other clips under {root} do; give a folder of one kind")
-    name = items[0].name if len(items) == 1 else root.resolve().name
-    return Dataset(name, formats[paths[0]], items, dict(enumerate(names)))
+    return read_rows(path, frames, Classes())[0]

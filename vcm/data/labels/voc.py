@@ -1,67 +1,75 @@
-"""Pascal VOC: an XML file of boxes an image, and PNG label maps for semantic segmentation."""
+"""Pascal VOC: an XML file an image, with the outlines that Roboflow, roLabelImg and LabelMe's XML add."""
 
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 from vcm.core.errors import VcmError
-from vcm.core.types import Size
-from vcm.data.dataset import Dataset, Instance, Item
-from vcm.data.images import list_images
-from vcm.data.labels.locate import ImageLocator
+from vcm.data.dataset import Dataset, Instance, Item, counted
+from vcm.data.labels.interface import OBJECT_TASKS, Classes, FileForEach, malformed
+from vcm.data.labels.shapes import outlined, stated_size, turned_box
+from vcm.data.labels.tree import Tree, folded, head, written_path
 from vcm.data.tables import parse_number
-from vcm.data.text import read_names
-from vcm.system.files import list_files, read_bytes
+from vcm.data.text import read_xml
 
-_LABEL_MAP_FOLDERS = ("labels", "masks", "SegmentationClass")
-_IMAGE_FOLDERS = ("images", "JPEGImages")
+_ROOT_TAG = re.compile(r"<(?:\w+:)?([A-Za-z][\w-]*)[\s>/]")
 
 
-def read_voc(root: Path, locator: ImageLocator) -> Dataset | None:
-    numbers: dict[str, int] = {}
-    items = []
-    for path in list_files(root, frozenset({".xml"}), recursive=True):
-        try:
-            record = ElementTree.fromstring(read_bytes(path))
-        except (ElementTree.ParseError, ValueError) as error:
-            raise VcmError(f"{path}: not valid XML: {error}") from error
-        if record.tag != "annotation":
-            continue
-        stated = [int(parse_number(record.findtext(f"size/{side}") or "0", str(path))) for side in ("width", "height")]
-        instances = [_instance(element, numbers, path) for element in record.findall("object")]
-        try:
-            image = locator.find(record.findtext("filename") or path.stem, path)
-        except VcmError:  # Labelling tools keep the name that the image had before it was renamed.
-            image = locator.find(path.stem, path)
-        items.append(Item(*image, Size(*stated) if all(stated) else None, instances=instances))
-    return Dataset(root.name, "voc", items, {number: name for name, number in numbers.items()}) if items else None
+def root_tag(path: Path) -> str:
+    found = _ROOT_TAG.search(re.sub(r"<!--.*?-->", "", head(path), flags=re.DOTALL))
+    return found[1].lower() if found else ""
 
 
-def _instance(element: ElementTree.Element, numbers: dict[str, int], path: Path) -> Instance:
+class Voc(FileForEach):
+    name = "voc"
+    tasks = OBJECT_TASKS
+
+    def label_files(self, tree: Tree) -> list[Path]:
+        tags = {path: root_tag(path) for path in tree.files(".xml")}
+        folders = {path.parent for path, tag in tags.items() if tag == "annotation"}
+        # A file without any tag among the others is a damaged one, which reading will name.
+        return [path for path, tag in tags.items() if tag == "annotation" or (not tag and path.parent in folders)]
+
+    def read_files(self, files: Sequence[Path], tree: Tree, task: str) -> Dataset:
+        classes, items, stale = Classes(), [], 0
+        for path in files:
+            record = read_xml(path)
+            stated = (record.findtext("filename") or "").strip()
+            name, image = tree.find_own(path, stated)
+            stale += bool(stated) and folded(image.stem) not in (folded(stated), folded(written_path(stated).stem))
+            with malformed(path):
+                size = stated_size(record.findtext("size/width"), record.findtext("size/height"))
+                objects = [one for one in record.findall("object") if not _is_set(one, "deleted")]
+                items.append(Item(name, image, size, instances=[_instance(one, classes, path) for one in objects]))
+        note = f"{counted(stale, 'XML file')} gave another <filename>; each labels the image with its own stem"
+        return Dataset(tree.name, self.name, items, classes.names(), notes=[note] * bool(stale))
+
+
+def _is_set(element: Element, flag: str) -> bool:
+    return (element.findtext(flag) or "0").strip().lower() in ("1", "1.0", "true")
+
+
+def _instance(element: Element, classes: Classes, path: Path) -> Instance:
     name = (element.findtext("name") or "").strip()
     if not name:
         raise VcmError(f"{path}: an object has no name")
-    left, top, right, bottom = (
-        parse_number(element.findtext(f"bndbox/{edge}") or "", f"{path}: {edge} of {name}")
-        for edge in ("xmin", "ymin", "xmax", "ymax")
-    )
+
+    def number(field: str) -> float:
+        return parse_number(element.findtext(field) or "", f"{path}: {field} of {name}")
+
+    corners = element.iterfind("polygon//*")
+    outline = [parse_number(one.text or "", str(path)) for one in corners if re.fullmatch(r"[xy]\d*", one.tag)]
+    if element.find("robndbox") is not None:
+        x, y, width, height, angle = (number(f"robndbox/{key}") for key in ("cx", "cy", "w", "h", "angle"))
+        outline = turned_box((x, y), width, height, math.degrees(angle))
+    if outline and element.find("bndbox") is None:
+        return replace(outlined(classes[name], outline), crowd=_is_set(element, "difficult"))
+    left, top, right, bottom = (number(f"bndbox/{edge}") for edge in ("xmin", "ymin", "xmax", "ymax"))
+    (left, right), (top, bottom) = sorted((left, right)), sorted((top, bottom))
     # VOC counts pixels from 1 and includes both ends.
     width, height = right - left + 1, bottom - top + 1
-    difficult = (element.findtext("difficult") or "0").strip().lower() in ("1", "true")
-    return Instance(
-        numbers.setdefault(name, len(numbers)), (left - 1, top - 1, width, height), width * height, difficult
-    )
-
-
-def read_label_maps(root: Path) -> Dataset | None:
-    """Indices are the network's own, unless a classes.txt names them."""
-    maps, images = (
-        next((root / name for name in names if (root / name).is_dir()), None)
-        for names in (_LABEL_MAP_FOLDERS, _IMAGE_FOLDERS)
-    )
-    if maps is None or images is None:
-        return None
-    locator = ImageLocator(images)
-    items = [Item(*locator.find(path.stem, path), label_map=path) for path in list_images(maps)]
-    listing = root / "classes.txt"
-    names = read_names(listing) if listing.is_file() else []
-    return Dataset(root.name, "label-maps", items, dict(enumerate(names))) if items else None
+    box = (left - 1, top - 1, width, height)
+    return Instance(classes[name], box, width * height, _is_set(element, "difficult"), [outline] if outline else None)
