@@ -1,7 +1,6 @@
 """Any external codec, given as an encode command and a decode command."""
 
 import re
-import shlex
 import shutil
 import tempfile
 from pathlib import Path
@@ -12,12 +11,12 @@ from vcm.core.interfaces import Codec
 from vcm.core.types import Pixels, Point
 from vcm.data.images import read_image, write_image
 from vcm.system.files import digest, read_bytes
-from vcm.system.programs import run_program
+from vcm.system.programs import run_program, split_command
 
 
 def _words(command: str, role: str) -> list[str]:
     try:
-        words = shlex.split(command)
+        words = split_command(command)
     except ValueError as error:
         raise UsageError(f"command: {role}: {error}") from error
     if "{input}" not in command or "{output}" not in command:

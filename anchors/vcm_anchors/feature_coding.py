@@ -11,7 +11,7 @@ from vcm.codec.layers.machine_layer import grid
 from vcm.codec.standard.vvc import FIXED_QP_OPTIONS, Preset, VvencEncoder, coded_size
 from vcm.codec.standard.yuv import decode_frame, planes_of
 from vcm.core.errors import UsageError
-from vcm.core.interfaces import Codec, TaskNetwork
+from vcm.core.interfaces import Codec, Network, TaskNetwork
 from vcm.core.types import Features, Pixels, Point, Size
 from vcm.data.images import size_of
 from vcm_anchors.grid import Qp
@@ -22,14 +22,18 @@ _HEADER = struct.Struct(">HHff")
 
 
 class FeatureCoding(Codec):
+    codes_features = True
+
     def __init__(
         self, preset: Preset = "medium", qp: tuple[Qp, ...] = (22, 27, 32, 35, 38, 42), ffmpeg: str | None = None
     ) -> None:
         self._encoder, self._qps = VvencEncoder(preset, ffmpeg), qp
 
-    def prepare(self, task: str, network: TaskNetwork | None) -> None:
+    def prepare(self, task: str, network: Network | None) -> None:
         if network is None:
             raise UsageError("vvc-features codes a network's features, so it cannot serve the picture task")
+        if not isinstance(network, TaskNetwork):
+            raise UsageError("vvc-features codes a network's features, and this network cannot be split")
         self._network = network
 
     def points(self) -> list[Point]:

@@ -6,20 +6,16 @@ from pydantic import Field
 
 from vcm.codec.standard.vvc import ffmpeg_input, planes_at_scale
 from vcm.codec.standard.yuv import decode_picture
-from vcm.core.interfaces import Codec
 from vcm.core.types import Pixels, Point
 from vcm.system.files import digest
 from vcm.system.programs import find_ffmpeg, run_program
-from vcm_anchors.grid import CONVERSION, QPS, SCALES, Qp, Scale, grid_points
+from vcm_anchors.grid import CONVERSION, QPS, SCALES, GridCodec, Qp, Scale
 
 
-class _FfmpegCodec(Codec):
-    def __init__(self, encoder: str, decoder: str, options: str, points: list[Point], ffmpeg: str | None) -> None:
-        self._options, self._decoder, self._points = f"-c:v {encoder} {options}", decoder, points
+class _FfmpegCodec(GridCodec):
+    def __init__(self, encoder: str, decoder: str, options: str, ffmpeg: str | None) -> None:
+        self._options, self._decoder = f"-c:v {encoder} {options}", decoder
         self._ffmpeg = find_ffmpeg(encoder, ffmpeg)
-
-    def points(self) -> list[Point]:
-        return self._points
 
     def identity(self) -> dict[str, Any]:
         version = run_program([self._ffmpeg, "-version"]).stdout
@@ -45,7 +41,8 @@ class Hevc(_FfmpegCodec):
         # Left alone, x265 lowers an intra picture's QP and writes its settings into the stream.
         fixed = "qp={qp}:ipratio=1:keyint=1:info=0:pools=none:log-level=error"
         options = f"-preset {preset} -tune psnr -x265-params {fixed} -f hevc"
-        super().__init__("libx265", "hevc", options, grid_points(scale, qp), ffmpeg)
+        super().__init__("libx265", "hevc", options, ffmpeg)
+        self._set_grid(scale, qp)
 
 
 class Av1(_FfmpegCodec):
@@ -57,4 +54,5 @@ class Av1(_FfmpegCodec):
         ffmpeg: str | None = None,
     ) -> None:
         options = f"-cpu-used {speed} -usage allintra -still-picture 1 -tune psnr -crf {{qp}} -b:v 0 -f obu"
-        super().__init__("libaom-av1", "libdav1d", options, grid_points(scale, qp), ffmpeg)
+        super().__init__("libaom-av1", "libdav1d", options, ffmpeg)
+        self._set_grid(scale, qp)

@@ -1,7 +1,8 @@
-"""JPEG, JPEG 2000 and WebP anchors through Pillow."""
+"""JPEG, JPEG 2000, WebP and AVIF anchors through Pillow."""
 
 import io
 from abc import abstractmethod
+from importlib import import_module
 from typing import Annotated, Any
 
 import PIL
@@ -10,24 +11,19 @@ from pydantic import Field
 
 from vcm.codec.standard.vvc import coded_size
 from vcm.core.errors import VcmError
-from vcm.core.interfaces import Codec
 from vcm.core.types import Pixels, Point
 from vcm.data.images import resize, size_of, to_pixels
-from vcm_anchors.grid import SCALES, Scale, grid_points
+from vcm_anchors.grid import SCALES, GridCodec, Scale
 
 Quality = Annotated[int, Field(ge=0, le=100)]
 
 
-class _PillowCodec(Codec):
+class _PillowCodec(GridCodec):
     _format: str
     _library: str
-    _points: list[Point]
 
     @abstractmethod
     def _options(self, point: Point) -> dict[str, Any]: ...
-
-    def points(self) -> list[Point]:
-        return self._points
 
     def identity(self) -> dict[str, Any]:
         return {"pillow": PIL.__version__, "library": features.version(self._library)}
@@ -52,7 +48,7 @@ class Jpeg(_PillowCodec):
     def __init__(
         self, quality: tuple[Quality, ...] = (5, 10, 20, 40, 70, 90), scale: tuple[Scale, ...] = SCALES
     ) -> None:
-        self._points = grid_points(scale, quality, "quality")
+        self._set_grid(scale, quality, "quality")
 
     def _options(self, point: Point) -> dict[str, Any]:
         return {"quality": point["quality"], "optimize": True}
@@ -64,10 +60,33 @@ class Webp(_PillowCodec):
     def __init__(
         self, quality: tuple[Quality, ...] = (0, 5, 20, 50, 75, 90), scale: tuple[Scale, ...] = SCALES
     ) -> None:
-        self._points = grid_points(scale, quality, "quality")
+        self._set_grid(scale, quality, "quality")
 
     def _options(self, point: Point) -> dict[str, Any]:
         return {"quality": point["quality"], "method": 6}
+
+
+class Avif(_PillowCodec):
+    """Tuned for PSNR, as the other anchors are and libavif by default is not, and in one tile on one thread."""
+
+    _format, _library = "AVIF", "avif"
+
+    def __init__(
+        self,
+        quality: tuple[Quality, ...] = (0, 10, 25, 40, 60, 80),
+        scale: tuple[Scale, ...] = SCALES,
+        speed: Annotated[int, Field(ge=0, le=10)] = 4,
+    ) -> None:
+        if not features.check("avif"):
+            raise VcmError("avif: this Pillow was built without AVIF; install its wheel from PyPI")
+        self._fixed = {"speed": speed, "codec": "aom", "autotiling": False, "advanced": {"tune": "psnr"}}
+        self._set_grid(scale, quality, "quality")
+
+    def identity(self) -> dict[str, Any]:
+        return {**super().identity(), **self._fixed, "codecs": import_module("PIL._avif").codec_versions()}
+
+    def _options(self, point: Point) -> dict[str, Any]:
+        return {"quality": point["quality"], "max_threads": 1, **self._fixed}
 
 
 class Jpeg2000(_PillowCodec):
@@ -78,7 +97,7 @@ class Jpeg2000(_PillowCodec):
         ratio: tuple[Annotated[int, Field(ge=1)], ...] = (320, 160, 80, 40, 20, 10),
         scale: tuple[Scale, ...] = SCALES,
     ) -> None:
-        self._points = grid_points(scale, ratio, "ratio")
+        self._set_grid(scale, ratio, "ratio")
 
     def _options(self, point: Point) -> dict[str, Any]:
         return {"quality_layers": [point["ratio"]], "irreversible": True, "mct": 1, "no_jp2": True}

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from vcm.codec.standard.vvc import Preset
 from vcm.core.errors import UsageError
-from vcm.core.interfaces import Codec, TaskNetwork
+from vcm.core.interfaces import Codec, Network
 from vcm.core.types import Pixels, Point
 from vcm.data.images import size_of
 from vcm_anchors.grid import QPS, SCALES, Qp, Scale
@@ -31,13 +31,16 @@ class RegionsOfInterest(Codec):
     ) -> None:
         self._vvc, self._score, self._margin = Vvenc(preset, qp, scale, ffmpeg), score, margin
 
-    def prepare(self, task: str, network: TaskNetwork | None) -> None:
+    def prepare(self, task: str, network: Network | None) -> None:
         if network is None or task not in ("detection", "segmentation"):
             raise UsageError("vvc-roi needs boxes, so it serves only detection and segmentation")
         self._network = network
 
     def points(self) -> list[Point]:
         return self._vvc.points()
+
+    def points_at_scale(self, scale: int) -> list[Point]:
+        return self._vvc.points_at_scale(scale)
 
     def identity(self) -> dict[str, Any]:
         return {

@@ -13,13 +13,13 @@ from vcm.codec.standard.vvc import coded_size, planes_at_scale
 from vcm.codec.standard.vvc_clips import Configuration, checked_pictures, decode_sequence, random_access_period
 from vcm.codec.standard.yuv import decode_picture, frame_to_rgb, picture_size
 from vcm.core.errors import VcmError
-from vcm.core.interfaces import Codec, DecodedFrame
+from vcm.core.interfaces import DecodedFrame
 from vcm.core.types import Pixels, Point, Size
 from vcm.data.images import size_of
 from vcm.data.video.reader import Clip
 from vcm.system.files import digest, read_bytes
 from vcm.system.programs import run_program
-from vcm_anchors.grid import CONVERSION, QPS, SCALES, Qp, Scale, grid_points
+from vcm_anchors.grid import CONVERSION, QPS, SCALES, GridCodec, Qp, Scale
 
 _OPTIONS = (
     "--ConformanceWindowMode=1",
@@ -37,7 +37,7 @@ def _program(name: str) -> str:
     return found
 
 
-class Vtm(Codec):
+class Vtm(GridCodec):
     """`cfg` is VTM's `encoder_intra_vtm.cfg`, or for clips the file of the stated `configuration`.
 
     Clips, and images without a `decoder`, are decoded in process.
@@ -54,10 +54,7 @@ class Vtm(Codec):
     ) -> None:
         self._configuration = configuration
         self._cfg, self._encoder, self._decoder = cfg.resolve(), _program(encoder), decoder and _program(decoder)
-        self._points = grid_points(scale, qp)
-
-    def points(self) -> list[Point]:
-        return self._points
+        self._set_grid(scale, qp)
 
     def identity(self) -> dict[str, Any]:
         files = {"cfg": str(self._cfg), "encoder": self._encoder, "decoder": self._decoder}

@@ -6,13 +6,13 @@ from typing import Any
 from vcm.codec.standard.vvc import FIXED_QP_OPTIONS, INTRA_PARAMETERS, Preset, VvencEncoder
 from vcm.codec.standard.vvc_clips import PARAMETERS, Configuration, SequenceEncoder, checked_pictures, decode_sequence
 from vcm.codec.standard.yuv import decode_picture
-from vcm.core.interfaces import Codec, DecodedFrame
+from vcm.core.interfaces import DecodedFrame
 from vcm.core.types import Pixels, Point
 from vcm.data.video.reader import Clip
-from vcm_anchors.grid import CONVERSION, QPS, SCALES, Qp, Scale, grid_points
+from vcm_anchors.grid import CONVERSION, QPS, SCALES, GridCodec, Qp, Scale
 
 
-class Vvenc(Codec):
+class Vvenc(GridCodec):
     """`configuration` applies to clips."""
 
     def __init__(
@@ -23,11 +23,8 @@ class Vvenc(Codec):
         ffmpeg: str | None = None,
         configuration: Configuration = "low-delay",
     ) -> None:
-        self._encoder = VvencEncoder(preset, ffmpeg)
-        self._qps, self._scales, self._configuration = qp, scale, configuration
-
-    def points(self) -> list[Point]:
-        return grid_points(self._scales, self._qps)
+        self._encoder, self._configuration = VvencEncoder(preset, ffmpeg), configuration
+        self._set_grid(scale, qp)
 
     def identity(self) -> dict[str, Any]:
         return {
@@ -49,7 +46,7 @@ class Vvenc(Codec):
 
     def encode_clip(self, clip: Clip, point: Point) -> bytes:
         qp, scale, parameters = int(point["qp"]), int(point["scale"]), PARAMETERS[self._configuration]
-        with SequenceEncoder(self._encoder, clip.size, clip.rate, qp, parameters, scale) as encoder:
+        with SequenceEncoder(self._encoder, clip.size, clip.rate, qp, parameters, scale, replay=clip.frames) as encoder:
             for frame in clip.frames():
                 encoder.add(frame)
             return encoder.finish()

@@ -2,28 +2,63 @@
 
 import json
 from argparse import Namespace
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import vcm
 from vcm.cli.messages import complain, describe_bd_rate, given
 from vcm.core.errors import UsageError
 from vcm.evaluation.config import EvalConfig
+from vcm.report.comparison import UNSCALED
+from vcm.report.labels import metric_name
 from vcm.report.options import ReportOptions
 
 
-def print_summary(folder: Path) -> None:
-    """The headline of each section of a report that was just written."""
-    for section in json.loads((folder / "summary.json").read_text()):
-        scores = ", ".join(
-            f"{name} {value:.4g}" for name, value in (section["uncompressed"] or {}).items() if value is not None
+def _cheapest_table(targets: list[dict[str, Any]], labels: dict[str, str]) -> Iterator[str]:
+    rows = [["", *(target["title"] for target in targets)]]
+    for spec, label in labels.items():
+        rows.append(
+            [label, *(one["cost"] if (one := target["cheapest"][spec]) else "not reached" for target in targets)]
         )
-        print(f"{section['task']} on {section['dataset']}" + (f" (uncompressed: {scores})" if scores else ""))
-        for one in section["comparisons"]:
-            if one["against"] == "Pareto front" and one["metric"] == section["comparisons"][0]["metric"]:
-                print(f"  {one['test']} against {one['anchor']}, {one['metric']}: {describe_bd_rate(one)}")
-        for warning in section["warnings"]:
-            print(f"  note: {warning}")
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for label, *cells in rows:
+        yield "   ".join([f"    {label:<{widths[0]}}", *map(str.rjust, cells, widths[1:])])
+
+
+def _summary_lines(section: dict[str, Any]) -> Iterator[str]:
+    task, labels = section["task"], section["labels"]
+    scores = [
+        f"{metric_name(task, metric)} {value:.4g}"
+        for metric, value in (section["uncompressed"] or {}).items()
+        if value is not None
+    ]
+    network = f" by {section['network_label']}" if section["network"] else ""
+    yield f"{task} on {section['dataset']}{network}" + (f" (uncompressed: {', '.join(scores)})" if scores else "")
+    if section["answer"]:
+        yield f"  {section['answer']}"
+        yield from _cheapest_table(section["targets"], labels)
+    for one in section["comparisons"]:
+        if one["interval"] and one["headline"]:
+            pair = f"{labels[one['test']]} against {labels[one['anchor']]}"
+            pair += f" at {one['against']}" if one["against"] == UNSCALED else ""
+            yield (
+                f"  {pair}, {metric_name(task, one['metric'])}: {describe_bd_rate(one)}"
+                + ", no clear winner" * one["draw"]
+            )
+    yield from (f"  {sentence}" for sentence in section["without_bd_rate"])
+
+
+def print_summary(folder: Path) -> None:
+    """The headline of each section of a report that was just written. What sections share is said once."""
+    said = set()
+    for section in json.loads((folder / "summary.json").read_text()):
+        lines = list(_summary_lines(section))
+        shared = [f"  found {section['found']}"] * bool(section["found"])
+        shared += [f"  note: {warning}" for warning in section["warnings"]]
+        print(*lines, *(line for line in shared if line not in said), sep="\n")
+        said.update(shared)
     print(f"report: {folder / 'report.html'}")
 
 
@@ -34,9 +69,10 @@ def evaluate(arguments: Namespace) -> bool:
         raise UsageError(f"eval needs a config, or {' and '.join(missing)}")
     results = vcm.evaluate(arguments.config, progress=not arguments.quiet, **settings)
     print_summary(Path(results.settings["output"]))
-    for message in results.dataset.unreadable:
+    problems = [message for one in results.by_network for message in (*one.dataset.unreadable, *one.failures)]
+    for message in dict.fromkeys(problems):
         complain(message)
-    return bool(results.dataset.unreadable)
+    return bool(problems)
 
 
 def report(arguments: Namespace) -> None:

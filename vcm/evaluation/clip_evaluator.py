@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,18 +12,19 @@ import numpy as np
 from vcm import __version__
 from vcm.codec.standard.vvc import fit_to_source
 from vcm.core.errors import VcmError, naming
-from vcm.core.interfaces import DecodedFrame, TaskNetwork
-from vcm.core.options import parse_spec
+from vcm.core.interfaces import DecodedFrame
 from vcm.core.tracking import Detected, every_frame
 from vcm.core.types import Point, Prediction
 from vcm.data.dataset import Instance, Item
 from vcm.data.masks import in_pixels
 from vcm.data.video.reader import Clip
-from vcm.evaluation.cache import Cache, cache_key, processor_seconds
-from vcm.evaluation.evaluator import MODEL_LABEL_SCORE, ImageResult, Job, Outcome, Rig, Unreadable, predictions_of
+from vcm.evaluation.cache import Entry, cache_key
+from vcm.evaluation.job import Failure, ImageResult, Measured, Outcome, Unreadable, Work, at_scale
+from vcm.evaluation.judge import AnswerCodec, Entrant, Judge, Rig, predictions_of
 from vcm.metrics.metric import Tally, TaskMetric
 from vcm.report.results import Seconds
 from vcm.system.files import digest
+from vcm.system.programs import processor_seconds
 
 
 @dataclass(frozen=True)
@@ -38,16 +40,20 @@ class Footage:
 @dataclass(frozen=True)
 class ClipWork:
     footage: Footage
-    codec: int | None = None
+    codec: int | None
     """None for the uncompressed clip."""
-    point: Point | None = None
+    points: dict[int, Point]
+    """By judge. They share one piece of work, so that no two workers code the same stream."""
+
+
+Outcomes = dict[int, Outcome | Failure]
 
 
 def survey(item: Item, most_frames: int | None) -> Footage | Unreadable:
     assert item.clip is not None
-    clip = replace(item.clip, limit=most_frames)
-    hasher, frames = hashlib.sha256(f"{clip.size} {clip.rate}".encode()), 0
     try:
+        clip = replace(item.clip, limit=most_frames).at_true_rate()
+        hasher, frames = hashlib.sha256(f"{clip.size} {clip.rate}".encode()), 0
         for frame in clip.frames():
             hasher.update(frame.data)
             frames += 1
@@ -58,108 +64,144 @@ def survey(item: Item, most_frames: int | None) -> Footage | Unreadable:
 
 
 class ClipEvaluator(Rig):
-    network: TaskNetwork
-    metric: TaskMetric
+    of_clips = True
 
-    def __init__(self, job: Job, cache: Cache, network: TaskNetwork | None = None) -> None:
-        super().__init__(job, cache, network)
-        self.identities = [codec.clip_identity() for codec in self.codecs]
-
-    def measure(self, work: ClipWork) -> Outcome:
-        footage, clip = work.footage, work.footage.clip
+    def measure(self, work: ClipWork) -> Outcomes:
+        footage, judges = work.footage, {number: self.judges[number] for number in work.points}
+        if self.job.codes_only:
+            for number, judge in judges.items():
+                if work.codec is not None and work.codec in judge.entrants:
+                    with suppress(Exception):  # It will fail again, and be reported, when the stream is judged.
+                        self._stream(judge, judge.entrants[work.codec], footage, work.points[number])
+            return {}
+        if work.codec is not None:
+            return {
+                number: self._measure_point(judge, judge.entrants[work.codec], footage, work.points[number])
+                for number, judge in judges.items()
+            }
+        length = 3 * footage.clip.size.pixels * footage.frames
         with naming(footage.item.path):
-            if work.codec is None:
-                reading, length, encoding = self._original(footage), 3 * clip.size.pixels * footage.frames, 0.0
-            else:
-                codec, name = self.codecs[work.codec], parse_spec(self.job.codecs[work.codec])[0]
-                origin = (footage.content, name, self.identities[work.codec])
-                data, encoding = self.cache.get_or_make(
-                    cache_key(*origin, work.point), lambda: codec.encode_clip(clip, work.point or {})
-                )
-                reading, length = (
-                    self._read(footage, (origin, digest(data)), lambda: codec.decode_clip(data)),
-                    len(data),
-                )
-        scored = set(self.job.classes.ids.values())
-        found = [one for one in self._predictions(reading, clip) if one.category_id in scored]
-        stream = {"bytes": length, "pixels": clip.size.pixels * footage.frames, "seconds": footage.frames / clip.rate}
-        tally = self._tally(self._labels(footage), found, footage.frames)
+            return {
+                number: self._outcome(judge, footage, self._original(judge, footage), length, 0.0)
+                for number, judge in judges.items()
+            }
+
+    def _measure_point(self, judge: Judge, entrant: Entrant, footage: Footage, point: Point) -> Outcome | Failure:
+        try:
+            data, encoding = self._stream(judge, entrant, footage, point)
+            origin = (footage.content, entrant.name, entrant.identity), digest(data)
+            reading = self._read(judge, footage, origin, lambda: entrant.codec.decode_clip(data))
+            return self._outcome(judge, footage, reading, len(data), encoding)
+        except Exception as error:  # Whatever a codec raises, the other points are still worth having.
+            return Failure.of(footage.item, error)
+
+    def _stream(self, judge: Judge, entrant: Entrant, footage: Footage, point: Point) -> Entry:
+        codec, key = entrant.codec, entrant.stream_key(footage.content, point)
+        if not isinstance(codec, AnswerCodec):
+            return self.cache.get_or_make(key, lambda: codec.encode_clip(footage.clip, point))
+        original = self._original(judge, footage)
+        frames = map(predictions_of, original["frames"])
+        data, seconds = self.cache.get_or_make(key, lambda: codec.pack_clip(frames, footage.clip.size, point))
+        return Entry(data, seconds + original["seconds"]["network"])
+
+    def _outcome(
+        self, judge: Judge, footage: Footage, reading: dict[str, Any], length: int, encoding: float
+    ) -> Outcome:
+        clip, frames = footage.clip, footage.frames
+        stream = {"bytes": length, "pixels": clip.size.pixels * frames, "seconds": frames / clip.rate}
+        found = judge.scored(self._predictions(reading, clip))
+        tally = self._tally(judge, self._labels(judge, footage), found, frames)
         tally |= {f"stream.{name}": np.array([value], float) for name, value in stream.items()}
         seconds = {"encode": encoding, **reading["seconds"]}
-        return Outcome(tally, Seconds(**{name: total / footage.frames for name, total in seconds.items()}))
+        return Outcome(tally, Seconds(**{name: total / frames for name, total in seconds.items()}))
 
-    def _original(self, footage: Footage) -> dict[str, Any]:
-        frames = footage.clip.frames
-        return self._read(footage, footage.content, lambda: (DecodedFrame(*pair) for pair in enumerate(frames(), 1)))
+    def _original(self, judge: Judge, footage: Footage) -> dict[str, Any]:
+        def frames() -> Iterable[DecodedFrame]:
+            return (DecodedFrame(*pair) for pair in enumerate(footage.clip.frames(), 1))
 
-    def _read(self, footage: Footage, origin: Any, decode: Callable[[], Iterable[DecodedFrame]]) -> dict[str, Any]:
+        return self._read(judge, footage, footage.content, frames)
+
+    def _read(
+        self, judge: Judge, footage: Footage, origin: Any, decode: Callable[[], Iterable[DecodedFrame]]
+    ) -> dict[str, Any]:
         """Each coded frame's detections. Tracking comes after the cache, so detection and tracking share entries."""
         size = footage.clip.size
 
         def make() -> bytes:
+            assert judge.network is not None
             start, in_network, frames = processor_seconds(), 0.0, []
             for number, decoded, step in decode():
-                decoded = decoded if isinstance(decoded, dict) else fit_to_source(decoded, size)
+                decoded = fit_to_source(decoded, size) if isinstance(decoded, np.ndarray) else decoded
                 before = processor_seconds()
-                rows = [prediction.to_row() for prediction in self.network.predict(decoded, size)]
+                found = decoded if isinstance(decoded, list) else judge.network.predict(decoded, size)
                 in_network += processor_seconds() - before
-                frames.append({"number": number, "step": step, "predictions": rows})
+                frames.append({"number": number, "step": step, "predictions": [one.to_row() for one in found]})
             if not frames or frames[-1]["number"] != footage.frames:
                 raise VcmError(f"a codec gave back {len(frames)} frames of {footage.frames}")
             seconds = {"decode": processor_seconds() - start - in_network, "network": in_network}
             return json.dumps({"frames": frames, "seconds": seconds}).encode()
 
-        key = cache_key("clip", origin, self.network_identity, self.job.device, __version__)
+        key = cache_key("clip", origin, judge.network_identity, self.job.device, __version__)
         return json.loads(self.cache.get_or_make(key, make).data)
 
     def _predictions(self, reading: dict[str, Any], clip: Clip) -> list[Prediction]:
         detected = (Detected(frame["number"], predictions_of(frame), frame["step"]) for frame in reading["frames"])
         return [one for _, found in every_frame(detected, self.job.task, clip.rate) for one in found]
 
-    def _labels(self, footage: Footage) -> Item:
+    def _labels(self, judge: Judge, footage: Footage) -> Item:
         item = footage.item
         if self.job.model_labelled:
-            found = self._predictions(self._original(footage), footage.clip)
-            instances = [
-                Instance(one.category_id, one.bbox or (), 1.0, False, one.segmentation, one.frame, one.track_id)
-                for one in found
-                if one.score >= MODEL_LABEL_SCORE or self.job.task == "tracking"
-            ]
-            item = replace(item, instances=instances)
-        return in_pixels(self.job.classes.translate(item), footage.clip.size, self.job.task == "segmentation")
+            found = self._predictions(self._original(judge, footage), footage.clip)
+            item = replace(item, instances=judge.model_labels(found))
+        return in_pixels(judge.brief.classes.translate(item), footage.clip.size, self.job.task == "segmentation")
 
-    def _tally(self, labels: Item, predictions: list[Prediction], frames: int) -> Tally:
+    def _tally(self, judge: Judge, labels: Item, predictions: list[Prediction], frames: int) -> Tally:
+        assert isinstance(judge.metric, TaskMetric)
         if self.job.task == "tracking":
-            return self.metric.tally(labels, predictions)
+            return judge.metric.tally(labels, predictions)
         truths, found = [list[Instance]() for _ in range(frames)], [list[Prediction]() for _ in range(frames)]
         for instance in labels.instances:
             truths[(instance.frame or 1) - 1].append(instance)
         for prediction in predictions:
             found[(prediction.frame or 1) - 1].append(prediction)
-        tallies = [self.metric.tally(replace(labels, instances=a), b) for a, b in zip(truths, found, strict=True)]
+        tallies = [judge.metric.tally(replace(labels, instances=a), b) for a, b in zip(truths, found, strict=True)]
         return {name: np.concatenate([tally[name] for tally in tallies]) for name in tallies[0]}
+
+
+def _pieces(judges: Sequence[Judge], work: Work, footage: Footage) -> list[ClipWork]:
+    points: dict[tuple[int, int], dict[int, Point]] = {}
+    for judge, scale in work.scales.items():
+        for number, entrant in judges[judge].entrants.items():
+            for index, point in enumerate(entrant.points):
+                points.setdefault((number, index), {})[judge] = at_scale(point, scale)
+    return [ClipWork(footage, number, points[number, index]) for number, index in sorted(points)]
 
 
 def measure_clips(
     evaluator: ClipEvaluator,
-    items: Sequence[Item],
+    works: Sequence[Work],
     most_frames: int | None,
-    run: Callable[[Sequence[ClipWork]], list[Outcome]],
-) -> list[ImageResult | Unreadable]:
+    run: Callable[[Sequence[ClipWork]], list[Outcomes]],
+) -> list[Measured]:
     """`run` measures a list of work and gives the outcomes in order."""
-    surveyed = [survey(item, most_frames) for item in items]
-    readable = [footage for footage in surveyed if isinstance(footage, Footage)]
-    points = [codec.points() for codec in evaluator.codecs]
-    work = [ClipWork(footage) for footage in readable]
-    work += [ClipWork(footage, n, point) for footage in readable for n, own in enumerate(points) for point in own]
-    outcomes = run(work) if work else []
-    originals, coded = iter(outcomes[: len(readable)]), iter(outcomes[len(readable) :])
+    surveyed = [survey(work.item, most_frames) for work in works]
+    readable = [(work, one) for work, one in zip(works, surveyed, strict=True) if isinstance(one, Footage)]
+    originals = [ClipWork(footage, None, {judge: {} for judge in work.scales}) for work, footage in readable]
+    pieces = [_pieces(evaluator.judges, work, footage) for work, footage in readable]
+    outcomes = run([*originals, *(piece for own in pieces for piece in own)]) if readable else []
+    wholes, coded, pieces_of = iter(outcomes[: len(readable)]), iter(outcomes[len(readable) :]), iter(pieces)
 
-    def result(footage: Footage) -> ImageResult:
+    def measured(footage: Footage) -> Measured:
         labels = [(one.category, list(one.bbox), one.crowd, one.frame, one.track_id) for one in footage.item.instances]
-        by_codec = [[next(coded) for _ in own] for own in points]
-        return ImageResult(
-            cache_key(footage.content, labels), footage.clip.size, next(originals), by_codec, footage.frames
-        )
+        results = {
+            judge: ImageResult(cache_key(footage.content, labels), footage.clip.size, whole, {}, footage.frames)
+            for judge, whole in next(wholes).items()
+            if isinstance(whole, Outcome)
+        }
+        for piece in next(pieces_of):
+            assert piece.codec is not None
+            for judge, outcome in next(coded).items():
+                results[judge].coded.setdefault(piece.codec, []).append(outcome)
+        return results
 
-    return [result(one) if isinstance(one, Footage) else one for one in surveyed]
+    return [measured(one) if isinstance(one, Footage) else one for one in surveyed]

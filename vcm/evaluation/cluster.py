@@ -4,9 +4,10 @@ Images, labels, the user's model files and cache entries travel with the work, a
 driver's cache. Programs such as VTM, and vcm itself, must be installed on every node.
 """
 
+import os
 import socket
 import tempfile
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -16,11 +17,14 @@ from vcm.core.errors import VcmError
 from vcm.core.options import parse_spec
 from vcm.data.dataset import Item
 from vcm.evaluation.cache import Cache, Entry, cache_key
-from vcm.evaluation.evaluator import Evaluator, ImageResult, Job, Unreadable
+from vcm.evaluation.evaluator import Evaluator
+from vcm.evaluation.job import Job, Measured, Unreadable, Work
 from vcm.evaluation.local import Finished, one_thread
 from vcm.system.files import cache_folder, digest, list_files, read_bytes, write_atomically
 
-_SHIPPED_SUFFIXES = frozenset({".safetensors", ".pth", ".pt", ".pkl", ".onnx", ".cfg", ".yaml"})
+_WEIGHTS = {".safetensors", ".pth", ".pt", ".pkl", ".onnx", ".tar", ".bin", ".ckpt", ".data", ".onnx_data"}
+_SHIPPED_SUFFIXES = frozenset({*_WEIGHTS, ".cfg", ".yaml", ".yml", ".json", ".txt"})
+_FILE_KEYS = ("classes", "weights")
 _MAX_RETRIES = 5
 _CONNECT_SECONDS = 10
 _evaluators: dict[str, Evaluator] = {}
@@ -28,25 +32,39 @@ _evaluators: dict[str, Evaluator] = {}
 Files = dict[str, bytes]
 
 
+def _with_specs(job: Job, change: Callable[[str], str]) -> Job:
+    briefs = tuple(replace(brief, network=brief.network and change(brief.network)) for brief in job.briefs)
+    return replace(job, briefs=briefs, codecs=tuple(map(change, job.codecs)))
+
+
+def _members(key: str, path: Path) -> list[Path]:
+    """The files that a node needs, if an option's value is this path. A large ONNX model has its weights beside it."""
+    if path.is_dir():
+        return list_files(path, _SHIPPED_SUFFIXES)
+    if key not in _FILE_KEYS and path.suffix.lower() not in _SHIPPED_SUFFIXES:
+        return []
+    return [path, *(one for end in (".data", "_data") if (one := path.with_name(path.name + end)).is_file())]
+
+
 def _portable(job: Job) -> tuple[Job, Files]:
-    """The job with the weights and configs that its specs name moved under `{files}`, and their contents."""
+    """The job with the weights, classes and configs that its specs name moved under `{files}`, and their contents."""
     files: Files = {}
 
-    def moved(text: str) -> str:
-        path = Path(text)
-        if not text or len(text) > 1000 or not path.exists():
+    def moved(key: str, text: str) -> str:
+        if not os.path.exists(text):  # Unlike Path.exists, this takes any text.
             return text
-        members = list_files(path, _SHIPPED_SUFFIXES) if path.is_dir() else [path] * (path.suffix in _SHIPPED_SUFFIXES)
-        folder = str(len(files))
+        path, folder = Path(text), str(len(files))
+        members = _members(key, path)
         files.update({f"{folder}/{member.name}": read_bytes(member) for member in members})
         return f"{{files}}/{folder}/{'' if path.is_dir() else path.name}" if members else text
 
     def rewritten(spec: str) -> str:
         name, options = parse_spec(spec)
-        parts = [f"{key}={'+'.join(map(moved, value.split('+')))}" for key, value in options.items()]
+        values = {key: [value] if os.path.exists(value) else value.split("+") for key, value in options.items()}
+        parts = [f"{key}={'+'.join(moved(key, one) for one in own)}" for key, own in values.items()]
         return f"{name}:{','.join(parts)}" if parts else name
 
-    job = replace(job, network=job.network and rewritten(job.network), codecs=tuple(map(rewritten, job.codecs)))
+    job = _with_specs(job, rewritten)
     store = cache_folder() / "weights"
     files |= {f"weights/{path.name}": read_bytes(path) for path in store.glob("[!.]*") if path.is_file()}
     return job, files
@@ -59,9 +77,7 @@ def _evaluator_on_node(run: str, job: Job, files: Files, expected: str) -> Evalu
             target = cache_folder() / name if name.startswith("weights/") else folder / name
             if not target.exists():
                 write_atomically(target, content)
-        codecs = tuple(spec.replace("{files}", str(folder)) for spec in job.codecs)
-        network = job.network and job.network.replace("{files}", str(folder))
-        evaluator = Evaluator(replace(job, network=network, codecs=codecs), Cache(None))
+        evaluator = Evaluator(_with_specs(job, lambda spec: spec.replace("{files}", str(folder))), Cache(None))
         if _fingerprint(evaluator) != expected:
             raise VcmError("a Ray node has other weights or encoder versions than the driver; install the same on all")
         _evaluators.clear()
@@ -70,7 +86,9 @@ def _evaluator_on_node(run: str, job: Job, files: Files, expected: str) -> Evalu
 
 
 def _fingerprint(evaluator: Evaluator) -> str:
-    return cache_key(evaluator.identities, evaluator.network_identity)
+    return cache_key(
+        [([one.identity for one in judge.entrants.values()], judge.network_identity) for judge in evaluator.judges]
+    )
 
 
 def _item_files(item: Item) -> list[Path]:
@@ -79,9 +97,10 @@ def _item_files(item: Item) -> list[Path]:
 
 
 def _measure_on_node(
-    setup: tuple[str, Job, Files, str], item: Item, contents: list[bytes], known: dict[str, Entry]
-) -> tuple[ImageResult | Unreadable, dict[str, Entry]] | str:
+    setup: tuple[str, Job, Files, str], work: Work, contents: list[bytes], known: dict[str, Entry]
+) -> tuple[Measured, dict[str, Entry]] | str:
     """Gives the result and the new cache entries, or the message of an error that is the user's to fix."""
+    item = work.item
     try:
         with tempfile.TemporaryDirectory() as folder, one_thread():
             evaluator = _evaluator_on_node(*setup)
@@ -96,7 +115,7 @@ def _measure_on_node(
             local = replace(
                 item, path=copies[item.path], label_map=item.label_map and copies[item.label_map], instances=instances
             )
-            result = evaluator.measure(local)
+            result = evaluator.measure(replace(work, item=local))
     except VcmError as error:
         return str(error)
     return result, {key: entry for key, entry in evaluator.cache.memory.items() if key not in known}
@@ -109,7 +128,7 @@ def _knock(address: str) -> None:
         socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
 
 
-def measure_on_cluster(evaluator: Evaluator, items: Sequence[Item], address: str) -> Generator[Finished, None, None]:
+def measure_on_cluster(evaluator: Evaluator, works: Sequence[Work], address: str) -> Generator[Finished, None, None]:
     try:
         ray = import_module("ray")
     except ImportError as error:
@@ -122,7 +141,7 @@ def measure_on_cluster(evaluator: Evaluator, items: Sequence[Item], address: str
         except (OSError, ValueError, RuntimeError) as error:
             raise VcmError(f"{address}: cannot reach a Ray cluster: {str(error).splitlines()[0]}") from error
     try:
-        yield from _spread(ray, evaluator, items)
+        yield from _spread(ray, evaluator, works)
     except ray.exceptions.RayError as error:
         raise VcmError(
             f"{address}: the cluster failed; run again to resume: {str(error).strip().splitlines()[-1]}"
@@ -132,7 +151,7 @@ def measure_on_cluster(evaluator: Evaluator, items: Sequence[Item], address: str
             ray.shutdown()
 
 
-def _spread(ray: Any, evaluator: Evaluator, items: Sequence[Item]) -> Iterator[Finished]:
+def _spread(ray: Any, evaluator: Evaluator, works: Sequence[Work]) -> Iterator[Finished]:
     job, files = _portable(evaluator.job)
     run = cache_key(repr(job), {name: digest(content) for name, content in files.items()})
     setup = ray.put((run, job, files, _fingerprint(evaluator)))
@@ -150,15 +169,15 @@ def _spread(ray: Any, evaluator: Evaluator, items: Sequence[Item]) -> Iterator[F
                 evaluator.cache.put(key, entry)
             yield running.pop(done), answer[0]
 
-    for index, item in enumerate(items):
+    for index, work in enumerate(works):
         try:
-            known, complete = evaluator.cached_entries(item.read())
+            known, complete = evaluator.cached_entries(work)
         except VcmError as error:
             yield index, Unreadable(str(error))
             continue
         if complete:
-            yield index, evaluator.measure(item)
+            yield index, evaluator.measure(work)
             continue
-        running[remote.remote(setup, item, [read_bytes(path) for path in _item_files(item)], known)] = index
+        running[remote.remote(setup, work, [read_bytes(path) for path in _item_files(work.item)], known)] = index
         yield from collect(2 * max(1, int(ray.cluster_resources().get("CPU", 1))))
     yield from collect(0)

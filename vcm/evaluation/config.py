@@ -17,7 +17,13 @@ class EvalConfig(ReportOptions):
     codecs: list[str] = Field(min_length=1)
     output: Path
     images: Path | None = None
-    network: str | None = None
+    split: str | None = None
+    format: str | None = None
+    """The label format, if the data has several."""
+    sample_range: tuple[float, float] | None = None
+    """The values of deep samples that become black and white."""
+    network: str | list[str] | None = None
+    """With several, each judges the same streams."""
     classes: list[str] = []
     class_map: dict[str, str] = {}
     limit: PositiveInt | None = None
@@ -36,6 +42,19 @@ class EvalConfig(ReportOptions):
     write_back: str | None = None
     """FiftyOne only: the prefix of the fields that receive each codec's predictions and bits."""
 
+    @property
+    def networks(self) -> list[str]:
+        return (
+            [self.network]
+            if isinstance(self.network, str) and self.network
+            else list(dict.fromkeys(self.network or []))
+        )
+
+    @field_validator("network")
+    @classmethod
+    def _one_as_text(cls, value: str | list[str] | None) -> str | list[str] | None:
+        return value[0] if isinstance(value, list) and len(value) == 1 else value
+
     @field_validator("task")
     @classmethod
     def _known_task(cls, task: str) -> str:
@@ -43,10 +62,10 @@ class EvalConfig(ReportOptions):
             raise ValueError(unknown("task", task, TASKS))
         return task.strip().lower()
 
-    @field_validator("data", mode="before")
+    @field_validator("data", "split", mode="before")
     @classmethod
-    def _path_as_text(cls, value: Any) -> Any:
-        return str(value) if isinstance(value, Path) else value
+    def _as_text(cls, value: Any) -> Any:
+        return str(value) if isinstance(value, Path | int) else value
 
     @field_validator("codecs", "include", mode="before")
     @classmethod

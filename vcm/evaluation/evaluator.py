@@ -1,9 +1,8 @@
 """The straight line for one image: encode, bytes, decode, network, tally. Everything slow goes through the cache."""
 
 import json
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,185 +10,148 @@ import numpy as np
 from vcm import __version__
 from vcm.codec.standard.vvc import fit_to_source
 from vcm.core.errors import VcmError, naming
-from vcm.core.interfaces import Codec, TaskNetwork
-from vcm.core.options import parse_spec
-from vcm.core.registry import make_codec, make_network
-from vcm.core.types import Features, Pixels, Point, Prediction, Size
-from vcm.data.categories import ClassMatch
-from vcm.data.dataset import Instance, Item
+from vcm.core.types import Decoded, Pixels, Point
+from vcm.data.dataset import Item
 from vcm.data.images import pixel_digest, size_of
 from vcm.data.masks import in_pixels
-from vcm.evaluation.cache import Cache, Entry, cache_key, processor_seconds
-from vcm.metrics.choose import metric_for
-from vcm.metrics.metric import PixelMetric, Tally, TaskMetric
+from vcm.evaluation.cache import Cache, Entry, cache_key
+from vcm.evaluation.job import Failure, ImageResult, Job, Measured, Outcome, Unreadable, Work, at_scale
+from vcm.evaluation.judge import AnswerCodec, Entrant, Judge, Rig, predictions_of
+from vcm.metrics.metric import PixelMetric, TaskMetric
 from vcm.report.results import Seconds
 from vcm.system.files import digest
+from vcm.system.programs import processor_seconds
 
-MODEL_LABEL_SCORE = 0.4
-"""Without labels, the network's detections on the originals that score this much stand in for them."""
-
-
-@dataclass(frozen=True)
-class Job:
-    """All that a worker needs to build the same evaluator as the driver's."""
-
-    task: str
-    network: str | None
-    codecs: tuple[str, ...]
-    device: str = "cpu"
-    protocol: str = "coco"
-    classes: ClassMatch = field(default_factory=lambda: ClassMatch({}, []))
-    model_labelled: bool = False
-    keep_predictions: bool = False
+Reading = dict[str, Any]
+"""What a network or the picture metric made of one picture, and the time that it took."""
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """One image at one operating point, or uncompressed."""
+class Subject:
+    """One image, its streams, and what each judge makes of them."""
 
-    tally: Tally
-    seconds: Seconds
-    predictions: list[Prediction] | None = None
+    def __init__(self, job: Job, cache: Cache, image: Pixels) -> None:
+        self._job, self._cache = job, cache
+        self.image, self.size, self.content = image, size_of(image), pixel_digest(image)
+        self._last_decoded: tuple[str, Decoded, float] | None = None
 
+    def stream(self, judge: Judge, entrant: Entrant, point: Point) -> Entry:
+        codec, key = entrant.codec, entrant.stream_key(self.content, point)
+        if not isinstance(codec, AnswerCodec):
+            return self._cache.get_or_make(key, lambda: codec.encode(self.image, point))
+        original = self.read_out(judge)
+        data, seconds = self._cache.get_or_make(key, lambda: codec.pack(predictions_of(original), self.size, point))
+        return Entry(data, seconds + original["seconds"]["network"])
 
-@dataclass(frozen=True)
-class ImageResult:
-    digest: str
-    size: Size
-    uncompressed: Outcome | None
-    coded: list[list[Outcome]]
-    """By codec, then by point."""
-    frames: int = 0
-    """If it is a clip."""
+    def decode(self, entrant: Entrant, data: bytes) -> tuple[Decoded, float]:
+        """Also gives the time. The last picture is kept for the next judge."""
+        key = cache_key(entrant.name, entrant.identity, digest(data))
+        if self._last_decoded is None or self._last_decoded[0] != key:
+            start, decoded = processor_seconds(), entrant.codec.decode(data)
+            if isinstance(decoded, dict | list):
+                return decoded, processor_seconds() - start
+            self._last_decoded = key, fit_to_source(decoded, self.size), processor_seconds() - start
+        return self._last_decoded[1].copy(), self._last_decoded[2]
 
+    def reading_key(self, judge: Judge, entrant: Entrant | None = None, data: bytes = b"") -> str:
+        job, codec = self._job, entrant and (entrant.spec.partition(":")[0], entrant.identity)
+        return cache_key(self.content, codec, digest(data), job.task, judge.network_identity, job.device, __version__)
 
-@dataclass(frozen=True)
-class Unreadable:
-    message: str
+    def read_out(self, judge: Judge, entrant: Entrant | None = None, data: bytes = b"") -> Reading:
+        """Decode a stream, or take the original, and judge it."""
 
+        def make() -> bytes:
+            decoded, decoding = self.decode(entrant, data) if entrant else (self.image, 0.0)
+            seconds, start = {"decode": decoding}, processor_seconds()
+            if judge.network is not None:
+                found = decoded if isinstance(decoded, list) else judge.network.predict(decoded, self.size)
+                seconds["network"] = processor_seconds() - start
+                return json.dumps({"predictions": [one.to_row() for one in found], "seconds": seconds}).encode()
+            if not isinstance(decoded, np.ndarray) or not isinstance(judge.metric, PixelMetric):
+                raise VcmError("this codec gives features, so it has no picture to score")
+            tally = {name: column.tolist() for name, column in judge.metric.tally(self.image, decoded).items()}
+            return json.dumps({"tally": tally, "seconds": seconds}).encode()
 
-class Rig(ABC):
-    """The network, codecs and metric of a job."""
-
-    def __init__(self, job: Job, cache: Cache, network: TaskNetwork | None = None) -> None:
-        self.job, self.cache = job, cache
-        self.network = network or (make_network(job.network, job.device) if job.network else None)
-        self.codecs: list[Codec] = [make_codec(spec) for spec in job.codecs]
-        for codec in self.codecs:
-            codec.prepare(job.task, self.network)
-        self.identities = [codec.identity() for codec in self.codecs]
-        self.network_identity = self.network.identity() if self.network else None
-        self.metric = metric_for(job.task, job.protocol, job.classes.ids)
-
-    @abstractmethod
-    def measure(self, work: Any, /) -> Any:
-        """Do one piece of work, as a worker process would."""
+        return json.loads(self._cache.get_or_make(self.reading_key(judge, entrant, data), make).data)
 
 
 class Evaluator(Rig):
-    def measure(self, item: Item) -> ImageResult | Unreadable:
+    def measure(self, work: Work) -> Measured:
         try:
-            image = item.read()
+            subject = Subject(self.job, self.cache, work.item.read())
         except VcmError as error:
             return Unreadable(str(error))
-        content = pixel_digest(image)
-        with naming(item.path):
-            original = self.read_out(content, image, None, b"") if self.network else None
-            labels = self._labels(item, image, original)
-            coded = [
-                [self._measure_point(content, image, labels, number, point) for point in codec.points()]
-                for number, codec in enumerate(self.codecs)
-            ]
-        uncompressed = self._outcome(labels, image, original, image.nbytes, 0.0) if original else None
-        return ImageResult(cache_key(content, self._label_digest(labels)), size_of(image), uncompressed, coded)
+        if self.job.codes_only:
+            for _, _, judge, entrant, point in self._steps(work):
+                with suppress(Exception):  # It will fail again, and be reported, when the stream is judged.
+                    subject.stream(self.judges[judge], entrant, point)
+            return {}
+        with naming(work.item.path):
+            begun = {judge: self._begin(self.judges[judge], work.item, subject) for judge in work.scales}
+        for number, _, judge, entrant, point in self._steps(work):
+            labels, result = begun[judge]
+            result.coded[number].append(self._measure_point(self.judges[judge], labels, subject, entrant, point))
+        return {judge: result for judge, (_, result) in begun.items()}
 
-    def _measure_point(self, content: str, image: Pixels, labels: Item, number: int, point: Point) -> Outcome:
-        stream = self.stream(content, image, number, point)
-        reading = self.read_out(content, image, number, stream.data)
-        return self._outcome(labels, image, reading, len(stream.data), stream.seconds)
+    def _steps(self, work: Work) -> list[tuple[int, int, int, Entrant, Point]]:
+        """By codec, point and judge, so that all judges read a stream while it is decoded."""
+        steps = [
+            (number, index, judge, entrant, at_scale(point, scale))
+            for judge, scale in work.scales.items()
+            for number, entrant in self.judges[judge].entrants.items()
+            for index, point in enumerate(entrant.points)
+        ]
+        return sorted(steps, key=lambda step: step[:3])
 
-    def _stream_key(self, content: str, number: int, point: Point) -> str:
-        return cache_key(content, parse_spec(self.job.codecs[number])[0], self.identities[number], point)
+    def _begin(self, judge: Judge, item: Item, subject: Subject) -> tuple[Item, ImageResult]:
+        original = subject.read_out(judge) if judge.network else None
+        if self.job.model_labelled and original is not None:
+            found = predictions_of(original)
+            if self.job.task != "classification":
+                item = replace(item, instances=judge.model_labels(found))
+            elif not found:
+                raise VcmError(f"{judge.brief.network} gave no class")
+            else:
+                item = replace(item, category=found[0].category_id)
+        with_masks = self.job.task in ("segmentation", "semantic")
+        labels = in_pixels(judge.brief.classes.translate(item), subject.size, with_masks)
+        whole = self._outcome(judge, labels, subject, original, subject.image.nbytes, 0.0) if original else None
+        scored = cache_key(subject.content, self._label_digest(labels))
+        return labels, ImageResult(scored, subject.size, whole, {number: [] for number in judge.entrants})
 
-    def _reading_key(self, content: str, number: int | None, data: bytes) -> str:
-        codec = None if number is None else (self.job.codecs[number].partition(":")[0], self.identities[number])
-        return cache_key(
-            content, codec, digest(data), self.job.task, self.network_identity, self.job.device, __version__
-        )
+    def _measure_point(
+        self, judge: Judge, labels: Item, subject: Subject, entrant: Entrant, point: Point
+    ) -> Outcome | Failure:
+        try:
+            data, seconds = subject.stream(judge, entrant, point)
+            return self._outcome(judge, labels, subject, subject.read_out(judge, entrant, data), len(data), seconds)
+        except Exception as error:  # Whatever a codec raises, the other points are still worth having.
+            return Failure.of(labels, error)
 
-    def stream(self, content: str, image: Pixels, number: int, point: Point) -> Entry:
-        key = self._stream_key(content, number, point)
-        return self.cache.get_or_make(key, lambda: self.codecs[number].encode(image, point))
-
-    def decode(self, number: int, data: bytes, image: Pixels) -> Pixels | Features:
-        decoded = self.codecs[number].decode(data)
-        return decoded if isinstance(decoded, dict) else fit_to_source(decoded, size_of(image))
-
-    def read_out(self, content: str, image: Pixels, number: int | None, data: bytes) -> dict[str, Any]:
-        """Decode a stream, or take the original, and give what the network or the picture metric makes of it."""
-
-        def make() -> bytes:
-            start = processor_seconds()
-            decoded = image if number is None else self.decode(number, data, image)
-            seconds = {"decode": processor_seconds() - start}
-            if self.network is not None:
-                rows = [prediction.to_row() for prediction in self.network.predict(decoded, size_of(image))]
-                seconds["network"] = processor_seconds() - start - seconds["decode"]
-                return json.dumps({"predictions": rows, "seconds": seconds}).encode()
-            if isinstance(decoded, dict) or not isinstance(self.metric, PixelMetric):
-                raise VcmError(f"{self.job.codecs[number or 0]} gives features, so it has no picture to score")
-            tally = {name: column.tolist() for name, column in self.metric.tally(image, decoded).items()}
-            return json.dumps({"tally": tally, "seconds": seconds}).encode()
-
-        return json.loads(self.cache.get_or_make(self._reading_key(content, number, data), make).data)
-
-    def cached_entries(self, image: Pixels) -> tuple[dict[str, Entry], bool]:
+    def cached_entries(self, work: Work) -> tuple[dict[str, Entry], bool]:
         """What the cache has for an image, and whether that is everything."""
-        content = pixel_digest(image)
-        keys = [self._reading_key(content, None, b"")] if self.network else []
-        for number, codec in enumerate(self.codecs):
-            for point in codec.points():
-                keys.append(self._stream_key(content, number, point))
-                if stream := self.cache.get(keys[-1]):
-                    keys.append(self._reading_key(content, number, stream.data))
+        subject = Subject(self.job, self.cache, work.item.read())
+        keys = [subject.reading_key(self.judges[judge]) for judge in work.scales if self.judges[judge].network]
+        for _, _, judge, entrant, point in self._steps(work):
+            keys.append(entrant.stream_key(subject.content, point))
+            if stream := self.cache.get(keys[-1]):
+                keys.append(subject.reading_key(self.judges[judge], entrant, stream.data))
         found = {key: entry for key in keys if (entry := self.cache.get(key))}
         return found, len(found) == len(set(keys))
-
-    def _labels(self, item: Item, image: Pixels, original: dict[str, Any] | None) -> Item:
-        if self.job.model_labelled and original is not None:
-            item = _model_labels(item, predictions_of(original), self.job.task)
-        with_masks = self.job.task in ("segmentation", "semantic")
-        return in_pixels(self.job.classes.translate(item), size_of(image), with_masks)
 
     def _label_digest(self, labels: Item) -> str:
         boxes = [(one.category, list(one.bbox), one.crowd, str(one.segmentation)) for one in labels.instances]
         label_map = digest(labels.label_map.read_bytes()) if labels.label_map else None
-        return cache_key(labels.category, boxes, sorted(labels.verified or ()), label_map)
+        poses = [[(list(one.keypoints or ()), one.area) for one in labels.instances]] if self.job.task == "pose" else []
+        return cache_key(labels.category, boxes, sorted(labels.verified or ()), label_map, *poses)
 
-    def _outcome(self, labels: Item, image: Pixels, reading: dict[str, Any], length: int, encoding: float) -> Outcome:
+    def _outcome(
+        self, judge: Judge, labels: Item, subject: Subject, reading: Reading, length: int, encoding: float
+    ) -> Outcome:
         predictions = predictions_of(reading)
-        if isinstance(self.metric, TaskMetric):
-            scored = set(self.job.classes.ids.values())
-            kept = (
-                predictions
-                if self.job.task == "classification"
-                else [p for p in predictions if p.category_id in scored]
-            )
-            tally = self.metric.tally(labels, kept)
+        if isinstance(judge.metric, TaskMetric):
+            tally = judge.metric.tally(labels, judge.scored(predictions))
         else:
             tally = {name: np.array(column) for name, column in reading["tally"].items()}
-        tally |= {"stream.bytes": np.array([length]), "stream.pixels": np.array([size_of(image).pixels])}
+        tally |= {"stream.bytes": np.array([length]), "stream.pixels": np.array([subject.size.pixels])}
         seconds = Seconds(encode=encoding, **reading["seconds"])
         return Outcome(tally, seconds, predictions if self.job.keep_predictions else None)
-
-
-def predictions_of(reading: dict[str, Any]) -> list[Prediction]:
-    return [Prediction(**row) for row in reading.get("predictions", [])]
-
-
-def _model_labels(item: Item, predictions: Sequence[Prediction], task: str) -> Item:
-    if task == "classification":
-        return replace(item, category=predictions[0].category_id)
-    confident = [one for one in predictions if one.score >= MODEL_LABEL_SCORE or task == "semantic"]
-    instances = [Instance(one.category_id, one.bbox or (0, 0, 0, 0), 1.0, False, one.segmentation) for one in confident]
-    return replace(item, instances=instances)

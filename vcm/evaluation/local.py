@@ -17,7 +17,8 @@ import torch
 
 from vcm.core.errors import VcmError
 from vcm.evaluation.cache import Cache
-from vcm.evaluation.evaluator import Job, Rig
+from vcm.evaluation.job import Job
+from vcm.evaluation.judge import Rig
 
 Finished = tuple[int, Any]
 """The index of a piece of work, and its result."""
@@ -50,11 +51,11 @@ def _die_with(driver: int) -> None:
     os.killpg(0, signal.SIGKILL)
 
 
-def _measure(run: str, kind: type[Rig], job: Job, folder: Path | None, working_folder: Path, item: Any) -> Any:
+def _measure(run: str, kind: type[Rig], job: Job, cache: Cache, working_folder: Path, item: Any) -> Any:
     if run not in _evaluators:
         os.chdir(working_folder)
         _evaluators.clear()
-        _evaluators[run] = kind(job, Cache(folder))
+        _evaluators[run] = kind(job, cache)
     return _evaluators[run].measure(item)
 
 
@@ -73,10 +74,8 @@ def measure_locally(evaluator: Rig, items: Sequence[Any], workers: int | None) -
         initargs=(os.getpid(),),
         env={**environment, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
     )
-    shared, waiting = (
-        (uuid.uuid4().hex, type(evaluator), evaluator.job, evaluator.cache.folder, Path.cwd()),
-        enumerate(items),
-    )
+    cache = Cache(evaluator.cache.folder, evaluator.cache.writable)
+    shared, waiting = (uuid.uuid4().hex, type(evaluator), evaluator.job, cache, Path.cwd()), enumerate(items)
     running: dict[Future[Any], int] = {}
     try:
         while True:

@@ -9,10 +9,11 @@ from pycocotools import mask as coco_mask
 
 from vcm.core.errors import VcmError
 from vcm.core.types import Prediction, Size
-from vcm.data.dataset import Item
 from vcm.data.labels.fiftyone_sets import PREDICTIONS_KEY, fiftyone, open_samples
-from vcm.evaluation.evaluator import ImageResult, Outcome
-from vcm.report.results import Results, point_label
+from vcm.evaluation.job import Measured, Outcome
+from vcm.evaluation.plan import Plan
+from vcm.report.labels import network_labels
+from vcm.report.results import point_label
 
 
 def _detection(prediction: Prediction, size: Size) -> Any:
@@ -29,6 +30,14 @@ def _detection(prediction: Prediction, size: Size) -> Any:
     )
 
 
+def _keypoints(prediction: Prediction, size: Size) -> Any:
+    rows = np.reshape(prediction.keypoints or [], (-1, 3))
+    points = [tuple(point) for point in (rows[:, :2] / size).tolist()]
+    return fiftyone().Keypoint(
+        label=prediction.label, points=points, confidence=rows[:, 2].tolist(), score=prediction.score
+    )
+
+
 def _fields(name: str, outcome: Outcome, size: Size, task: str) -> dict[str, Any]:
     bits = 8 * int(outcome.tally["stream.bytes"][0])
     fields: dict[str, Any] = {f"{name}_bits": bits, f"{name}_bpp": bits / size.pixels}
@@ -37,28 +46,39 @@ def _fields(name: str, outcome: Outcome, size: Size, task: str) -> dict[str, Any
         fields[f"{name}_psnr"] = float(outcome.tally["picture.psnr"][0])
     elif task == "classification":
         fields[name] = fiftyone().Classification(label=predictions[0].label, confidence=predictions[0].score)
+    elif task == "pose":
+        fields[name] = fiftyone().Keypoints(keypoints=[_keypoints(one, size) for one in predictions])
     else:
         fields[name] = fiftyone().Detections(detections=[_detection(one, size) for one in predictions])
     return fields
 
 
-def write_back(spec: str, prefix: str, results: Results, scored: Sequence[tuple[Item, ImageResult]]) -> None:
-    """Fields are named `PREFIX_CODEC_POINT`, with `_bits` and `_bpp` beside them. No other field is overwritten."""
-    dataset = open_samples(spec)[0]._dataset
-    titles = [
-        "uncompressed",
-        *(f"{curve.spec}_{point_label(one.point)}" for curve in results.curves for one in curve.points),
-    ]
-    names = [re.sub(r"\W+", "_", f"{prefix}_{title}").strip("_") for title in titles]
+def write_back(spec: str, prefix: str, plan: Plan, measured: Sequence[Measured]) -> None:
+    """Fields are named `PREFIX_CODEC_POINT`, with `_bits` and `_bpp` beside them. No other field is overwritten.
+
+    With several networks, each one's name follows the prefix.
+    """
+    dataset, job = open_samples(spec)[0]._dataset, plan.rig.job
+    networks = network_labels([str(brief.network) for brief in job.briefs])
+    names: dict[tuple[int, int | None, int], str] = {}
+    for number, judge in enumerate(plan.rig.judges):
+        own = f"{prefix}_{networks[str(judge.brief.network)]}" if len(networks) > 1 else prefix
+        names[number, None, 0] = f"{own}_uncompressed"
+        for codec in sorted(judge.entrants.keys() - {len(job.codecs)}):
+            for index, point in enumerate(judge.entrants[codec].points):
+                names[number, codec, index] = f"{own}_{job.codecs[codec]}_{point_label(point)}"
+    names = {key: re.sub(r"\W+", "_", name).strip("_") for key, name in names.items()}
     ours = set(dataset.info.get(PREDICTIONS_KEY, []))
-    for name in names:
+    for name in names.values():
         if name not in ours and any(dataset.has_sample_field(name + end) for end in ("", "_bits", "_bpp", "_psnr")):
             raise VcmError(f"{spec}: already has a field {name}; choose another prefix")
-    dataset.info[PREDICTIONS_KEY] = sorted(ours | set(names))
+    dataset.info[PREDICTIONS_KEY] = sorted(ours | set(names.values()))
     dataset.save()
-    for item, result in scored:
-        sample = dataset[item.sample_id]
-        outcomes = [result.uncompressed, *(outcome for curve in result.coded for outcome in curve)]
-        for name, outcome in zip(names, outcomes, strict=True):
-            sample.update_fields(_fields(name, outcome, result.size, results.task) if outcome else {})
+    for work, results in zip(plan.works, measured, strict=True):
+        sample = dataset[work.item.sample_id]
+        for (number, own_codec, index), name in names.items():
+            if isinstance(results, dict) and (result := results.get(number)):
+                outcome = result.uncompressed if own_codec is None else result.coded[own_codec][index]
+                if isinstance(outcome, Outcome):
+                    sample.update_fields(_fields(name, outcome, result.size, job.task))
         sample.save()

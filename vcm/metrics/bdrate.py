@@ -39,6 +39,18 @@ def pareto_front(points: Sequence[RatePoint]) -> list[int]:
     return front
 
 
+def rise_noise(points: Sequence[RatePoint], resampled: np.ndarray, span: tuple[float, float]) -> float:
+    """The standard deviation of a front's rise between the two rates at which it has the accuracies of `span`.
+
+    `resampled` holds the points' accuracies, a row for each resample.
+    """
+    front = pareto_front(points)
+    places = np.interp(span, [points[index][1] for index in front], np.arange(len(front)))
+    ends = np.array([np.interp(places, np.arange(len(front)), row) for row in resampled[:, front]])
+    rises = ends[:, 1] - ends[:, 0]
+    return float(rises[np.isfinite(rises)].std()) if np.isfinite(rises).any() else math.inf
+
+
 def monotonic_cubic(points: Sequence[RatePoint]) -> list[RatePoint]:
     """Replace accuracies by the nearest rising, concave cubic in log rate, within 0 to 100 (Wang et al., PCS 2024)."""
     rates, accuracies = np.array(sorted(points)).T

@@ -1,11 +1,12 @@
 """What a rate-accuracy chart shows. The interactive chart and the printed figure both draw from this."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import cycle
 
 from vcm.metrics.bdrate import pareto_front
-from vcm.metrics.metric import TITLES
 from vcm.report.comparison import unscaled_points
+from vcm.report.labels import metric_name, metric_title
 from vcm.report.results import Curve, Results, point_label
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
@@ -27,15 +28,16 @@ class Series:
 @dataclass(frozen=True)
 class Chart:
     metric: str
+    name: str
     x_title: str
     y_title: str
     uncompressed: float | None
     series: list[Series]
 
 
-def make_chart(results: Results, metric: str, anchor: Curve) -> Chart:
+def make_chart(results: Results, metric: str, anchor: Curve, labels: Mapping[str, str]) -> Chart:
     series = []
-    for curve, colour in zip(results.curves, cycle(_COLOURS)):
+    for curve, colour in zip(results.shown_curves, cycle(_COLOURS)):
         pairs = curve.rate_points(metric)
         marks = {
             index: (point.kbps or point.bpp, pairs[index][1], point_label(point.point))
@@ -46,13 +48,13 @@ def make_chart(results: Results, metric: str, anchor: Curve) -> Chart:
         behind = [mark for index, mark in marks.items() if index not in front]
         unscaled = sorted(marks[index] for index in unscaled_points(curve) if curve is anchor and index in marks)
         if front:
-            series.append(Series(curve.spec, colour, [marks[index] for index in front], behind, unscaled))
+            series.append(Series(labels[curve.spec], colour, [marks[index] for index in front], behind, unscaled))
     unit = results.rate_unit
-    title = ("Mask " if results.task == "segmentation" else "") + TITLES.get(metric, metric)
     return Chart(
         metric,
+        metric_name(results.task, metric),
         "kbit/s" if results.dataset.frames else {"bpp": "Bits per source pixel"}.get(unit, unit),
-        title + (", model-labelled" if results.dataset.model_labelled else ""),
+        metric_title(results.task, metric) + (", model-labelled" if results.dataset.model_labelled else ""),
         results.uncompressed.metrics.get(metric) if results.uncompressed else None,
         series,
     )

@@ -1,18 +1,23 @@
-"""BD-rates of each curve against the anchor, with a paired bootstrap over images."""
+"""BD-rates of each curve against the anchor, given only where a paired bootstrap over images supports them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vcm.core.errors import UsageError, unknown
-from vcm.metrics.bdrate import BdRate, RatePoint, bd_rate, pareto_front
+from vcm.metrics.bdrate import BdRate, RatePoint, bd_rate, pareto_front, rise_noise
 from vcm.metrics.choose import metric_for
 from vcm.metrics.metric import bits_per_pixel
+from vcm.report.labels import curve_labels
 from vcm.report.options import ReportOptions
-from vcm.report.results import Curve, Results
+from vcm.report.results import ANSWERS, Curve, Results
 
 CONFIDENCE = 95
+FRONT, UNSCALED = "Pareto front", "100% scale"
+FEWEST_SAMPLES = 4
+"""Three images have only ten different resamples."""
+_DEVIATIONS = 1.96
 _MIN_DEFINED = 0.9
 _RESAMPLES_AT_ONCE = 50
 
@@ -25,19 +30,27 @@ class Comparison:
     """`Pareto front`, or `100% scale` for the anchor's unscaled points alone."""
     metric: str
     result: BdRate
-    interval: tuple[float, float] | None
-    no_interval: str | None
+    """Has no figure if the data speaks against one. A figure that could not be checked has no interval."""
+    interval: tuple[float, float] | None = None
+    no_interval: str | None = None
     """Why there is no interval."""
+    at_equal_accuracy: tuple[float, float] | None = None
+    """For a figure that could not be checked: the accuracy midway in the overlap, and the ratio of rates there."""
+
+    @property
+    def is_draw(self) -> bool:
+        return self.interval is not None and self.interval[0] <= 0 <= self.interval[1]
 
 
 def choose_anchor(curves: Sequence[Curve], wanted: str | None) -> Curve:
+    labels = curve_labels(curves)
     for name in [wanted] if wanted else ["vtm", "vvc"]:
-        for curve in sorted(curves, key=lambda curve: curve.spec != name):
-            if name in (curve.spec, curve.name):
+        for curve in sorted(curves, key=lambda curve: (curve.spec != name, "decoding" in curve.identity)):
+            if name in (curve.spec, curve.name, labels[curve.spec]):
                 return curve
     if wanted:
         raise UsageError(unknown("anchor", wanted, [curve.spec for curve in curves]))
-    return next((curve for curve in curves if curve.name != "vcm"), curves[0])
+    return min(curves, key=lambda curve: (curve.name == ANSWERS, curve.name == "vcm"))
 
 
 def unscaled_points(curve: Curve) -> list[int]:
@@ -60,58 +73,77 @@ def _resampled(results: Results, curve: Curve, weights: np.ndarray) -> dict[str,
     }
 
 
-def _interval(figures: Sequence[float | None]) -> tuple[tuple[float, float] | None, str | None]:
-    defined = [figure for figure in figures if figure is not None]
-    if len(defined) < _MIN_DEFINED * len(figures):
-        return None, f"{len(figures) - len(defined)} of {len(figures)} resamples have no overlap"
-    low, high = np.percentile(defined, [50 - CONFIDENCE / 2, 50 + CONFIDENCE / 2])
-    return (float(low), float(high)), None
+@dataclass(frozen=True)
+class _Side:
+    points: list[RatePoint]
+    resampled: np.ndarray | None
+    is_grid: bool
+
+    def curve(self, points: Sequence[RatePoint]) -> list[RatePoint]:
+        """A grid of scales and QPs is meant to be cut to its front, which then deserves no warning."""
+        return [points[index] for index in pareto_front(points)] if self.is_grid else list(points)
 
 
-def compare(results: Results, options: ReportOptions) -> list[Comparison]:
-    """Every codec is scored on the same resamples of the images, so what they share cancels."""
-    anchor, images = choose_anchor(results.curves, options.anchor), results.dataset.images
-    if len(results.curves) < 2:
-        return []
-    resamples = options.resamples if images > 1 else 0
-    weights = (
-        np.random.default_rng(0).multinomial(images, [1 / max(images, 1)] * max(images, 1), resamples).astype(float)
+def _side(curve: Curve, metric: str, resampled: dict[str, np.ndarray] | None, against: str = FRONT) -> _Side:
+    indices = unscaled_points(curve) if against == UNSCALED else list(range(len(curve.points)))
+    points = curve.rate_points(metric)
+    axes = [{curve.points[index].point.get(axis) for index in indices} for axis in ("scale", "frame_step")]
+    return _Side(
+        [points[index] for index in indices],
+        resampled[metric][:, indices] if resampled else None,
+        any(len(values) > 1 for values in axes),
     )
+
+
+def _withheld(comparison: Comparison, reason: str) -> Comparison:
+    return replace(comparison, result=BdRate(None, reason=reason), no_interval=reason)
+
+
+def _checked(comparison: Comparison, sides: tuple[_Side, _Side], options: ReportOptions) -> Comparison:
+    """Add an interval to a comparison that has a figure, or take the figure away."""
+    (anchor, test), overlap = sides, comparison.result.overlap
+    assert overlap is not None
+    if anchor.resampled is None or test.resampled is None:
+        middle = sum(overlap) / 2
+        change = bd_rate(anchor.points, test.points, options.method, (middle, middle)).bd_rate
+        reason = "no per-image results to resample" if options.resamples else "resampling is turned off"
+        there = None if change is None else (middle, 1 + change / 100)
+        return replace(comparison, no_interval=reason, at_equal_accuracy=there)
+    noise = max(
+        rise_noise(anchor.points, anchor.resampled[..., 1], overlap),
+        rise_noise(test.points, test.resampled[..., 1], overlap),
+    )
+    if not overlap[1] - overlap[0] > _DEVIATIONS * noise:
+        return _withheld(comparison, "where the curves overlap, they rise by no more than their noise")
+    pairs = zip(anchor.resampled.tolist(), test.resampled.tolist(), strict=True)
+    figures = [bd_rate(anchor.curve(a), test.curve(b), options.method, options.accuracy_range) for a, b in pairs]
+    defined = [one.bd_rate for one in figures if one.bd_rate is not None]
+    if len(defined) < _MIN_DEFINED * len(figures):
+        return _withheld(comparison, "the curves overlap too little: many resamples share no accuracy")
+    low, high = np.percentile(defined, [50 - CONFIDENCE / 2, 50 + CONFIDENCE / 2])
+    return replace(comparison, interval=(float(low), float(high)))
+
+
+def compare(results: Results, anchor: Curve, options: ReportOptions) -> list[Comparison]:
+    """Every codec is scored on the same resamples of the images, so what they share cancels."""
+    tests = [curve for curve in results.curves if curve is not anchor]
+    if not tests:
+        return []
+    images, weights = results.dataset.images, np.zeros((0, 0))
+    if images >= FEWEST_SAMPLES:
+        weights = np.random.default_rng(0).multinomial(images, [1 / images] * images, options.resamples).astype(float)
     resampled = {curve.spec: _resampled(results, curve, weights) for curve in results.curves}
-    subsets = {"Pareto front": list(range(len(anchor.points))), "100% scale": unscaled_points(anchor)}
 
     def one(test: Curve, metric: str, against: str) -> Comparison:
-        def figure(anchor_points: Sequence[RatePoint], test_points: Sequence[RatePoint]) -> BdRate:
-            limits = options.accuracy_range if metric == results.metrics[0] else None
-            chosen = [anchor_points[index] for index in subsets[against]]
-            theirs = _as_curve(chosen, against == "Pareto front" and _is_grid(anchor))
-            return bd_rate(theirs, _as_curve(test_points, _is_grid(test)), options.method, limits)
+        own = options if metric == results.metrics[0] else options.model_copy(update={"accuracy_range": None})
+        sides = _side(anchor, metric, resampled[anchor.spec], against), _side(test, metric, resampled[test.spec])
+        theirs, ours = (side.curve(side.points) for side in sides)
+        result = bd_rate(theirs, ours, own.method, own.accuracy_range)
+        comparison = Comparison(test.spec, anchor.spec, against, metric, result)
+        if 0 < images < FEWEST_SAMPLES:
+            unit = "clips" if results.dataset.frames else "images"
+            return _withheld(comparison, f"an interval needs at least {FEWEST_SAMPLES} {unit}")
+        return comparison if result.bd_rate is None else _checked(comparison, sides, own)
 
-        result = figure(anchor.rate_points(metric), test.rate_points(metric))
-        theirs, ours = resampled[anchor.spec], resampled[test.spec]
-        interval: tuple[float, float] | None = None
-        reason: str | None = (
-            "one image or clip gives no interval" if images == 1 else "no per-image results to resample"
-        )
-        if result.bd_rate is not None and theirs and ours:
-            pairs = zip(theirs[metric].tolist(), ours[metric].tolist(), strict=True)
-            interval, reason = _interval([figure(*pair).bd_rate for pair in pairs])
-        return Comparison(test.spec, anchor.spec, against, metric, result, interval, reason)
-
-    return [
-        one(test, metric, against)
-        for test in results.curves
-        if test is not anchor
-        for metric in results.metrics
-        for against, indices in subsets.items()
-        if indices
-    ]
-
-
-def _is_grid(curve: Curve) -> bool:
-    return any(len({point.point.get(axis) for point in curve.points}) > 1 for axis in ("scale", "frame_step"))
-
-
-def _as_curve(points: Sequence[RatePoint], is_grid: bool) -> list[RatePoint]:
-    """A grid of scales and QPs is meant to be cut to its front, which then deserves no warning."""
-    return [points[index] for index in pareto_front(points)] if is_grid else list(points)
+    against = [FRONT, UNSCALED] if unscaled_points(anchor) else [FRONT]
+    return [one(test, metric, curve) for test in tests for metric in results.metrics for curve in against]

@@ -21,11 +21,20 @@ def _add(results: Results, curve: Curve, origin: PathLike) -> None:
         _add(results, curve.model_copy(update={"spec": f"{curve.spec} [{Path(origin).name}]"}), origin)
 
 
-def include_curves(results: Results, other: Results, origin: PathLike) -> None:
-    if _subject(results) != _subject(other):
-        raise VcmError(f"{origin}: measured on another task, other images or labels, or another network")
+def _join(results: Results, other: Results, origin: PathLike) -> None:
     for curve in other.curves:
         _add(results, curve, origin)
+    results.answers = results.answers or other.answers
+    results.failures += [message for message in other.failures if message not in results.failures]
+
+
+def include_curves(results: Results, other: Results, origin: PathLike) -> None:
+    """Each network's curves go to the same network. At least one must be in both."""
+    pairs = [(a, b) for a in results.by_network for b in other.by_network if _subject(a) == _subject(b)]
+    if not pairs:
+        raise VcmError(f"{origin}: measured on another task, other images or labels, or another network")
+    for ours, theirs in pairs:
+        _join(ours, theirs, origin)
 
 
 def _import(sections: list[Results], path: Path) -> None:
@@ -66,12 +75,12 @@ def load_sections(sources: Sequence[PathLike]) -> list[Results]:
     sections: list[Results] = []
     tables = [Path(source) for source in sources if Path(source).suffix.lower() in (".csv", ".tsv", ".txt")]
     for source in (source for source in sources if Path(source) not in tables):
-        results = Results.load(source)
-        same = next((section for section in sections if _subject(section) == _subject(results)), None)
-        if same is None:
-            sections.append(results)
-        else:
-            include_curves(same, results, source)
+        for results in Results.load(source).by_network:
+            same = next((section for section in sections if _subject(section) == _subject(results)), None)
+            if same is None:
+                sections.append(results)
+            else:
+                _join(same, results, source)
     for path in tables:
         _import(sections, path)
     return sections

@@ -67,7 +67,7 @@ function draw(svg, readout, chart, state) {
     const group = add(svg, "g", { class: "curve", stroke: series.colour, fill: series.colour });
     const line = (points, style) => add(group, "polyline", { points: points.map((mark) => `${x.place(mark[0])},${y.place(mark[1])}`).join(" "), fill: "none", ...style });
     const dot = ([rate, accuracy, point], style) => {
-      const text = `${series.label} ${point}: rate ${short(rate)}, ${chart.metric} ${short(accuracy)}`;
+      const text = `${series.label} ${point}: rate ${short(rate)}, ${chart.name} ${short(accuracy)}`;
       const circle = add(group, "circle", { cx: x.place(rate), cy: y.place(accuracy), r: 4, tabindex: 0, ...style });
       add(circle, "title", {}, text);
       circle.onmouseenter = circle.onfocus = () => (readout.textContent = text);
@@ -101,7 +101,7 @@ function build(container, charts) {
     toggle(label, () => !state.hidden.has(label), change, { class: "series", style: `border-left-color:${colour}` });
   }
   add(controls, "span", { style: "flex:1" });
-  for (const chart of charts) toggle(chart.metric, () => state.chart === chart, () => (state.chart = chart));
+  for (const chart of charts) toggle(chart.name, () => state.chart === chart, () => (state.chart = chart));
   toggle("log rate", () => state.logarithmic, () => (state.logarithmic = !state.logarithmic));
   refresh();
 }

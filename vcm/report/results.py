@@ -18,6 +18,7 @@ from vcm.system.files import PathLike, digest, read_bytes, write_atomically
 FORMAT = 1
 RESULTS_FILE = "results.json"
 SAMPLES_FILE = "samples.npz"
+ANSWERS = "answers"
 
 
 def results_file(path: PathLike) -> Path:
@@ -75,6 +76,10 @@ class DatasetRecord(BaseModel):
     frames: int = 0
     digest: str
     """Of the pixels and the labels that were scored."""
+    split: str | None = None
+    found: str = ""
+    """The format, split and counts, before any limit."""
+    notes: list[str] = []
     model_labelled: bool = False
     classes: list[str] = []
     unmatched_classes: list[str] = []
@@ -90,7 +95,7 @@ class DatasetRecord(BaseModel):
 class NetworkRecord(BaseModel):
     spec: str
     identity: dict[str, Any]
-    multiply_adds: int
+    multiply_adds: int | None
 
 
 class Panel(BaseModel):
@@ -99,7 +104,10 @@ class Panel(BaseModel):
     """In base 64."""
     boxes: list[tuple[str, float, float, float, float]] = []
     """A label, then x, y, width and height in fractions of the panel."""
+    keypoints: list[tuple[float, float]] = []
     notes: list[str] = []
+    spec: str | None = None
+    """Of the codec. The report puts its label before the caption."""
 
 
 class Example(BaseModel):
@@ -121,11 +129,28 @@ class Results(BaseModel):
     settings: dict[str, Any] = {}
     versions: dict[str, str] = {}
     samples_digest: str | None = None
+    answers: Curve | None = None
+    """The cost of sending the network's answers, measured unasked beside a codec that codes features."""
+    failures: list[str] = []
+    """The points that were left out because they failed on some image, and why."""
+    unserved: list[str] = []
+    """The codecs that serve only the run's other networks, and why."""
+    other_networks: list["Results"] = []
+    """With several networks, these are the first one's results, and here are those of the rest."""
+
+    @property
+    def by_network(self) -> list["Results"]:
+        return [self, *self.other_networks]
+
+    @property
+    def shown_curves(self) -> list[Curve]:
+        asked_for = any(curve.name == ANSWERS for curve in self.curves)
+        return [*self.curves, self.answers] if self.answers and not asked_for else self.curves
 
     def save(self, folder: Path) -> None:
         arrays: dict[str, Any] = {
             f"{curve_number}/{point_number}/{name}": column
-            for curve_number, curve in enumerate(self.curves)
+            for curve_number, curve in enumerate(self._stored_curves())
             for point_number, point in enumerate(curve.points)
             for name, column in point.samples.items()
         }
@@ -155,8 +180,12 @@ class Results(BaseModel):
                 raise VcmError(f"{samples}: does not fit {file.name}") from error
         return results
 
+    def _stored_curves(self) -> list[Curve]:
+        return [curve for results in self.by_network for curve in results.curves]
+
     def _attach(self, data: bytes) -> None:
+        curves = self._stored_curves()
         with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
             for key in arrays:
                 curve, point, name = key.split("/")
-                self.curves[int(curve)].points[int(point)].samples[name] = arrays[key]
+                curves[int(curve)].points[int(point)].samples[name] = arrays[key]

@@ -1,5 +1,6 @@
-"""One task on one dataset, worked out for the report: charts, BD-rates, compute and caveats."""
+"""One task on one dataset by one network, worked out for the report: answer, charts, BD-rates, compute and caveats."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,9 +8,11 @@ import numpy as np
 from vcm.core.interfaces import FRAMES_ALONE
 from vcm.metrics.bdrate import pareto_front
 from vcm.report.charts import Chart, make_chart
-from vcm.report.comparison import Comparison, choose_anchor, compare
+from vcm.report.comparison import FRONT, UNSCALED, Comparison, choose_anchor, compare
+from vcm.report.labels import curve_labels, metric_name
 from vcm.report.options import ReportOptions
-from vcm.report.results import Curve, Results
+from vcm.report.results import ANSWERS, Curve, Results
+from vcm.report.verdict import Verdict, make_verdict, rounded
 
 SMALL_SAMPLE = 1000
 TINY_SAMPLE = 100
@@ -28,20 +31,49 @@ class ComputeRow:
 @dataclass(frozen=True)
 class Section:
     results: Results
+    labels: dict[str, str]
+    """Of the curves, by spec."""
+    verdict: Verdict | None
     charts: list[Chart]
     comparisons: list[Comparison]
     compute: list[ComputeRow]
     warnings: list[str]
 
+    def name(self, metric: str) -> str:
+        return metric_name(self.results.task, metric)
+
+    @property
+    def headlines(self) -> list[Comparison]:
+        """One comparison a codec. A picture's is with the unscaled curve, which scaled points only weaken."""
+        unscaled = self.results.task == "picture" and any(one.against == UNSCALED for one in self.comparisons)
+        wanted = self.results.metrics[0], UNSCALED if unscaled else FRONT
+        return [one for one in self.comparisons if (one.metric, one.against) == wanted]
+
+    @property
+    def without_bd_rate(self) -> list[str]:
+        """What can be said of the codecs whose headline has no BD-rate, in one sentence for each cause."""
+        causes: dict[str, list[str]] = {}
+        for one in (one for one in self.headlines if not one.interval):
+            cause = f"{one.result.reason}, so the data cannot tell."
+            if one.result.bd_rate is not None:
+                cause = f"there is no interval ({one.no_interval}); `vcm bdrate` gives the bare figure."
+            if one.at_equal_accuracy:
+                accuracy, ratio = one.at_equal_accuracy
+                cause += f" At {accuracy:.4g} {self.name(one.metric)} the rate is {rounded(100 * ratio)}%"
+                cause += f" of that of {self.labels[one.anchor]}."
+            causes.setdefault(cause, []).append(self.labels[one.test])
+        return [f"No BD-rate for {', '.join(labels)}: {cause}" for cause, labels in causes.items()]
+
 
 def make_section(results: Results, options: ReportOptions) -> Section:
-    anchor = choose_anchor(results.curves, options.anchor)
-    charts = [chart for metric in results.metrics if (chart := make_chart(results, metric, anchor)).series]
-    return Section(results, charts, compare(results, options), _compute(results), caveats(results))
+    anchor, labels = choose_anchor(results.curves, options.anchor), curve_labels(results.shown_curves)
+    charts = [chart for metric in results.metrics if (chart := make_chart(results, metric, anchor, labels)).series]
+    verdict, comparisons = make_verdict(results, labels, anchor), compare(results, anchor, options)
+    return Section(results, labels, verdict, charts, comparisons, _compute(results, labels), _caveats(results, labels))
 
 
-def caveats(results: Results) -> list[str]:
-    dataset, notes = results.dataset, []
+def _caveats(results: Results, labels: Mapping[str, str]) -> list[str]:
+    dataset, notes = results.dataset, [*results.dataset.notes]
     if 0 < dataset.images < (SMALL_CLIP_SAMPLE if dataset.frames else SMALL_SAMPLE):
         tiny = dataset.images < TINY_SAMPLE
         advice = "Take these figures as an illustration." if tiny else "A full set will give other figures."
@@ -59,37 +91,40 @@ def caveats(results: Results) -> list[str]:
     if dataset.images_of_other_classes:
         notes.append(f"{dataset.images_of_other_classes} images of classes that are not scored were left out.")
     notes += [f"Left out for every codec: {message}" for message in dataset.unreadable]
+    notes += [*results.failures, *results.unserved]
     for curve in results.curves:
+        label = labels[curve.spec]
         if not curve.identity:
-            notes.append(f"{curve.spec} was imported: nothing shows that it used the same images, network and units.")
+            notes.append(f"{label} was imported: nothing shows that it used the same images, network and units.")
         elif curve.name == "vvc" and curve.identity.get("preset") in ("faster", "fast"):
-            notes.append(f"{curve.spec} is quick, and a weaker anchor than the default preset, medium.")
+            notes.append(f"{label} is quick, and a weaker anchor than the default preset, medium.")
         if curve.identity.get("configuration") == FRAMES_ALONE:
-            notes.append(f"{curve.spec} codes each frame alone, with no inter prediction.")
+            notes.append(f"{label} codes each frame alone, with no inter prediction.")
         if any(point.point.get("frame_step", 1) != 1 for point in curve.points):
-            notes.append(f"{curve.spec} skips frames at some points, which adds delay. The anchors code every frame.")
+            notes.append(f"{label} skips frames at some points, which adds delay. The anchors code every frame.")
     return notes
 
 
-def _millions(count: int) -> str:
-    return f"{count / 1e6:,.0f} M"
+def _millions(count: int | None) -> str:
+    return "not counted" if count is None else f"{count / 1e6:,.0f} M" if count else "none"
 
 
-def _curve_compute(results: Results, curve: Curve) -> ComputeRow:
+def _curve_compute(results: Results, curve: Curve, label: str) -> ComputeRow:
     points = [curve.points[index] for index in pareto_front(curve.rate_points(results.metrics[0]))] or curve.points
     camera = float(np.mean([point.seconds.encode for point in points]))
     server = float(np.mean([point.seconds.decode + point.seconds.network for point in points]))
+    network = results.network.multiply_adds if results.network else None
     if curve.multiply_adds:
-        return ComputeRow(
-            curve.spec, _millions(curve.multiply_adds[0]), camera, _millions(curve.multiply_adds[1]), server
-        )
-    network = f"{_millions(results.network.multiply_adds)} + decoder" if results.network else "not counted"
-    return ComputeRow(curve.spec, "not counted", camera, network, server)
+        return ComputeRow(label, _millions(curve.multiply_adds[0]), camera, _millions(curve.multiply_adds[1]), server)
+    if curve.name == ANSWERS:
+        return ComputeRow(label, _millions(network), camera, "none", server)
+    return ComputeRow(label, "not counted", camera, _millions(network) + " + decoder" * bool(network), server)
 
 
-def _compute(results: Results) -> list[ComputeRow]:
-    rows = [_curve_compute(results, curve) for curve in results.curves if curve.identity]
-    if results.network and results.uncompressed:
+def _compute(results: Results, labels: Mapping[str, str]) -> list[ComputeRow]:
+    curves = [curve for curve in results.shown_curves if curve.identity]
+    rows = [_curve_compute(results, curve, labels[curve.spec]) for curve in curves]
+    if results.network and results.uncompressed and all(curve.name != ANSWERS for curve in curves):
         cost, seconds = _millions(results.network.multiply_adds), results.uncompressed.seconds.network
         rows.append(ComputeRow("The whole network on the camera", cost, seconds, "none", None))
     return rows

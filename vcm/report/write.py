@@ -3,18 +3,20 @@
 import json
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
-from vcm.core.errors import UsageError
+from vcm.core.errors import UsageError, VcmError
 from vcm.data.configs import load_settings
-from vcm.report.comparison import CONFIDENCE
+from vcm.data.text import read_yaml
+from vcm.report.comparison import CONFIDENCE, choose_anchor
 from vcm.report.curve_files import mpeg_summary_csv, results_csv
 from vcm.report.figures import render_figure
+from vcm.report.labels import network_labels
 from vcm.report.merge import load_sections
 from vcm.report.options import ReportOptions
 from vcm.report.results import Results, point_label
@@ -28,20 +30,48 @@ SUMMARY_FILE = "summary.json"
 def write_report(sources: Sequence[PathLike] | PathLike, output: PathLike, **options: Any) -> Path:
     """Make one report from evaluation folders and CSV files of curves, and give the path of its HTML file.
 
-    The options are `anchor`, `method`, `accuracy_range` and `resamples`.
+    An evaluation's YAML config stands for its `output` and `include` folders and its options, so that a report can be
+    redrawn without measuring. The options are `anchor`, `method`, `accuracy_range` and `resamples`.
     """
-    listed = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
+    listed: list[PathLike] = []
+    for source in [sources] if isinstance(sources, str | os.PathLike) else sources:
+        folders, own = _of_config(source) if Path(source).suffix.lower() in (".yaml", ".yml") else ([source], {})
+        listed, options = [*listed, *folders], own | options
     if not listed:
         raise UsageError("name at least one evaluation folder or CSV file")
     sections = load_sections(listed)
     return write_sections(sections, Path(output), load_settings(ReportOptions, None, options), listed)
 
 
+def _of_config(path: PathLike) -> tuple[list[PathLike], dict[str, Any]]:
+    values = {str(key).strip().lower(): value for key, value in read_yaml(path).items()}
+    if not values.get("output"):
+        raise VcmError(f"{path}: names no output folder to redraw from")
+    included = values.get("include") or []
+    folders = [values["output"], *(included if isinstance(included, list) else [included])]
+    return [Path(str(one)) for one in folders], {key: values[key] for key in values.keys() & ReportOptions.model_fields}
+
+
+def _sections(measured: Sequence[Results], options: ReportOptions) -> list[Section]:
+    """The anchor that was asked for may serve only some of the networks. The others then get the default."""
+    choose_anchor([curve for results in measured for curve in results.curves], options.anchor)
+
+    def own_options(results: Results) -> ReportOptions:
+        try:
+            choose_anchor(results.curves, options.anchor)
+        except UsageError:
+            return options.model_copy(update={"anchor": None})
+        return options
+
+    return [make_section(results, own_options(results)) for results in measured]
+
+
 def write_sections(
     measured: list[Results], folder: Path, options: ReportOptions, inputs: Sequence[PathLike] = ()
 ) -> Path:
-    sections = [make_section(results, options) for results in measured]
-    files: dict[str, bytes | str] = {"results.csv": results_csv(measured), SUMMARY_FILE: _summary(sections)}
+    sections = _sections(measured, options)
+    networks = network_labels([results.network.spec for results in measured if results.network])
+    files: dict[str, bytes | str] = {"results.csv": results_csv(measured), SUMMARY_FILE: _summary(sections, networks)}
 
     def add(subfolder: str, title: str, contents: dict[str, bytes] | dict[str, str]) -> None:
         stem = f"{subfolder}/{re.sub(r'[^a-z0-9]+', '-', title.lower()).strip('-')[:80]}"
@@ -50,12 +80,15 @@ def write_sections(
         files.update({f"{stem}.{suffix}": content for suffix, content in contents.items()})
 
     for section in sections:
+        results = section.results
+        rivals = {one.network.spec for one in measured if one.network and one.task == results.task}
+        subject = f"{results.task}-{networks[results.network.spec] if results.network and len(rivals) > 1 else ''}"
         for chart in section.charts:
-            add("figures", f"{section.results.task}-{chart.metric}", render_figure(chart))
-        for curve in section.results.curves:
+            add("figures", f"{subject}-{chart.metric}", render_figure(chart))
+        for curve in results.curves:
             if curve.identity:
-                add("mpeg", f"{section.results.task}-{curve.spec}", {"csv": mpeg_summary_csv(section.results, curve)})
-    files[REPORT_FILE] = _html(sections, options)
+                add("mpeg", f"{subject}-{section.labels[curve.spec]}", {"csv": mpeg_summary_csv(results, curve)})
+    files[REPORT_FILE] = _html(sections, networks, options)
     for name in files:
         for source in inputs:
             refuse_overwriting(source, folder / name)
@@ -64,17 +97,25 @@ def write_sections(
     return folder / REPORT_FILE
 
 
-def _summary(sections: Sequence[Section]) -> str:
+def _summary(sections: Sequence[Section], networks: Mapping[str, str]) -> str:
     summary = [
         {
             "task": section.results.task,
             "dataset": section.results.dataset.name,
+            "found": section.results.dataset.found,
+            "network": section.results.network and section.results.network.spec,
+            "network_label": section.results.network and networks[section.results.network.spec],
             "images": section.results.dataset.images,
             "model_labelled": section.results.dataset.model_labelled,
             "uncompressed": section.results.uncompressed and section.results.uncompressed.metrics,
+            "answer": section.verdict and section.verdict.text,
+            "targets": [asdict(target) for target in section.verdict.targets] if section.verdict else [],
+            "labels": section.labels,
+            "without_bd_rate": section.without_bd_rate,
             "warnings": section.warnings,
             "comparisons": [
                 {**{key: value for key, value in asdict(one).items() if key != "result"}, **asdict(one.result)}
+                | {"headline": one in section.headlines, "draw": one.is_draw}
                 for one in section.comparisons
             ],
         }
@@ -83,7 +124,7 @@ def _summary(sections: Sequence[Section]) -> str:
     return json.dumps(summary, indent=1) + "\n"
 
 
-def _html(sections: Sequence[Section], options: ReportOptions) -> str:
+def _html(sections: Sequence[Section], networks: Mapping[str, str], options: ReportOptions) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("vcm.report", "."),
         autoescape=True,
@@ -97,5 +138,5 @@ def _html(sections: Sequence[Section], options: ReportOptions) -> str:
     }
     charts = [[asdict(chart) for chart in section.charts] for section in sections]
     return environment.get_template("report.jinja").render(
-        sections=sections, charts=charts, options=options, confidence=CONFIDENCE
+        sections=sections, networks=networks, charts=charts, options=options, confidence=CONFIDENCE
     )

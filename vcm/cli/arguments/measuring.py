@@ -3,9 +3,10 @@
 import argparse
 from pathlib import Path
 
-from vcm.cli.arguments.shared import AddCommand, add_output
+from vcm.cli.arguments.shared import AddCommand, add_output, add_sample_range
 
 _SPEC = "name[:key=value,...], such as vcm or vvc:preset=faster,qp=32+37; repeat for each codec"
+_NETWORK = "the task network, such as onnx:FILE or hf:NAME, if not the stock one; repeat for each that is to judge"
 
 
 def _add_comparison(parser: argparse.ArgumentParser) -> None:
@@ -24,28 +25,37 @@ def add_commands(command: AddCommand) -> None:
 
     evaluate = command("eval", "measuring", "measure rate against accuracy and write a report")
     evaluate.add_argument("config", nargs="?", metavar="CONFIG.yaml", help="settings; flags override them")
-    evaluate.add_argument("--task", help="classification, detection, segmentation, semantic, tracking or picture")
-    evaluate.add_argument("--data", metavar="PATH", help="a dataset's folder or label file, or fiftyone:NAME")
+    evaluate.add_argument("--task", help="classification, detection, segmentation, semantic, pose, tracking or picture")
+    evaluate.add_argument(
+        "--data", metavar="PATH", help="a dataset's folder, label file or data.yaml, or fiftyone:NAME"
+    )
     evaluate.add_argument("--codec", dest="codecs", action="append", metavar="SPEC", help=_SPEC)
     add_output(evaluate, "DIR", required=False)
     evaluate.add_argument("--images", metavar="FOLDER", help="where the images are, if not with the labels")
-    evaluate.add_argument("--network", metavar="SPEC", help="the task network, if not the stock one")
+    evaluate.add_argument(
+        "--split", metavar="NAME", help="such as val, train+val or all (default: the validation split)"
+    )
+    evaluate.add_argument(
+        "--format", metavar="NAME", help="the label format, if there are several; images ignores all labels"
+    )
+    evaluate.add_argument("--network", action="append", metavar="SPEC", help=_NETWORK)
     evaluate.add_argument("--classes", metavar="A,B", help="score only these classes")
     evaluate.add_argument("--limit", type=int, metavar="N", help="use only the first N images")
     evaluate.add_argument("--frames", type=int, metavar="N", help="use only the first N frames of each clip")
     evaluate.add_argument("--fps", metavar="RATE", help="take a folder of images as a clip at this rate")
+    add_sample_range(evaluate)
     evaluate.add_argument("--examples", type=int, metavar="N", help="example images in the report (default: 3)")
     evaluate.add_argument(
         "--include", action="append", metavar="DIR", help="add the curves of an earlier run on the same images"
     )
-    evaluate.add_argument("--workers", type=int, metavar="N", help="default: one for each core")
+    evaluate.add_argument("--workers", type=int, metavar="N", help="default: one for each core, or one on a GPU")
     evaluate.add_argument("--device", help="where the task network runs (default: cpu)")
     evaluate.add_argument("--ray", metavar="ADDRESS", help="spread the work over a Ray cluster")
     evaluate.add_argument("--write-back", metavar="PREFIX", help="store predictions and bits in FiftyOne fields")
     _add_comparison(evaluate)
 
-    report = command("report", "measuring", "make one report from evaluations and CSV files of curves")
-    report.add_argument("sources", nargs="+", type=Path, metavar="DIR|FILE.csv")
+    report = command("report", "measuring", "make one report from evaluations, their configs, and CSV files of curves")
+    report.add_argument("sources", nargs="+", type=Path, metavar="DIR|FILE.csv|CONFIG.yaml")
     add_output(report, "DIR")
     _add_comparison(report)
 

@@ -1,0 +1,136 @@
+"""Deciding what an evaluation measures: its networks, the items that each scores, and the anchors' further scale."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from PIL import Image
+
+from vcm.core.errors import UsageError, VcmError
+from vcm.core.interfaces import Network
+from vcm.core.options import parse_spec
+from vcm.core.registry import DEFAULT_NETWORKS, lookup, make_network
+from vcm.core.types import Size
+from vcm.data.categories import ClassMatch, match_classes
+from vcm.data.dataset import Dataset, Item
+from vcm.data.images import size_of
+from vcm.evaluation.cache import Cache
+from vcm.evaluation.clip_evaluator import ClipEvaluator
+from vcm.evaluation.config import EvalConfig
+from vcm.evaluation.evaluator import Evaluator
+from vcm.evaluation.job import OWN_SCALE, Brief, Job, Work
+from vcm.evaluation.judge import Rig
+
+SMALLEST_GRID_SCALE = 25
+_NETWORK_HINTS = {"pose": "onnx:FILE or torchvision:keypointrcnn_resnet50_fpn", "semantic": "torchvision:fcn_resnet50"}
+
+
+@dataclass(frozen=True)
+class Plan:
+    rig: Rig
+    works: list[Work]
+    left_out: list[int]
+    """For each brief, the number of images of classes that it does not score."""
+
+
+def make_plan(config: EvalConfig, dataset: Dataset, cache: Cache) -> Plan:
+    of_clips = dataset.items[0].clip is not None
+    if of_clips and config.ray:
+        raise UsageError("clips are measured on one machine; leave out the Ray address")
+    codecs = tuple(dict.fromkeys(config.codecs))
+    for codec in codecs:  # A mistyped name should not wait for a network to load.
+        lookup("codec", parse_spec(codec)[0])
+    job = Job(config.task, (Brief(None),), codecs, config.device, dataset.protocol)
+    if config.task == "picture":
+        works = [Work(item, {0: 100}) for item in dataset.items[: config.limit]]
+        return Plan(_checked(Evaluator(job, cache)), works, [0])
+
+    networks = _networks(config)
+    matches = [match_classes(dataset, network, config.class_map, config.classes) for network in networks.values()]
+    scorable = [_scorable(config, dataset, classes) for classes in matches]
+    chosen = [set(indices[: config.limit]) for indices in scorable]
+    works = []
+    for index in sorted(set().union(*chosen)):
+        size = _size(dataset.items[index])
+        scales = {n: _seen_scale(network, size) for n, network in enumerate(networks.values()) if index in chosen[n]}
+        works.append(Work(dataset.items[index], scales))
+    briefs = tuple(
+        Brief(spec, classes, _further_scale([work.scales[number] for work in works if number in work.scales]))
+        for number, (spec, classes) in enumerate(zip(networks, matches, strict=True))
+    )
+    job = replace(job, briefs=briefs, model_labelled=not dataset.labelled, keep_predictions=bool(config.write_back))
+    rig = (ClipEvaluator if of_clips else Evaluator)(job, cache, list(networks.values()))
+    return Plan(_checked(rig), works, [len(dataset.items) - len(indices) for indices in scorable])
+
+
+def _networks(config: EvalConfig) -> dict[str, Network]:
+    stock = DEFAULT_NETWORKS.get("detection" if config.task == "tracking" else config.task)
+    specs = config.networks or ([stock] if stock else [])
+    if not specs:
+        hint = _NETWORK_HINTS.get(config.task, "onnx:FILE")
+        raise UsageError(f"the task {config.task} has no stock network; name one, such as {hint}")
+    for spec in specs:
+        lookup("network", parse_spec(spec)[0])
+    networks = {}
+    for spec in specs:
+        networks[spec] = network = make_network(spec, config.device)
+        if not network.serves(config.task):
+            raise UsageError(f"{spec} is a network for {network.task}, not for {config.task}")
+    return networks
+
+
+def _checked(rig: Rig) -> Rig:
+    """A codec may serve only some of the networks, as a feature layer does. But each must have a part in the run."""
+    for judge in rig.judges:
+        for number, refusal in judge.refusals.items():
+            if not judge.entrants or all(number in other.refusals for other in rig.judges):
+                raise refusal if len(rig.judges) == 1 else UsageError(f"{judge.brief.network}: {refusal}")
+    return rig
+
+
+def _scorable(config: EvalConfig, dataset: Dataset, classes: ClassMatch) -> list[int]:
+    if not dataset.labelled:
+        return list(range(len(dataset.items)))
+    instances = [one for item in dataset.items for one in item.instances if one.category in classes.ids]
+    if config.task in ("detection", "segmentation", "pose", "tracking") and not instances:
+        raise VcmError(f"{config.data}: has no labelled object of the classes to score")
+    if config.task == "segmentation" and not any(one.segmentation for one in instances):
+        raise VcmError(f"{config.data}: its labels have boxes but no masks")
+    if config.task == "pose" and not any(one.keypoints for one in instances):
+        raise VcmError(f"{config.data}: its labels have boxes but no keypoints")
+    kept = [
+        n for n, item in enumerate(dataset.items) if config.task != "classification" or item.category in classes.ids
+    ]
+    if not kept:
+        raise VcmError(f"{config.data}: has no image of the classes to score")
+    return kept
+
+
+def _size(item: Item) -> Size | None:
+    """From the labels or the file's header, if possible. None if the image is unreadable, which is reported later."""
+    if known := item.clip.size if item.clip else item.size:
+        return known
+    try:
+        with warnings.catch_warnings(action="ignore"), Image.open(item.path) as image:
+            return Size(*image.size)
+    except (OSError, ValueError, SyntaxError, EOFError, Image.DecompressionBombError):
+        pass
+    try:
+        return size_of(item.read())
+    except VcmError:
+        return None
+
+
+def _seen_scale(network: Network, source: Size | None) -> int:
+    """In percent, rounded up, so that the anchor gives the network all that it can see."""
+    if source is None:
+        return 100
+    factor = max(seen / side for seen, side in zip(network.seen_size(source), source, strict=True))
+    return min(100, max(1, math.ceil(100 * factor - 1e-9)))
+
+
+def _further_scale(scales: Sequence[int]) -> int | str | None:
+    if min(scales) >= SMALLEST_GRID_SCALE:
+        return None
+    return scales[0] if len(set(scales)) == 1 else OWN_SCALE
