@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from vcm.core.errors import UsageError, VcmError, unknown
 from vcm.core.interfaces import Network
+from vcm.data.code_pages import other_readings
 from vcm.data.dataset import Dataset, Item
 
 # Pascal VOC's, Open Images' and FLIR's words for COCO's classes.
@@ -30,7 +31,7 @@ _SYNONYMS = {
 
 
 def _key(name: str) -> str:
-    plain = re.sub(r"[\s_-]", "", unicodedata.normalize("NFC", name).casefold())
+    plain = re.sub(r"[\s_-]", "", unicodedata.normalize("NFKC", name).casefold())
     return _SYNONYMS.get(plain, plain)
 
 
@@ -71,7 +72,13 @@ def match_classes(
     known, renamed = _ids_by_name(network), {_key(theirs): ours for theirs, ours in renames.items()}
     if network.task == "classification":
         known = {str(number): number for number in network.categories} | known
-    keys = {number: _key(renamed.get(_key(name), name)) for number, name in dataset.categories.items()}
+
+    def key_of(name: str) -> str:
+        readings = map(_key, (name, *other_readings(name)))
+        key = next((key for key in readings if key in renamed or key in known), _key(name))
+        return _key(renamed.get(key, key))
+
+    keys = {number: key_of(name) for number, name in dataset.categories.items()}
     keys = {number: str(int(key)) if key.isdecimal() else key for number, key in keys.items()}
     if network.task == "classification":
         if dataset.numbered and all(name.isdecimal() for name in network.categories.values()):

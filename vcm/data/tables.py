@@ -19,6 +19,11 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _MAX_LINES_ABOVE_HEADER = 30
 # The minus sign, and the full-width forms that East Asian keyboards type.
 _TO_ASCII = {0x2212: "-"} | {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
+# Thousands are beyond doubt if spaces or apostrophes divide them, or if the other mark follows: 1 250 and 1.250,5.
+_GROUPED = re.compile(
+    r"(?P<whole>-?[1-9]\d{0,2}(?:(?P<mark>[,.])\d{3}(?:(?P=mark)\d{3})*|(?:[ '\xa0\u2019\u202f]\d{3})+))"
+    r"(?:(?!(?P=mark))[,.](?P<fraction>\d+)|(?(mark)(?!)))"
+)
 
 
 def column_key(name: str) -> str:
@@ -29,7 +34,9 @@ def column_key(name: str) -> str:
 def parse_number(text: str, place: str, decimal_comma: bool = True) -> float:
     """`place` names the file and line for errors."""
     plain = text.translate(_TO_ASCII).strip().removesuffix("%").strip()
-    if "," in plain:
+    if grouped := _GROUPED.fullmatch(plain):
+        plain = re.sub(r"[^-\d]", "", grouped["whole"]) + f".{grouped['fraction'] or 0}"
+    elif "," in plain:
         if "." in plain or plain.count(",") > 1 or (not decimal_comma and re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", plain)):
             raise VcmError(f"{place}: {text!r} is ambiguous; write it with a decimal point and no thousands separator")
         plain = plain.replace(",", ".")

@@ -77,8 +77,15 @@ def read_json(path: PathLike) -> Any:
 
 
 def read_yaml(path: PathLike) -> dict[str, Any]:
+    # YAML allows neither tabs in an indent nor the no-break spaces that come with text copied from a web page.
+    text = re.sub(
+        r"^[ \t\xa0]+|(?<=[:-])\xa0",
+        lambda space: " " * len(space[0].expandtabs(4)),
+        read_text(path),
+        flags=re.MULTILINE,
+    )
     try:
-        values = yaml.safe_load(read_text(path))
+        values = yaml.safe_load(text)
     except yaml.YAMLError as error:
         raise VcmError(f"{path}: not valid YAML: {' '.join(str(error).split())}") from error
     if not isinstance(values, dict):

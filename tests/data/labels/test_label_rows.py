@@ -251,6 +251,13 @@ def test_images_are_found_whatever_the_code_page(tmp_path, name, encoding):
         assert dataset.items[0].path.stem == name and "is not UTF-8" in dataset.notes[-1]
 
 
+def test_a_class_matches_though_its_code_page_was_misjudged(tmp_path):
+    write(tmp_path, {"a.jpg": None})
+    (tmp_path / "labels.txt").write_bytes("a.jpg 狗".encode("gbk"))
+    dataset = open_dataset(tmp_path, "classification")
+    assert match_classes(dataset, Classifier(["cat", "dog"]), {"狗": "dog"}).ids == {0: 1}
+
+
 def test_xml_in_a_declared_code_page(tmp_path):
     write(tmp_path, {"a.jpg": None})
     (tmp_path / "a.xml").write_bytes(f'<?xml version="1.0" encoding="GBK"?>{voc("法钧")}'.encode("gbk"))

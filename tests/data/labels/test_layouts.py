@@ -216,6 +216,7 @@ def test_folders_that_are_no_classes(tmp_path, paths):
         ("detection", "labels/other.txt", ROW),
         ("detection", "data.yaml", NAMES),
         ("detection", "valid.tfrecord", "?"),
+        ("detection", "annotations.json", ""),
         ("segmentation", "masks/photo1.png", None),
         ("segmentation", "PedMasks/photo1_mask.png", None),
         ("semantic", "gtFine/photo1_gtFine_labelIds.png", None),

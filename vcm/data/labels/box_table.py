@@ -26,6 +26,8 @@ class BoxTable(FileForMany):
     def read_file(self, path: Path, split: str | None, tree: Tree, task: str) -> Dataset:
         classes, items, instances = Classes(), dict[Path, Item](), dict[Path, list[Instance]]()
         for row in read_table(path, _COLUMNS):
+            if not row.first(_IMAGE):
+                raise VcmError(f"{row.place} names no image")
             name, image = tree.find(row.first(_IMAGE), path, split)
             own = instances.setdefault(image, [])
             items[image] = Item(name, image, stated_size(row.text("width"), row.text("height")), instances=own)

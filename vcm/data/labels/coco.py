@@ -28,7 +28,7 @@ _SNIFFED = 2**18
 def _is_coco(path: Path) -> bool:
     """The files of a training split run to hundreds of megabytes, so only short ones are parsed here."""
     text = head(path, _SNIFFED)
-    if path.name.lower().startswith(WITHOUT_OBJECTS) or not text.lstrip().startswith("{") or not _LISTS.search(text):
+    if path.name.lower().startswith(WITHOUT_OBJECTS) or text.lstrip().startswith("[") or not _LISTS.search(text):
         return False
     if path.stat().st_size > _SNIFFED:
         return True

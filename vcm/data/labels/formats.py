@@ -73,7 +73,8 @@ def open_dataset(
     the training split. `format` chooses among several, and `images` as the format ignores all labels.
     """
     request = Request(task, split and split.strip(), format and format.strip().lower(), training)
-    if request.format not in (None, *(names := [NO_LABELS, *(one.name for one in FORMATS)])):
+    names = [NO_LABELS, *(one.name for one in FORMATS)]
+    if request.format and request.format not in names:
         raise UsageError(unknown("format", request.format, names))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -83,7 +84,7 @@ def open_dataset(
             dataset = read_fiftyone(str(data), request)
         else:
             dataset = _open_path(
-                Path(data), (images and Path(images)) or None, request, ClipOptions(fps, sample_range=sample_range)
+                Path(data), Path(images) if images else None, request, ClipOptions(fps, sample_range=sample_range)
             )
     if not dataset.items:
         raise VcmError(f"{data}: holds no images")

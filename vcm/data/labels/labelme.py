@@ -23,6 +23,7 @@ from vcm.data.text import read_json
 _KEYS = re.compile(r'"(shapes"\s*:\s*\[|imagePath"|imageData")')
 _IGNORED = "__ignore__"
 _AREAS = ("rectangle", "polygon", "circle", "mask", "oriented_rectangle", "rotation")
+_LINES = ("point", "points", "line", "linestrip")
 
 
 class LabelMe(FileForEach):
@@ -68,7 +69,10 @@ def _flag(record: dict[str, Any], classes: Classes, path: Path) -> int | None:
 
 
 def _kind(shape: dict[str, Any]) -> str:
-    return shape.get("shape_type") or "polygon"
+    kind = (shape.get("shape_type") or "polygon").strip().lower()
+    if kind not in (*_AREAS, *_LINES):
+        raise ValueError(f"unknown shape_type {kind!r}")
+    return kind
 
 
 def _shape(shape: dict[str, Any], classes: Classes) -> Instance:

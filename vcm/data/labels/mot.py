@@ -55,7 +55,7 @@ def read_rows(
 
     Gives the objects and distractors, and then all other boxes.
     """
-    scored, unscored, seen = list[Instance](), list[Instance](), set()
+    scored, unscored, seen = list[Instance](), list[Instance](), set[tuple[int, int]]()
     distractors = _MOT20_DISTRACTORS if is_mot20 else _DISTRACTORS
     official = names is None or [column_key(name) for name in names[:8]] == [column_key(name) for name in _OFFICIAL[:8]]
     for place, cells in read_cells(path):

@@ -52,7 +52,7 @@ def _without_copies(paths: Sequence[Path]) -> list[Path]:
     for path in paths:
         labels = ground_truth(path, Tree(path)) if _DETECTOR.search(path.name) else None
         real = path.resolve()
-        first.setdefault((real.with_name(_DETECTOR.sub("", real.name)), labels and read_bytes(labels)), path)
+        first.setdefault((real.with_name(_DETECTOR.sub("", real.name)), read_bytes(labels) if labels else None), path)
     return list(first.values())
 
 

@@ -32,6 +32,7 @@ _FOUR_NUMBERS = re.compile(r"(?<![\w.:/-])(-?\d[\d.]*[ \t,;]+){3}-?\d")
 # Calibration, sensor data, and MOTChallenge's detections.
 _OTHER_DATA = frozenset({"calib", "planes", "oxts", "velodyne", "det"})
 _READ = 2**18
+_MOST_OPENED = 50
 
 
 def looks_like_labels(path: Path, tree: Tree, stems: Collection[str], task: str) -> bool:
@@ -71,7 +72,7 @@ def _is_named_as_labels(path: Path, tree: Tree, stems: Collection[str]) -> bool:
         marked = _LABEL_NAME.search(folded(path.stem))
         original = re.split(r"_(?:mask|gt|label)", folded(path.stem))[0]
         return bool(in_label_folder or marked) and not {original, f"{original}_leftimg8bit"}.isdisjoint(stems)
-    if is_prose(path) or not path.is_file() or not path.stat().st_size:
+    if is_prose(path):
         return False
     named = in_label_folder or _LABEL_NAME.search(folded(path.stem))
     return bool(named) or suffix in (".names", ".tfrecord", ".odgt") or is_config(path)
@@ -131,7 +132,8 @@ def labels_above(tree: Tree, task: str) -> Path | None:
         near = [path for path in tree.listing(folder).values() if path.is_file() and path.name[0] != "."]
         for name in sorted(LABEL_FOLDERS & tree.listing(folder).keys()):
             if (inner := tree.listing(folder)[name]) != below:
-                near += list_files(inner, TEXT_SUFFIXES | IMAGE_SUFFIXES, recursive=True)
+                files = list_files(inner, TEXT_SUFFIXES | IMAGE_SUFFIXES, recursive=True)
+                near += sorted(files, key=lambda path: folded(path.stem) not in stems)[:_MOST_OPENED]
         for path in near:
             is_map = path.suffix.lower() in IMAGE_SUFFIXES and path.parent != folder and folded(path.stem) in stems
             if is_map or looks_like_labels(path, tree, stems, task):

@@ -49,8 +49,8 @@ class Yolo(LabelFormat):
         left = {one for one in tree.images if one.parent in folders or folded(one.parent.name) in _WITHOUT_OBJECTS}
         splits: dict[str | None, list[Path]] = defaultdict(list)
         configs = [path for path in tree.files(*CONFIG_SUFFIXES) if path.parent == tree.root and is_config(path)]
-        for split, images in Config(configs[0], tree).splits() if configs else ():
-            splits[split] = [image for image in images if image in left]
+        for key, images in Config(configs[0], tree).splits() if configs else ():
+            splits[key] = [image for image in images if image in left]
         for image in sorted(left.difference(*splits.values())):
             splits[tree.split_of(image)].append(image)
         sources = []
@@ -120,7 +120,7 @@ def _legend(folder: Path, tree: Tree) -> _Legend:
     for path in class_lists(folder, tree):
         config = Config(path, tree) if path.suffix.lower() in CONFIG_SUFFIXES else None
         lists[path] = config.names() if config else dict(enumerate(read_names(path)))
-        shape = shape or (config and config.keypoint_shape())
+        shape = shape or (config.keypoint_shape() if config else None)
     if not any(lists.values()):
         raise VcmError(f"{folder}: YOLO labels need their class names, in classes.txt or under `names` in a YAML file")
     first, names = max(lists.items(), key=lambda pair: len(pair[1]))
