@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from dataclasses import dataclass
 
 import pytest
@@ -13,7 +15,9 @@ settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
-os.environ |= {"FIFTYONE_DO_NOT_TRACK": "true", "RAY_USAGE_STATS_ENABLED": "0", "HF_HUB_OFFLINE": "1"}
+os.environ |= {"FIFTYONE_DO_NOT_TRACK": "true", "RAY_USAGE_STATS_ENABLED": "0", "ORT_DISABLE_TELEMETRY": "1"}
+os.environ.setdefault("VCM_TEST_OFFLINE", os.environ.get("HF_HUB_OFFLINE", "0"))
+os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # On any system, this keeps Ray on loopback.
 
 
@@ -30,6 +34,23 @@ def private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("VCM_CACHE", str(folder))
         yield folder
+
+
+@pytest.fixture(scope="session")
+def from_hub():
+    """Brings a model's files into the hub's cache. Nothing else in the tests may reach the hub."""
+
+    def download(name, *files):
+        script = "import sys, huggingface_hub as hub; [hub.hf_hub_download(sys.argv[1], one) for one in sys.argv[2:]]"
+        offline = os.environ["VCM_TEST_OFFLINE"]
+        command = [sys.executable, "-c", script, name, *files]
+        run = subprocess.run(command, env={**os.environ, "HF_HUB_OFFLINE": offline}, capture_output=True, text=True)
+        if run.returncode and offline != "0":
+            pytest.skip(f"HF_HUB_OFFLINE is set, and {name} is not in the hub's cache")
+        assert run.returncode == 0, run.stderr
+        return name
+
+    return download
 
 
 @dataclass

@@ -20,6 +20,24 @@ from vcm.core.types import Features
 _DEFAULT_STRIDE = 16
 
 
+class Given(nn.Module):
+    """Stands in for a module whose result is already known."""
+
+    def __init__(self, result: Any, postprocess: Any = None) -> None:
+        super().__init__()
+        self.result, self.postprocess = result, postprocess
+
+    def forward(self, *_: Any) -> Any:
+        return self.result
+
+
+def with_parts(model: nn.Module, **parts: nn.Module) -> nn.Module:
+    """A view of a model in which some children are replaced."""
+    view = copy.copy(model)
+    view._modules = {**model._modules, **parts}
+    return view
+
+
 class _Reached(Exception):
     def __init__(self, output: Tensor) -> None:
         self.output = output
@@ -97,8 +115,9 @@ class Cut:
         self._front, self._tail = _sharing_weights(self._model), _sharing_weights(self._model)
         self._front.get_submodule(name).register_forward_hook(_stop)
         names = [other for other, _ in self._outputs]
-        self._shape = self._outputs[names.index(name)][1].shape
-        for earlier, output in self._outputs[: names.index(name)]:
+        self.position = names.index(name)
+        self._shape = self._outputs[self.position][1].shape
+        for earlier, output in self._outputs[: self.position]:
             if names.count(earlier) == 1:
                 self._tail.get_submodule(earlier).forward = self._giving_zeros(output)
         self._tail.get_submodule(name).forward = lambda *_, **__: self._given
@@ -121,6 +140,17 @@ class Cut:
     def tail(self, features: Features) -> Tensor:
         self._given = _from_maps(features, self._shape).clone()  # The next module may work in place.
         return self._tail(self._given.new_zeros(len(self._given), 3, self._side, self._side))
+
+    def tail_until(self, features: Features, later: "Cut") -> Features:
+        """Run just the layers between this cut and a later one."""
+        hook = self._tail.get_submodule(later.name).register_forward_hook(_stop)
+        try:
+            self.tail(features)
+        except _Reached as reached:
+            return _as_maps(reached.output)
+        finally:
+            hook.remove()
+        raise UsageError(f"the network did not reach {later.name}")
 
 
 def _default_splits(strides: dict[str, int]) -> list[str]:

@@ -1,6 +1,5 @@
 """detectron2's Faster, Mask and Keypoint R-CNN with a feature pyramid, MPEG's X101-FPN among them."""
 
-import copy
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,7 @@ from vcm.data.images import resize, size_of
 from vcm.data.text import read_names
 from vcm.system.files import cache_folder, digest, make_folder
 from vcm_tasks.coco_categories import COCO_CATEGORIES
+from vcm_tasks.cutting import with_parts
 from vcm_tasks.predictions import Score
 from vcm_tasks.pyramid import PyramidDetector, PyramidSplit
 from vcm_tasks.zoo_weights import HUB, RANDOM, from_hub, load_state, read_state, seeded
@@ -60,7 +60,7 @@ def _zoo_weights(name: str) -> Path:
 class Detectron2Network(PyramidDetector):
     """`split=fpn` codes P2 to P5, as MPEG's feature coding does; `split=backbone` codes res2 to res5.
 
-    The least `score` is the config's unless one is given: 0.05 throughout the model zoo, as in MPEG's conditions.
+    The least `score` is the config's unless one is given: 0.05 for the zoo's COCO models, as in MPEG's conditions.
     """
 
     def __init__(
@@ -115,9 +115,7 @@ class Detectron2Network(PyramidDetector):
 
     def tail(self, features: Features) -> Features:
         if self._split == "backbone":
-            pyramid = copy.copy(self._model.backbone)
-            pyramid._modules = {**pyramid._modules, "bottom_up": torch.nn.Identity()}
-            levels = pyramid(features)
+            levels = with_parts(self._model.backbone, bottom_up=torch.nn.Identity())(features)
         else:
             levels = {**features, "p6": self._model.backbone.top_block(features["p5"])[0]}
         proposer = self._model.proposal_generator

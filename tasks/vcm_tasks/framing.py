@@ -1,15 +1,24 @@
-"""How a classifier's square is taken from an image, to the pixel as timm and torchvision take it."""
+"""How images are brought to a network's size and range, to the pixel as timm and torchvision bring them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 from PIL import Image
+from torch import Tensor
 
 from vcm.core.types import Pixels, Size
 from vcm.data.images import size_of
 
+IMAGENET_MEAN, IMAGENET_DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+
 CropMode = Literal["center", "squash", "border"]
+
+
+def standardised(rgb: Tensor, mean: Sequence[float], deviation: Sequence[float]) -> Tensor:
+    """From 0..255, with a mean and a deviation on a scale of 0..1."""
+    return (rgb / 255 - rgb.new_tensor(mean).view(-1, 1, 1)) / rgb.new_tensor(deviation).view(-1, 1, 1)
 
 
 @dataclass(frozen=True)

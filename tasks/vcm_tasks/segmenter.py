@@ -1,14 +1,11 @@
 """Instance segmentation: YOLOX-Nano's boxes, each given a mask by our mask head."""
 
-import math
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from pycocotools import mask as coco_mask
 from torch import Tensor, nn
 from torch.nn import functional as F
 
@@ -20,6 +17,7 @@ from vcm.core.types import Features, Prediction, Size
 from vcm.system.weight_files import load_tensors
 from vcm_tasks.detector import Split, YoloxNano
 from vcm_tasks.mask_head import MASK_SIDE, MaskHead, grow, sampling_grid
+from vcm_tasks.masks import paste_mask
 from vcm_tasks.yolox import decode_boxes, head_rows
 
 SHIPPED_MASK_HEAD = Path(__file__).with_name("mask-head.safetensors")
@@ -100,28 +98,3 @@ def _expected_overlap(logits: Tensor) -> Tensor:
     """Each mask's overlap with the truth, if its probabilities are right. Unsure masks should rank lower."""
     chances, inside = logits.sigmoid(), logits > 0
     return (chances * inside).sum((1, 2)) / chances.where(~inside, 1).sum((1, 2)).clamp(min=1e-6)
-
-
-def paste_mask(logits: Tensor, region: list[float], source: Size) -> dict[str, Any]:
-    """Stretch mask logits over a region of the image, and give the result as COCO RLE."""
-    left, top, right, bottom = region
-    columns = range(max(0, math.floor(left)), min(source.width, math.ceil(right)))
-    rows = range(max(0, math.floor(top)), min(source.height, math.ceil(bottom)))
-    changes = np.zeros(0, np.int64)
-    if columns and rows:
-        side = len(logits)
-        inside = _stretching(columns, left, right, side) @ logits.T @ _stretching(rows, top, bottom, side).T > 0
-        # Runs go down the columns. Finding them within the box keeps the cost apart from the image's size.
-        framed = F.pad(inside, (1, 1)).numpy()
-        column, row = np.divmod(np.flatnonzero(framed[:, 1:] != framed[:, :-1]), len(rows) + 1)
-        places, counts = np.unique((column + columns.start) * source.height + row + rows.start, return_counts=True)
-        changes = places[(counts == 1) & (places < source.pixels)]
-    size = [source.height, source.width]
-    runs = np.diff(changes, prepend=0, append=source.pixels).tolist()
-    return {"size": size, "counts": coco_mask.frPyObjects({"size": size, "counts": runs}, *size)["counts"].decode()}
-
-
-def _stretching(pixels: range, start: float, end: float, side: int) -> Tensor:
-    """The matrix of linear interpolation from `side` cells over start..end to these pixels."""
-    places = (torch.arange(pixels.start, pixels.stop) + 0.5 - start) * (side / max(end - start, 1e-6)) - 0.5
-    return (1 - (places.clamp(0, side - 1)[:, None] - torch.arange(side)).abs()).clamp(min=0)

@@ -1,6 +1,5 @@
 """torchvision's classifiers, its detectors with a feature pyramid, and its semantic segmentation models."""
 
-import copy
 import inspect
 from collections import OrderedDict
 from collections.abc import Sequence
@@ -10,7 +9,7 @@ from typing import Any
 import torch
 from PIL import Image
 from pydantic import PositiveInt
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional as F
 from torchvision import models
 from torchvision.models.detection.image_list import ImageList
@@ -22,30 +21,19 @@ from vcm.core.tensors import freeze, to_batch
 from vcm.core.types import Features, Pixels, Prediction, Size
 from vcm.data.images import size_of
 from vcm.data.text import read_names
-from vcm_tasks.framing import Framing
+from vcm_tasks.cutting import Given, with_parts
+from vcm_tasks.framing import IMAGENET_DEVIATION, IMAGENET_MEAN, Framing, standardised
 from vcm_tasks.predictions import MIN_SCORE, semantic_predictions
 from vcm_tasks.pyramid import ProbedNetwork, PyramidDetector
 from vcm_tasks.torchvision_weights import model_from_file
 from vcm_tasks.zoo_classifiers import ZooClassifier
 from vcm_tasks.zoo_weights import HUB, RANDOM, from_hub, seeded
 
-_MEAN, _DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 _NOT_OBJECTS = ("__background__", "N/A", "no person")
 
 
 def _normalised(rgb: Tensor) -> Tensor:
-    return (rgb / 255 - rgb.new_tensor(_MEAN).view(3, 1, 1)) / rgb.new_tensor(_DEVIATION).view(3, 1, 1)
-
-
-class _Given(nn.Module):
-    """Stands in for a module whose result is already known."""
-
-    def __init__(self, result: Any, postprocess: Any = None) -> None:
-        super().__init__()
-        self.result, self.postprocess = result, postprocess
-
-    def forward(self, *_: Any) -> Any:
-        return self.result
+    return standardised(rgb, IMAGENET_MEAN, IMAGENET_DEVIATION)
 
 
 class TorchvisionDetector(PyramidDetector):
@@ -104,12 +92,8 @@ class TorchvisionDetector(PyramidDetector):
         )
         blank = next(iter(levels.values())).new_zeros(())
         images = ImageList(blank.expand(1, 3, *self.input_size(source)[::-1]), [self.content_size(source)[::-1]])
-        rest = copy.copy(self._model)
-        rest._modules = {
-            **rest._modules,
-            "backbone": _Given(levels),
-            "transform": _Given((images, None), rest.transform.postprocess),
-        }
+        transform = Given((images, None), self._model.transform.postprocess)
+        rest = with_parts(self._model, backbone=Given(levels), transform=transform)
         (found,) = rest([blank.expand(3, source.height, source.width)])
         masks = found["masks"][:, 0] > 0.5 if "masks" in found else None
         keypoints = None
@@ -164,6 +148,7 @@ def torchvision_network(
     weights: str = HUB,
     classes: Path | None = None,
     size: PositiveInt | None = None,
+    distil_at: str | None = None,
 ) -> TaskNetwork:
     families = {
         kind: models.list_models(module)
@@ -178,6 +163,8 @@ def torchvision_network(
         raise UsageError(
             unknown("torchvision model", name, [member for members in families.values() for member in members])
         )
+    if distil_at and family != "classification":
+        raise UsageError("distil_at= applies only to classifiers")
     stock = models.get_model_weights(name).DEFAULT
     names = read_names(classes) if classes else stock.meta["categories"]
     options: dict[str, Any] = {"num_classes": len(names)}
@@ -203,4 +190,6 @@ def torchvision_network(
         return TorchvisionSemantic(model, size or preset.resize_size[0], names)
     side, resample = size or preset.crop_size[0], Image.Resampling[preset.interpolation.value.upper()]
     framing = Framing(side, side * preset.resize_size[0] // preset.crop_size[0], resample)
-    return ZooClassifier(model, split, framing, (preset.mean, preset.std), names if classes else None)
+    return ZooClassifier(
+        model, split, framing, (preset.mean, preset.std), names if classes else None, distil_at=distil_at
+    )

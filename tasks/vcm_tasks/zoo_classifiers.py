@@ -13,9 +13,11 @@ from timm.data import resolve_model_data_config
 from torch import Tensor, nn
 
 from vcm.core.errors import UsageError, VcmError, unknown
+from vcm.core.losses import relative_error
 from vcm.core.tensors import freeze, to_batch
 from vcm.core.types import Features, Pixels, Size
 from vcm.data.text import read_names
+from vcm_tasks.class_names import name_classes
 from vcm_tasks.classifier import Classifier
 from vcm_tasks.cutting import Cut
 from vcm_tasks.framing import Framing
@@ -24,6 +26,11 @@ from vcm_tasks.zoo_weights import HUB, RANDOM, first_line, from_hub, load_state,
 
 
 class ZooClassifier(Classifier):
+    """With `distil_at`, the tail ends at that module, and training matches its output in place of the logits.
+
+    An early split needs this. Through many layers, the logits' gradient is nearly all noise.
+    """
+
     def __init__(
         self,
         model: nn.Module,
@@ -32,26 +39,28 @@ class ZooClassifier(Classifier):
         normalisation: tuple[Sequence[float], Sequence[float]],
         names: Sequence[str] | None,
         precision: Precision = "float32",
+        distil_at: str | None = None,
     ) -> None:
         self.module, self.side, self._framing, self._precision = model, framing.side, framing, precision
         self.mean, self.deviation = ([255 * value for value in values] for values in normalisation)
         freeze(model)
         with torch.no_grad():
             try:
-                self._name_classes(model(torch.zeros(1, 3, self.side, self.side)).shape[1])
+                count = model(torch.zeros(1, 3, self.side, self.side)).shape[1]
             except (RuntimeError, AssertionError) as error:
                 raise UsageError(f"this network cannot take size={self.side}: {first_line(error)}") from error
             self._cut = Cut(model, self.side, split)
+            self._rest = Cut(model, self.side, distil_at) if distil_at else None
+        if self._rest and self._rest.position <= self._cut.position:
+            raise UsageError(f"distil_at={distil_at} must come after the split, {self._cut.name}")
         store_in(precision, model)
-        if names and len(names) != len(self.categories):
-            raise UsageError(f"classes= names {len(names)} classes, but these weights give {len(self.categories)}")
-        if names:
-            self.categories, self.category_aliases = dict(enumerate(names)), {}
+        self.categories, self.category_aliases = name_classes(count, names)
         self.feature_shapes = {f"{self._cut.name}/{key}": shape for key, shape in self._cut.shapes.items()}
 
     def identity(self) -> dict[str, Any]:
         preprocessing = [*self._framing.describe(), *self.mean, *self.deviation]
-        return {**super().identity(), "split": self._cut.name, "preprocessing": preprocessing}
+        distilled = {"distil_at": self._rest.name} if self._rest else {}
+        return {**super().identity(), "split": self._cut.name, "preprocessing": preprocessing, **distilled}
 
     def source_region(self, source: Size) -> tuple[float, float, float, float]:
         return self._framing.region(source)
@@ -64,9 +73,23 @@ class ZooClassifier(Classifier):
             return {f"{self._cut.name}/{key}": value.float() for key, value in self._cut.front(batch).items()}
 
     def tail(self, features: Features) -> Features:
-        with computing_in(self._precision, next(iter(features.values()))):
-            logits = self._cut.tail({name.rpartition("/")[2]: value for name, value in features.items()}).float()
+        maps = {name.rpartition("/")[2]: value for name, value in features.items()}
+        with computing_in(self._precision, maps["map"]):
+            if self._rest:
+                return {key: value.float() for key, value in self._cut.tail_until(maps, self._rest).items()}
+            logits = self._cut.tail(maps).float()
         return {"last": logits[:, None, :, None], "logits": logits}
+
+    def _logits(self, outputs: Features) -> Tensor:
+        if self._rest is None:
+            return outputs["logits"]
+        with computing_in(self._precision, outputs["map"]):
+            return self._rest.tail(outputs).float()
+
+    def distillation_loss(self, outputs: Features, teacher: Features) -> Tensor:
+        if self._rest is None:
+            return super().distillation_loss(outputs, teacher)
+        return relative_error(outputs["map"], teacher["map"])
 
 
 def _stock_config(name: str) -> Any:
@@ -100,6 +123,7 @@ def timm_network(
     classes: Path | None = None,
     size: PositiveInt | None = None,
     precision: Precision = "float32",
+    distil_at: str | None = None,
 ) -> ZooClassifier:
     stock = _stock_config(name)
     names = read_names(classes) if classes else None
@@ -122,4 +146,4 @@ def timm_network(
         data["crop_mode"],
         tuple(round(255 * value) if data["crop_mode"] == "border" else 0 for value in data["mean"]),
     )
-    return ZooClassifier(model, split, framing, (data["mean"], data["std"]), names, precision)
+    return ZooClassifier(model, split, framing, (data["mean"], data["std"]), names, precision, distil_at)

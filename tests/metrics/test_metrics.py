@@ -1,6 +1,7 @@
 import copy
 import csv
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from pycocotools.coco import COCO
 from pycocotools.cocoeval import COCOeval
 
 from support import SHARED, needs_shared, synthetic
+from vcm.core.errors import VcmError
 from vcm.core.types import Prediction, Size
 from vcm.data.dataset import Instance, Item
 from vcm.data.labels.formats import open_dataset
@@ -17,7 +19,7 @@ from vcm.data.masks import encode_mask
 from vcm.metrics.classes import MeanOverlap, TopAccuracy
 from vcm.metrics.metric import join_tallies
 from vcm.metrics.picture import Fidelity
-from vcm.metrics.precision import CocoPrecision, OpenImagesPrecision
+from vcm.metrics.precision import CocoPrecision, KeypointPrecision, OpenImagesPrecision
 
 
 def scores(metric, cases, weights=None):
@@ -48,10 +50,26 @@ def random_cases(seed):
     return cases
 
 
+def random_poses(seed):
+    """Some people have no labelled point, and some images more guesses than the twenty that count."""
+    random, cases = np.random.default_rng(seed), []
+    for item, _ in random_cases(seed):
+        truths, found = [], []
+        for one in item.instances:
+            points = np.c_[one.bbox[:2] + random.random((17, 2)) * one.bbox[2:], random.integers(3, size=17)]
+            labelled = points.ravel().tolist() if random.random() < 0.8 else None
+            truths.append(replace(one, category=1, area=600.0, keypoints=labelled))
+            for _ in range(random.integers(15)):
+                guess = points + random.normal(0, random.uniform(0.5, 6), points.shape)
+                found.append(Prediction(1, "", random.random(), one.bbox, keypoints=guess.ravel().tolist()))
+        cases.append((replace(item, instances=truths), found))
+    return cases
+
+
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("kind", ["bbox", "segm"])
+@pytest.mark.parametrize("kind", ["bbox", "segm", "keypoints"])
 def test_coco_precision_equals_pycocotools(seed, kind):
-    cases, truth = random_cases(seed), COCO()
+    cases, truth = (random_poses if kind == "keypoints" else random_cases)(seed), COCO()
     records = [
         {
             "image_id": number,
@@ -60,6 +78,8 @@ def test_coco_precision_equals_pycocotools(seed, kind):
             "area": one.area,
             "iscrowd": int(one.crowd),
             "segmentation": one.segmentation,
+            "keypoints": one.keypoints or [0] * 51,
+            "num_keypoints": np.count_nonzero((one.keypoints or [])[2::3]),
         }
         for number, (item, _) in enumerate(cases)
         for one in item.instances
@@ -78,8 +98,18 @@ def test_coco_precision_equals_pycocotools(seed, kind):
     reference.evaluate()
     reference.accumulate()
     reference.summarize()
-    ours = scores(CocoPrecision(kind == "segm"), cases)
+    ours = scores(KeypointPrecision() if kind == "keypoints" else CocoPrecision(kind == "segm"), cases)
     assert [ours["map"], ours["map50"]] == pytest.approx(100 * reference.stats[:2], abs=1e-9)
+    assert 0 < ours["map"] < 100
+
+
+def test_other_skeletons_share_one_tolerance_and_must_match_the_network():
+    item = Item("", None, Size(99, 99), instances=[Instance(1, [0, 0, 9, 9], 100.0, keypoints=[0, 0, 2, 9, 9, 2])])
+    # A similarity of exp(-6^2 / (2 * 100 * (2 / 2)^2)) = 0.835 passes seven of the ten thresholds.
+    found = [Prediction(1, "", 1.0, [0, 0, 9, 9], keypoints=[6, 0, 1, 15, 9, 1])]
+    assert scores(KeypointPrecision(), [(item, found)]) == pytest.approx({"map": 70, "map50": 100})
+    with pytest.raises(VcmError, match="labels have 2 keypoints an object, but the network gives 17"):
+        KeypointPrecision().tally(item, [replace(found[0], keypoints=[0] * 51)])
 
 
 @pytest.mark.parametrize("metric", [CocoPrecision(False), OpenImagesPrecision(False), OpenImagesPrecision(True)])

@@ -19,14 +19,15 @@ from vcm.core.registry import make_network, names
 from vcm.core.tensors import to_batch
 from vcm.data.images import size_of
 from vcm.training.optimiser import Optimiser
-from vcm_tasks.segmenter import paste_mask
+from vcm_tasks.masks import paste_mask
 from vcm_tasks.yolox import WEIGHTS, head_rows
 from vcm_tasks.zoo_weights import read_state
 
 IMAGE = photo("chelsea.png", 120)
 DETECTRON2 = [
-    "detectron2:COCO-Detection/faster_rcnn_X_101_32x8d_FPN_3x,weights=random,size=64",
-    "detectron2:COCO-InstanceSegmentation/mask_rcnn_R_50_FPN_3x,weights=random,size=64,split=backbone",
+    "detectron2:COCO-Detection/faster_rcnn_X_101_32x8d_FPN_3x,weights=random,size=64,score=0.01",
+    "detectron2:COCO-InstanceSegmentation/mask_rcnn_R_50_FPN_3x,weights=random,size=64,split=backbone,score=0.01",
+    "detectron2:COCO-Keypoints/keypoint_rcnn_R_50_FPN_3x,weights=random,size=64",
 ]
 SPECS = [
     "yolox-nano",
@@ -38,6 +39,7 @@ SPECS = [
     "timm:test_convnext,weights=random,split=stages.1",
     "torchvision:resnet18,weights=random,size=64,split=layer2",
     "torchvision:maskrcnn_resnet50_fpn,weights=random,size=64",
+    "torchvision:keypointrcnn_resnet50_fpn,weights=random,size=64",
     "torchvision:fcos_resnet50_fpn,weights=random,size=64,split=backbone",
     "torchvision:lraspp_mobilenet_v3_large,weights=random,size=64",
     *DETECTRON2,
@@ -74,10 +76,12 @@ def settle_statistics(network):
             part._post_nms_top_n["testing"] = 20
         if hasattr(part, "post_nms_topk"):
             part.post_nms_topk[False] = 20
+        if getattr(part, "keypoint_head", None) is not None:
+            part.detections_per_img = 2
 
 
 def test_every_registered_network_is_covered():
-    assert {parse_spec(spec)[0] for spec in SPECS} == set(names("network"))
+    assert {parse_spec(spec)[0] for spec in SPECS} == set(names("network")) - {"onnx", "hf"}  # Tested apart.
 
 
 def onnx_outputs(batch):
@@ -106,23 +110,32 @@ def test_tail_of_front_is_the_librarys_own_forward_pass(named):
         logits = torch.nn.functional.interpolate(network.tail(features)["logits"], batch.shape[2:], mode="bilinear")
         assert torch.allclose(logits, network.module(batch)["out"], atol=1e-4)
     else:
-        corners, scores = own_detections(name, network)
+        corners, scores, keypoints = own_detections(name, network)
         ours = network.predict(IMAGE, size)
         assert len(ours) == len(scores) > 0
         assert [found.score for found in ours] == pytest.approx(scores.tolist(), abs=1e-3)
         assert ours[0].bbox[:2] == pytest.approx(corners[0, :2].tolist(), abs=0.1)
+        if network.task == "pose":
+            assert np.allclose(np.reshape(ours[0].keypoints, (17, 3))[:, :2], keypoints[0, :, :2], atol=0.51)
 
 
 def own_detections(name, network):
     if name == "torchvision":
         (found,) = network.module([to_batch(IMAGE)[0] / 255])
         named = torch.tensor([label in network.categories for label in found["labels"].tolist()])
-        return found["boxes"][named], found["scores"][named]
+        return found["boxes"][named], found["scores"][named], found.get("keypoints")
     from detectron2.data.transforms import ResizeShortestEdge
 
     resized = ResizeShortestEdge(64, 106).get_transform(IMAGE).apply_image(IMAGE[..., ::-1])
     (found,) = network.module([{"image": to_batch(resized)[0], "height": IMAGE.shape[0], "width": IMAGE.shape[1]}])
-    return found["instances"].pred_boxes.tensor, found["instances"].scores
+    fields = found["instances"].get_fields()
+    return fields["pred_boxes"].tensor, fields["scores"], fields.get("pred_keypoints")
+
+
+@pytest.mark.skipif(find_spec("detectron2") is None, reason="needs detectron2")
+def test_detectron2_keeps_the_threshold_of_mpegs_conditions():
+    network = make_network("detectron2:COCO-Detection/faster_rcnn_R_50_FPN_3x,weights=random,size=64")
+    assert network.module.roi_heads.box_predictor.test_score_thresh == 0.05
 
 
 def test_a_few_training_steps_lower_the_loss(named):

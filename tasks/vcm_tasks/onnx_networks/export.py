@@ -1,0 +1,147 @@
+"""An ONNX file that takes one image: its metadata, its input, and running it."""
+
+import ast
+import hashlib
+import math
+import os
+import warnings
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnx
+import torch
+from google.protobuf.message import DecodeError
+from torch import Tensor
+
+from vcm.core.errors import VcmError, VcmWarning
+from vcm.core.types import Size
+from vcm.system.files import digest, read_bytes
+from vcm_tasks.zoo_weights import first_line
+
+_INPUT_TYPES = {"tensor(float)": np.float32, "tensor(float16)": np.float16, "tensor(uint8)": np.uint8}
+_CHANNEL_COUNTS = (1, 3)
+_FATAL_ONLY = 4
+
+
+def _runtime() -> Any:
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # Its official builds report to their maker otherwise.
+    import onnxruntime
+
+    return onnxruntime
+
+
+def _literal(text: str) -> Any:
+    """Exporters store Python values as their text."""
+    try:
+        return ast.literal_eval(text)
+    except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+        return text
+
+
+def _shapes(nodes: Any) -> str:
+    return ", ".join(f"{node.name} [{', '.join(map(str, node.shape))}]" for node in nodes)
+
+
+class Export:
+    def __init__(self, path: Path) -> None:
+        self._path, self._providers = path, ["CPUExecutionProvider"]
+        self._sessions: dict[int, Any] = {}
+        data = read_bytes(path)
+        try:
+            model = onnx.load_from_string(data)
+        except DecodeError as error:
+            hint = "; export the model to ONNX first" if path.suffix in (".pt", ".pth") else ""
+            raise VcmError(f"{path}: not an ONNX file{hint}") from error
+        self.metadata = {entry.key: _literal(entry.value) for entry in model.metadata_props}
+        self._read_input(self._session().get_inputs())
+        first = self._session().get_outputs()[0].shape
+        self.gives_one_row = len(first) == 2 or list(first[2:]) == [1, 1]
+        tensors = model.graph.initializer
+        beside = {entry.value for tensor in tensors for entry in tensor.external_data if entry.key == "location"}
+        self.digests = [digest(data), *(self._digest_of(name) for name in sorted(beside))]
+
+    def _digest_of(self, name: str) -> str:
+        with (self._path.parent / name).open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+
+    def _read_input(self, inputs: Any) -> None:
+        if len(inputs) != 1 or len(inputs[0].shape) != 4 or inputs[0].type not in _INPUT_TYPES:
+            raise VcmError(f"{self._path}: expected one input, a batch of images; it has {_shapes(inputs) or 'none'}")
+        self._input, self._type = inputs[0].name, _INPUT_TYPES[inputs[0].type]
+        batch, *sides = (side if isinstance(side, int) and side > 0 else None for side in inputs[0].shape)
+        self._channels_last = sides[0] not in _CHANNEL_COUNTS and sides[2] in _CHANNEL_COUNTS
+        channels, height, width = (sides[2], *sides[:2]) if self._channels_last else sides
+        if channels not in (*_CHANNEL_COUNTS, None):
+            raise VcmError(f"{self._path}: its input is neither RGB nor grey: {_shapes(inputs)}")
+        self.batch, self.is_grey, self.takes_bytes = batch or 1, channels == 1, self._type is np.uint8
+        self.fixed_size = Size(width, height) if width and height else None
+
+    def _session(self) -> Any:
+        """It uses as many threads as torch does, which an evaluation's workers set to one."""
+        threads = torch.get_num_threads()
+        if threads not in self._sessions:
+            options = _runtime().SessionOptions()
+            options.intra_op_num_threads, options.log_severity_level = threads, _FATAL_ONLY
+            try:
+                self._sessions = {threads: _runtime().InferenceSession(self._path, options, self._providers)}
+            except Exception as error:  # Its errors share no other base.
+                raise VcmError(f"{self._path}: ONNX Runtime cannot load it: {first_line(error)}") from error
+        return self._sessions[threads]
+
+    def move_to(self, device: torch.device) -> None:
+        if device.type == "cuda" and "CUDAExecutionProvider" in _runtime().get_available_providers():
+            cuda: Any = ("CUDAExecutionProvider", {"device_id": device.index or 0})
+            self._providers, self._sessions = [cuda, "CPUExecutionProvider"], {}
+        elif device.type != "cpu":
+            warnings.warn(f"{self._path}: this ONNX Runtime cannot use {device}, so it uses the CPU", VcmWarning, 2)
+
+    def _feed(self, batch: Tensor) -> np.ndarray:
+        ordered = batch.permute(0, 2, 3, 1) if self._channels_last else batch
+        return np.ascontiguousarray(ordered.expand(self.batch, -1, -1, -1).numpy(), self._type)
+
+    def run(self, batch: Tensor) -> list[Tensor]:
+        """Every output, for a channels-first batch of one."""
+        session, feed = self._session(), self._feed(batch)
+        try:
+            outputs = session.run(None, {self._input: feed})
+        except Exception as error:
+            raise VcmError(f"{self._path}: fails on an input of {list(feed.shape)}: {first_line(error)}") from error
+        if not all(isinstance(output, np.ndarray) and output.dtype.kind in "fiub" for output in outputs):
+            raise VcmError(f"{self._path}: not all its outputs are arrays of numbers: {_shapes(session.get_outputs())}")
+        return [torch.from_numpy(output.astype(np.float32)) for output in outputs]
+
+    def describe(self, batch: Tensor, outputs: list[Tensor]) -> str:
+        names = [output.name for output in self._session().get_outputs()]
+        given = ", ".join(f"{name} {list(output.shape)}" for name, output in zip(names, outputs, strict=True))
+        return f"{self._input} {list(self._feed(batch).shape)} gives {given}"
+
+    @cached_property
+    def _graph(self) -> onnx.ModelProto:
+        return onnx.load(self._path, "protobuf", load_external_data=False)
+
+    def multiply_adds(self, batch: Tensor) -> int | None:
+        """Those of convolutions and matrix products, or None if their shapes cannot be inferred."""
+        declared = next(node for node in self._graph.graph.input if node.name == self._input)
+        for dimension, side in zip(declared.type.tensor_type.shape.dim, self._feed(batch).shape, strict=True):
+            dimension.dim_value = side
+        graph = onnx.shape_inference.infer_shapes(self._graph, data_prop=True).graph
+        values = (*graph.input, *graph.value_info, *graph.output)
+        shapes = {value.name: [side.dim_value for side in value.type.tensor_type.shape.dim] for value in values}
+        shapes |= {tensor.name: list(tensor.dims) for tensor in graph.initializer}
+        counts = [_multiply_adds(node, shapes) for node in graph.node]
+        known = [count for count in counts if count is not None]
+        return sum(known) // self.batch if known and all(known) else None
+
+
+def _multiply_adds(node: onnx.NodeProto, shapes: dict[str, list[int]]) -> int | None:
+    """None for a node that does not count, and 0 for one that cannot be counted."""
+    if node.op_type not in ("Conv", "ConvTranspose", "MatMul", "Gemm"):
+        return 0 if node.op_type in ("QLinearConv", "ConvInteger", "QLinearMatMul", "MatMulInteger") else None
+    given, weight, result = (shapes.get(name) or [0] for name in (*node.input[:2], node.output[0]))
+    if node.op_type == "MatMul":
+        return math.prod(result) * given[-1]
+    if node.op_type == "Gemm":
+        return math.prod(weight) * result[0]
+    return math.prod(result if node.op_type == "Conv" else given) * math.prod(weight[1:]) * bool(weight[0])
