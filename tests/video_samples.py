@@ -29,7 +29,7 @@ def add_track(output, size=SIZE, codec="libx264", rate=25, layout="yuv420p", **o
 def fill(output, track, frames, ticks=None):
     for tick, samples in zip(ticks or range(len(frames)), frames, strict=True):
         frame = av.VideoFrame.from_ndarray(samples, "rgb24" if samples.ndim == 3 else track.codec_context.pix_fmt)
-        frame.pts, frame.time_base = tick, Fraction(1) / int(track.codec_context.framerate)
+        frame.pts, frame.time_base = tick, Fraction(1, track.codec_context.framerate.numerator)
         output.mux(track.encode(frame))
     output.mux(track.encode(None))
 

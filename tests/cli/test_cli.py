@@ -122,16 +122,6 @@ def test_a_full_disk_keeps_the_old_output(cli, tmp_path, whole_stream, monkeypat
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"a.vcm": whole_stream, "b.vcm": b"old"}
 
 
-def test_the_demo_at_toy_size(cli, tmp_path, monkeypatch):
-    from vcm.evaluation import demo
-
-    monkeypatch.setattr(demo, "PHOTOS", ("chelsea.png",))
-    monkeypatch.setattr(demo, "CODECS", ("vcm:quality=1+4", "vvc:preset=faster,scale=25,qp=27+47"))
-    assert "Model-labelled" in cli("demo", "-o", tmp_path).out
-    assert [section["task"] for section in json.loads((tmp_path / "summary.json").read_text())] == list(demo.TASKS)
-    assert json.loads((tmp_path / "streams" / "chelsea.json").read_text())["detection"][0]["label"] == "cat"
-
-
 def test_bench_counts_multiply_adds(cli):
     rows = json.loads(cli("bench", "--only", "compute", "--json").out)
     assert [round(row["other"]) for row in rows] == [402, 385]

@@ -65,7 +65,7 @@ def test_a_sequence_with_such_a_picture(configuration):
 
 def test_an_overflow_while_frames_are_still_coming(monkeypatch):
     """When FFmpeg stops reading depends on its queues, so here it is made to end after the third frame."""
-    frames = [noise(16, 16), *[np.zeros((16, 16, 3), np.uint8)] * 4]
+    frames = [noise(16, 16)] * 5
     with SequenceEncoder(ENCODER, Size(16, 16), Fraction(25), 22, PARAMETERS["all-intra"]) as encoder:
         first = encoder._program
         for number, frame in enumerate(frames):
@@ -74,6 +74,10 @@ def test_an_overflow_while_frames_are_still_coming(monkeypatch):
             encoder.add(frame)
         assert encoder._program is not first
         assert encoder.finish() == coded(frames, "all-intra")
+
+
+def test_a_parameter_that_this_vvenc_lacks_is_found_out():
+    assert ENCODER.takes("SearchRange=64") and not ENCODER.takes("NoSuchTool=1")
 
 
 def test_frames_that_were_too_many_to_keep(monkeypatch):

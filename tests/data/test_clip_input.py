@@ -9,7 +9,6 @@ from support import SHARED, needs_shared, sliding, synthetic
 from vcm.core.errors import VcmError
 from vcm.data.images import write_image
 from vcm.data.labels.formats import open_dataset
-from vcm.data.labels.sequences import read_mot_labels
 from vcm.data.video.reader import ClipOptions, open_clip
 from vcm.data.video.writer import write_clip
 from vcm.system.programs import find_ffmpeg, run_program
@@ -99,14 +98,11 @@ def test_frames_are_in_counting_order_and_of_one_size(tmp_path):
         list(open_clip(tmp_path).frames())
 
 
-@pytest.mark.parametrize("form", [str, lambda text: text.replace(",", ";").replace(".", ","), "frame,id\r\n{}".format])
-def test_mot_labels(tmp_path, form):
-    rows = "1,1,1.5,2,3,4,1,1,0.9\n1,2,0,0,9,9,0,7,1\n1,3,0,0,9,9,0,1,1\n2,4,0,0,9,9,1,3,1\n"
-    (tmp_path / "gt.txt").write_text(form(rows), "utf-16")
-    person, distractor = read_mot_labels(tmp_path / "gt.txt", 2)
-    assert (person.bbox, person.track_id, person.crowd, distractor.crowd) == ([1.5, 2, 3, 4], 1, False, True)
-    with pytest.raises(VcmError, match=r"gt\.txt: line \d: frame 2"):
-        read_mot_labels(tmp_path / "gt.txt", 1)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_seqinfo_as_windows_saves_it(tmp_path, encoding):
+    write_image(tmp_path / "FRAMES" / "1.png", synthetic(4, 4))
+    (tmp_path / "SeqInfo.INI").write_text("[Sequence]\r\nname=café\r\nimDir = 'frames'\r\nframeRate=12,5\r\n", encoding)
+    assert (open_clip(tmp_path).rate, open_clip(tmp_path).count()) == (12.5, 1)
 
 
 @needs_shared

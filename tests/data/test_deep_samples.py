@@ -15,6 +15,7 @@ from support import synthetic
 from vcm.core.errors import UsageError, VcmError, VcmWarning
 from vcm.data.images import as_pixels, read_image
 from vcm.data.samples import to_8_bits
+from vcm.data.video.detect import content_of
 from vcm.data.video.reader import ClipOptions, open_clip
 from video_samples import distance, write_video
 
@@ -79,6 +80,15 @@ def test_planes_alpha_and_bands(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", np.dstack([deep, deep]), photometric="minisblack", planarconfig="contig")
     with pytest.raises(VcmError, match=r"a\.tif: .*neither grey nor RGB"):
         read_image(tmp_path / "a.tif")
+
+
+def test_a_raw_files_preview_is_not_taken_for_the_photo(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.dng") as tiff:
+        tiff.write(COLOUR[::4, ::4], subfiletype=1, subifds=1)
+        tiff.write(GREY[..., 0].astype(np.uint16))
+    assert content_of(tmp_path / "a.dng") is None
+    with pytest.raises(VcmError, match=r"a\.dng: .*preview"):
+        read_image(tmp_path / "a.dng")
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))

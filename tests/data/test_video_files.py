@@ -65,6 +65,12 @@ def test_video_is_known_by_content(tmp_path, name, codec, kind):
     assert open_clip(path).at_true_rate().rate == (25 if codec == "mjpeg" else 30)
 
 
+@pytest.mark.parametrize("kind", ["png", "ppm"])
+def test_one_image_after_another(tmp_path, kind):
+    (path := tmp_path / f"a.{kind}").write_bytes(b"".join(jpeg(frame, format=kind) for frame in FRAMES))
+    assert content_of(path) == "video" and distance(read(path)[0], FRAMES) == 0
+
+
 def test_what_is_not_video(tmp_path):
     first, second = map(Image.fromarray, FRAMES[:2])
     exif = Image.Exif()

@@ -21,6 +21,7 @@ PILLOW_ERRORS = (OSError, ValueError, SyntaxError, EOFError, TypeError, struct.e
 _TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _HEIF_START = re.compile(rb"....ftyp(hei[cxms]|hev[cxms]|mif1|msf1)", re.DOTALL)
 _ANIMATED_FORMATS = ("GIF", "PNG", "WEBP", "AVIF")
+_PNG_END = b"IEND\xae\x42\x60\x82"
 _START_OF_SCAN = 0xDA
 _MOST_BETWEEN_JPEGS = 4096
 _THUMBNAIL_OR_MASK = 0b101
@@ -58,10 +59,18 @@ def identify(file: IO[bytes]) -> Image.Image | None:
         return None
 
 
-def is_motion_jpeg(image: Image.Image, data: bytes) -> bool:
-    """Whether another JPEG of the same size follows the first. A phone's gain map or depth map is no frame."""
-    if image.format != "JPEG" or "mp" in image.info:
-        return False
+def is_image_sequence(image: Image.Image, data: bytes) -> bool:
+    """Whether the file is one whole image after another, as in Motion JPEG. Call it before the image is loaded."""
+    if image.format == "PNG":
+        return _PNG_END + data[:8] in data
+    if image.format == "PPM":
+        start = next((tile.offset for tile in getattr(image, "tile", ())), 0)
+        return start > 0 and data.find(data[:start], start) > 0
+    return image.format == "JPEG" and "mp" not in image.info and _is_motion_jpeg(image, data)
+
+
+def _is_motion_jpeg(image: Image.Image, data: bytes) -> bool:
+    """The next JPEG must have the same size: phones append previews, and gain or depth maps."""
     at = 2
     while at + 4 < len(data) and data[at + 1] != _START_OF_SCAN:  # Past any thumbnail, which has an end of its own.
         at += 1 if data[at + 1] == 0xFF else 2 + int.from_bytes(data[at + 2 : at + 4], "big")
@@ -72,15 +81,20 @@ def is_motion_jpeg(image: Image.Image, data: bytes) -> bool:
     return False
 
 
-def is_thumbnail(image: Image.Image) -> bool:
+def _is_thumbnail(image: Image.Image) -> bool:
     return bool(getattr(image, "tag_v2", {}).get(ExifTags.Base.NewSubfileType, 0) & _THUMBNAIL_OR_MASK)
+
+
+def is_raw_preview(image: Image.Image) -> bool:
+    """DNG and its kin are TIFF files that start with a thumbnail, and keep the sensor's data beneath it."""
+    return _is_thumbnail(image) and ExifTags.Base.SubIFDs in getattr(image, "tag_v2", {})
 
 
 def frame_numbers(image: Image.Image) -> Iterator[int]:
     """Seeks to each frame of an animation, or page of a TIFF, in turn."""
     for number in range(getattr(image, "n_frames", 1) if image.format in (*_ANIMATED_FORMATS, "TIFF") else 1):
         image.seek(number)
-        if not (number and is_thumbnail(image)):
+        if not (number and _is_thumbnail(image)):
             yield number
 
 

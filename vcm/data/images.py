@@ -12,7 +12,15 @@ from PIL import ExifTags, Image, ImageOps
 
 from vcm.core.errors import UsageError, VcmError, VcmWarning
 from vcm.core.types import Pixels, Size
-from vcm.data.image_files import deep_samples, identify, image_errors, is_animation, is_heif, is_motion_jpeg
+from vcm.data.image_files import (
+    deep_samples,
+    identify,
+    image_errors,
+    is_animation,
+    is_heif,
+    is_image_sequence,
+    is_raw_preview,
+)
 from vcm.data.samples import SampleRange, checked_range, choose_range, describe_guess, extent, to_8_bits
 from vcm.system.files import PathLike, list_files, read_bytes, write_atomically
 
@@ -47,7 +55,9 @@ def read_samples(path: PathLike, labelled_size: Size | None = None) -> np.ndarra
     file = io.BytesIO(data)
     with image_errors(path):
         image = identify(file)
-        has_more = image is not None and (is_animation(image) or is_motion_jpeg(image, data))
+        if image is not None and is_raw_preview(image):
+            raise VcmError("holds only a preview that can be read; convert a camera's raw file to TIFF or PNG")
+        has_more = image is not None and (is_animation(image) or is_image_sequence(image, data))
         samples = frame_samples(file, image, labelled_size)
     if has_more:
         message = (

@@ -3,6 +3,7 @@
 import math
 import re
 from fractions import Fraction
+from functools import cache
 from typing import Literal
 
 import numpy as np
@@ -106,6 +107,10 @@ class VvencEncoder:
         found = {name: re.search(rf"{name} version:? (\S+)", log) for name in ("ffmpeg", "vvenc")}
         return {name: match[1] if match else "unknown" for name, match in found.items()}
 
+    def takes(self, parameter: str) -> bool:
+        """Whether this build knows a `Name=value`."""
+        return _takes(self.ffmpeg, parameter)
+
     def command(
         self,
         size: Size,
@@ -130,3 +135,13 @@ class VvencEncoder:
             *("-c:v", "libvvenc", "-threads", "1", "-preset", self.preset),
             *("-qp", str(qp), *FIXED_QP_OPTIONS, parameters, "-f", "vvc", "-"),
         ]
+
+
+@cache
+def _takes(ffmpeg: str, parameter: str) -> bool:
+    planes, size = planes_at_scale(np.zeros((MIN_SIDE, MIN_SIDE, 3), np.uint8), 100)
+    try:
+        run_program(VvencEncoder("faster", ffmpeg).command(size, 32, f"{INTRA_PARAMETERS}:{parameter}"), planes)
+    except ProgramError as error:
+        return "Unknown vvenc option" not in error.log
+    return True

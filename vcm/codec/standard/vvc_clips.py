@@ -19,10 +19,12 @@ from vcm.system.programs import FedProgram
 
 Configuration = Literal["low-delay", "random-access", "all-intra"]
 
+# Newer builds of VVenC have no luma mapping, and refuse its parameter.
+_LMCS = "LMCSUpdateCtrl=2"
 # The coding structure of VVenC's own low-delay configuration. It allows no intra picture after the first.
 _LOW_DELAY = (
     "IntraPeriod=-1:DecodingRefreshType=none:GOPSize=8:STA=0:POC0IDR=1:IntraQPOffset=-1:PicReordering=0:"
-    "MCTFFutureReference=0:LMCSUpdateCtrl=2:NumRefPics=0:NumRefPicsSCC=0:SearchRange=64"
+    f"MCTFFutureReference=0:{_LMCS}:NumRefPics=0:NumRefPicsSCC=0:SearchRange=64"
 )
 PARAMETERS = {"low-delay": _LOW_DELAY, "random-access": "IntraPeriod={period}", "all-intra": INTRA_PARAMETERS}
 CLOSED_PERIOD = "IntraPeriod=-1:POC0IDR=1"
@@ -56,6 +58,8 @@ class SequenceEncoder(ExitStack):
     ) -> None:
         super().__init__()
         parameters = parameters.format(period=random_access_period(rate))
+        if _LMCS in parameters and not vvenc.takes(_LMCS):
+            parameters = parameters.replace(f":{_LMCS}", "")
         self._command = partial(vvenc.command, coded_size(source, scale), qp, parameters, rate)
         self._scale, self._replay, self._count, self._can_retry = scale, replay, 0, True
         self._kept = self.enter_context(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115

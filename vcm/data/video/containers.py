@@ -53,9 +53,10 @@ def opened(source: Path | str, raw: dict[str, str] | None = None) -> Iterator[In
     kind, common = "rawvideo" if raw else None, {"fflags": "-genpts", **(raw or {})}
     with video_errors(source), ExitStack() as stack:
         if isinstance(source, str):
-            # Over TCP, RTSP loses no packets while the encoder is busy.
-            options = {"protocol_whitelist": _NETWORK_PROTOCOLS, "rtsp_flags": "prefer_tcp", **common}
             scheme, _, rest = source.partition(":")
+            options = {"protocol_whitelist": _NETWORK_PROTOCOLS, **common}
+            if scheme.lower() == "rtsp":  # Over TCP, it loses no packets while the encoder is busy.
+                options["rtsp_flags"] = "prefer_tcp"
             container = av.open(
                 f"{scheme.lower()}:{rest}", "r", kind, container_options=options, timeout=TIMEOUT_SECONDS, **_ANY_TAGS
             )

@@ -1,5 +1,6 @@
-"""Telling images from video by their content. A name decides only for raw YUV, and for a file that is neither."""
+"""Telling images from video by their content. A name decides only for raw formats, and for a file that is neither."""
 
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Literal
@@ -24,6 +25,8 @@ Content = Literal["image", "animation", "video"]
 _IMAGE_FORMATS = ("JPEG", "MPO", "PNG", "BMP", "GIF", "TIFF", "WEBP", "AVIF", "HEIF", "PPM", "JPEG2000")
 # FFmpeg shows text files and single images as video.
 _NO_VIDEO = ("tty", "bin", "xbin", "adf", "idf", "ico", "image2", "fits", "gif", "apng")
+# These pass for TIFF or MP4, and would give their previews.
+_CAMERA_RAW_SUFFIXES = (".dng", ".nef", ".nrw", ".cr2", ".cr3", ".arw", ".pef", ".srw")
 _FIRST_FRAMES = 2**26
 
 
@@ -37,11 +40,14 @@ def _image_content(path: Path) -> Content | None:
         if image_files.is_animation(image):
             return "animation"
         file.seek(0)
-        return (
-            "video"
-            if image.format == "JPEG" and image_files.is_motion_jpeg(image, file.read(_FIRST_FRAMES))
-            else "image"
-        )
+        return "video" if image_files.is_image_sequence(image, file.read(_FIRST_FRAMES)) else "image"
+
+
+def _is_text(path: Path) -> bool:
+    """Spares FFmpeg's probing of every label file."""
+    with path.open("rb") as file:
+        start = file.read(1024)
+    return not start.startswith(b"YUV4MPEG") and not re.search(rb"[\0-\x08]", start)
 
 
 def _holds_video(path: Path) -> bool:
@@ -60,12 +66,12 @@ def content_of(path: Path) -> Content | None:
     suffix = path.suffix.lower()
     if suffix == RAW_SUFFIX:
         return "video"
-    if path.is_file():
+    if path.is_file() and suffix not in _CAMERA_RAW_SUFFIXES:
         with suppress(VcmError, OSError):
             if content := _image_content(path):
                 return content
-        if suffix in CLIP_SUFFIXES or _holds_video(path):
-            return "video"
+            if suffix not in CLIP_SUFFIXES and not _is_text(path) and _holds_video(path):
+                return "video"
     return "video" if suffix in CLIP_SUFFIXES else "image" if suffix in IMAGE_SUFFIXES else None
 
 

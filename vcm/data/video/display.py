@@ -56,7 +56,7 @@ def samples_of(frame: av.VideoFrame, size: Size, options: ClipOptions) -> np.nda
     is_grey = layout.name.startswith("gray")
     if (is_grey or layout.is_rgb) and not layout.is_bayer and (bits >= 16 or (bits > 8 and options.sample_range)):
         is_float = "f16" in layout.name or "f32" in layout.name
-        depth = f"f{bits}" if is_float else min(bits, 16)
+        depth = "f32" if is_float else min(bits, 16)
         frame.color_range = ColorRange.JPEG
         deep = f"{'gray' if is_grey else 'gbrp'}{depth}le"
         return frame.reformat(*size, deep, interpolation=_ACCURATE, threads=1).to_ndarray()

@@ -14,9 +14,9 @@ from vcm.core.types import Size
 from vcm.data.image_files import frame_numbers, identify, image_errors
 from vcm.data.images import frame_samples, list_images, read_samples, size_of
 from vcm.data.tables import parse_number
-from vcm.data.text import read_text
+from vcm.data.text import decode
 from vcm.data.video.clip import DEFAULT_RATE, ClipOptions, Shot, frame_rate
-from vcm.system.files import list_files
+from vcm.system.files import list_files, read_bytes
 
 _UNSTATED_MILLISECONDS = 100
 """How long browsers show a frame of an animation that states no time."""
@@ -27,17 +27,29 @@ def _in_counting_order(path: Path) -> list[int | str]:
     return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", path.name)]
 
 
+def _subfolder(folder: Path, name: str) -> Path | None:
+    """In any letter case."""
+    if (folder / name).is_dir():
+        return folder / name
+    return next((one for one in sorted(folder.iterdir()) if one.name.lower() == name.lower() and one.is_dir()), None)
+
+
 def find_frames(folder: Path) -> list[Path]:
     """The frames in a folder, or in the subfolder where MOTChallenge or SFU-HW keeps them."""
-    names = (sequence_info(folder).get("imdir", "img1"), "images", ".")
-    found = next((files for name in names if (folder / name).is_dir() and (files := list_images(folder / name))), [])
-    return sorted(found, key=_in_counting_order)
+    for name in (sequence_info(folder).get("imdir", "img1"), "images", "."):
+        if (place := _subfolder(folder, name)) and (found := list_images(place)):
+            return sorted(found, key=_in_counting_order)
+    return []
 
 
 def frame_files(folder: Path) -> list[Path]:
     """As `find_frames`, but there must be some."""
     if not (found := find_frames(folder)):
-        raise VcmError(f"{folder}: holds no frames")
+        stated = sequence_info(folder).get("imdir")
+        raise VcmError(
+            f"{folder}: holds no frames"
+            + (f" in {stated}, the imDir of its seqinfo.ini" if stated else " of its own, or in img1/ or images/")
+        )
     return found
 
 
@@ -46,12 +58,14 @@ def sequence_info(folder: Path) -> dict[str, str]:
     found = [path for path in list_files(folder, frozenset({".ini"})) if path.name.lower().endswith("seqinfo.ini")]
     if not found:
         return {}
+    lines = decode(read_bytes(found[0]), found[0]).text.split("\n")  # No key that is used depends on a code page.
     parser = configparser.ConfigParser(interpolation=None)
     try:
-        parser.read_string("\n".join(line.strip() for line in read_text(found[0]).split("\n")))
+        parser.read_string("\n".join(line.strip() for line in lines))
     except configparser.Error as error:
         raise VcmError(f"{found[0]}: not a valid INI file: {str(error).splitlines()[0]}") from error
-    return {"file": str(found[0])} | {key: text for name in parser.sections() for key, text in parser[name].items()}
+    values = {key: text.strip("\"'") for name in parser.sections() for key, text in parser[name].items()}
+    return {"file": str(found[0])} | values
 
 
 def _of_size(samples: np.ndarray, size: Size, name: object) -> np.ndarray:
