@@ -11,8 +11,10 @@ from functools import cache
 import pytest
 
 import vcm
-from support import ROOT
+from support import ROOT, synthetic
+from tasks.onnx_graphs import ULTRALYTICS, constant, table
 from vcm.core.registry import make_codec, make_network
+from vcm.data.images import write_image
 
 
 def test_the_public_api_is_importable_and_listed():
@@ -74,6 +76,18 @@ def test_the_readme_commands_run(workspace, cli):
     (block,) = [block for block in blocks("README.md", "sh") if block.startswith("vcm encode")]
     run_commands(cli, block, {})
     assert (workspace / "boxes.json").exists()
+
+
+def test_the_readme_goes_from_an_onnx_file_and_a_folder_to_a_report(workspace, cli):
+    (block,) = [block for block in blocks("README.md", "sh") if "onnx:" in block]
+    _, evaluate, show = block.splitlines()
+    constant(workspace / "best.onnx", table(84, [32, 32, 20, 10, 0, 0.9]).T, metadata=ULTRALYTICS)
+    write_image(workspace / "my-folder" / "a.png", synthetic(64, 48))
+    run_commands(cli, evaluate, {})
+    assert "Within 5 points" in (workspace / show.split()[-1]).read_text()
+    results = vcm.Results.load("results")
+    assert [len(curve.points) for curve in results.curves] == [24, 24, 6]
+    assert results.examples[0].panels[0].boxes[0][0] == "dog 0.90"
 
 
 def test_the_finetuning_guide_at_toy_size(workspace, cli):

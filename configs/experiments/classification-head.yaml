@@ -6,4 +6,4 @@ network: efficientnet-lite0:split=4
 codecs: vcm:model=reports/weights/classification-head.safetensors
 include: [reports/classification, anchors/results/classification]
 examples: 0
-output: reports/classification-head
+output: runs/classification-head

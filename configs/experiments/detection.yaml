@@ -1,7 +1,7 @@
 # The detection report. docs/results.md says what the data is.
 task: detection
 data: data/coco-val
-codecs: vcm
+codecs: [vcm, answers]
 include: [anchors/results/detection, anchors/results/rivals]
 anchor: vvc
 examples: 0

@@ -4,4 +4,4 @@ data: data/coco-val
 codecs: [vcm, "vcm:effort=1"]
 anchor: vcm
 examples: 0
-output: reports/effort
+output: runs/effort

@@ -6,4 +6,4 @@ classes: [person]
 codecs: [vcm, "vcm:encoder=reports/weights/person.safetensors"]
 anchor: vcm
 examples: 0
-output: reports/finetuned-person
+output: runs/finetuned-person

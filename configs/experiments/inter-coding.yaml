@@ -3,4 +3,4 @@ task: detection
 data: data/mot/ADL-Rundle-6
 codecs: ["vcm:intra_period=1", vcm]
 anchor: vcm:intra_period=1
-output: reports/inter-coding
+output: runs/inter-coding

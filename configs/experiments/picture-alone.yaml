@@ -10,4 +10,4 @@ codecs:
 anchor: vcm:model=reports/weights/picture-alone.safetensors
 accuracy_range: [28, 37]
 examples: 0
-output: reports/picture-alone
+output: runs/picture-alone

@@ -1,7 +1,7 @@
 # The segmentation report. docs/results.md says what the data is.
 task: segmentation
 data: data/coco-val
-codecs: vcm
+codecs: [vcm, answers]
 include: anchors/results/segmentation
 examples: 0
 output: reports/segmentation

@@ -47,7 +47,9 @@ def test_the_full_range_survives(level):
     assert np.abs(codec.decode(codec.encode(image, {"scale": 100, "qp": 22})).astype(int) - level).max() <= 1
 
 
-@pytest.mark.parametrize("spec", ["vvc:preset=faster", "hevc", "av1:speed=8", "jpeg", "jpeg2000", "webp"])
+@pytest.mark.parametrize(
+    "spec", ["vvc:preset=faster", "hevc", "av1:speed=8", "jpeg", "jpeg2000", "webp", "avif:speed=8"]
+)
 def test_pixel_anchors_trade_rate_for_fidelity(spec, astronaut):
     codec, image = make_codec(spec), astronaut[:127, :201]
     measured = []

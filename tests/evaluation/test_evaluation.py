@@ -150,7 +150,7 @@ def test_a_mistyped_config_key_gets_the_nearest(cli, tmp_path):
 )
 def test_experiment_configs_at_toy_size(path, tmp_path):
     config = load_settings(EvalConfig, path, {})
-    write_image(tmp_path / "data" / "a.png", synthetic(128, 64))
+    write_image(tmp_path / "data" / "a.png", synthetic(64, 32))
     runnable = []
     for spec in config.codecs:
         name, options = parse_spec(spec)
@@ -169,7 +169,7 @@ def test_experiment_configs_at_toy_size(path, tmp_path):
     }
     results = evaluate(tmp_path / "out", config=path, **toy)
     assert results.task == read_yaml(path)["task"]
-    assert all(curve.points[0].bpp > 0 for curve in results.curves)
+    assert not results.failures and all(curve.points[0].bpp > 0 for curve in results.curves)
 
 
 def test_several_workers_give_the_results_of_one(labelled, tmp_path):

@@ -90,7 +90,7 @@ def test_a_ray_cluster_gives_the_local_results_though_a_worker_is_killed(labelle
         cluster.shutdown()
     assert marker.exists()
     assert any((tmp_path / "node-cache").rglob("own.safetensors"))
-    assert len(list((tmp_path / "driver-cache").glob("*/*"))) == 5 * 5
+    assert len(list((tmp_path / "driver-cache").glob("*/*"))) == 5 * (1 + 2 * 2 + 2 * 6)  # With the answers' points.
     assert figures(spread) == figures(vcm.evaluate(workers=1, cache=tmp_path / "local-cache", **settings))
 
 

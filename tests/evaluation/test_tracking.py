@@ -15,7 +15,8 @@ from vcm.core.registry import make_codec
 from vcm.core.tracking import Detected, every_frame
 from vcm.core.types import Prediction
 from vcm.data.dataset import Item
-from vcm.data.labels.sequences import read_mot_labels
+from vcm.data.labels.interface import Classes
+from vcm.data.labels.mot import read_rows
 from vcm.data.video.reader import open_clip
 from vcm.metrics.metric import join_tallies
 from vcm.metrics.tracking import TrackingAccuracy
@@ -37,7 +38,8 @@ def write_random_tracks(folder, name, random):
     ):
         path.parent.mkdir(parents=True, exist_ok=True)
         np.savetxt(path, rows, "%.10g", ",")
-    item = Item(name, folder, instances=read_mot_labels(folder / "gt" / name / "gt" / "gt.txt", 30))
+    scored, unscored = read_rows(folder / "gt" / name / "gt" / "gt.txt", 30, Classes())
+    item = Item(name, folder, instances=scored, unscored=unscored)
     return item, [Prediction(0, "", 1, row[2:6], frame=row[0], track_id=row[1]) for row in found]
 
 

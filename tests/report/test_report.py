@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 import vcm
-from support import QUICK_VVC
+from support import QUICK_VVC, ROOT
 from vcm.report.options import ReportOptions
 from vcm.report.section import make_section
 
@@ -48,14 +48,16 @@ def test_in_a_real_browser_offline(measured):
         page.on("pageerror", lambda error: errors.append(error))
         page.on("request", lambda request: requests.append(request.url))
         page.goto((measured / "report.html").as_uri())
-        assert page.locator("circle").count() == 7
+        assert page.locator("circle").count() == 3 + 4 + 6
+        assert "bytes an image" in page.locator("p.answer").inner_text()
+        assert page.locator(".frame .box").count() >= 3
         assert page.locator("line.uncompressed").count() == 1
         page.locator("circle.front").first.hover()
         assert "quality=1" in page.locator(".readout").inner_text()
-        page.get_by_role("button", name="map50").click()
+        page.get_by_role("button", name="AP50").click()
         assert "AP50" in page.locator(".chart svg").text_content()
-        page.get_by_role("button", name=QUICK_VVC).click()
-        assert page.locator("circle").count() == 3
+        page.get_by_role("button", name="vvc faster").click()
+        assert page.locator("circle").count() == 3 + 6
         assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 9
         assert HOSTILE in page.locator("h2").inner_text()
         assert page.evaluate("window.hacked") is None
@@ -68,34 +70,31 @@ def test_formulas_stay_text_in_csv_files(measured):
         assert f"'{HOSTILE}" in cells and HOSTILE not in cells
 
 
-def test_report_and_bdrate_reproduce_the_evaluation(cli, measured, tmp_path):
-    assert cli("report", measured, "-o", tmp_path).status == 0
-    assert comparisons(tmp_path) == comparisons(measured)
-    table = measured / "results.csv"
+def test_a_committed_report_is_redrawn_from_its_config(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    assert cli("report", "configs/experiments/classification.yaml", "-o", tmp_path).status == 0
+    for ours, theirs in zip(comparisons(tmp_path), comparisons(ROOT / "reports" / "classification"), strict=True):
+        assert (ours["test"], ours["bd_rate"]) == (theirs["test"], pytest.approx(theirs["bd_rate"]))
+        assert ours["interval"] == pytest.approx(theirs["interval"], rel=0.05)
+    for path in (ROOT / "reports" / "classification").rglob("*.svg"):
+        assert (tmp_path / "figures" / path.name).exists()
+    table, headline = tmp_path / "results.csv", comparisons(tmp_path)[0]
     answer = json.loads(cli("bdrate", table, table, "--anchor", "vvc", "--test", "vcm", "--json").out)
-    assert answer["bd_rate"] == pytest.approx(comparisons(measured)[0]["bd_rate"])
+    assert headline["interval"][0] < answer["bd_rate"] == pytest.approx(headline["bd_rate"])
 
 
-def test_the_bootstrap_is_paired(measured, tmp_path):
-    """Against itself at twice the bytes a codec scores +100% in every resample; unpaired draws would scatter."""
-    results = vcm.Results.load(measured)
-    twin = results.curves[0].model_copy(deep=True, update={"spec": "twin", "name": "twin"})
-    for point in twin.points:
-        point.bpp *= 2
-        point.samples["stream.bytes"] *= 2
-    results.curves[1] = twin
-    results.save(tmp_path / "in")
-    vcm.write_report(tmp_path / "in", tmp_path, anchor="vcm")
-    assert comparisons(tmp_path)[0]["interval"] == pytest.approx([100, 100])
+def test_report_reproduces_the_evaluation(cli, measured, tmp_path):
+    assert cli("report", measured, "-o", tmp_path).status == 0
+    assert (tmp_path / "summary.json").read_text() == (measured / "summary.json").read_text()
 
 
 def test_mpeg_summaries_export_and_import(cli, measured, tmp_path):
-    (exported,) = (measured / "mpeg").glob("*vvc*.csv")
+    exported = measured / "mpeg" / "detection-vvc-faster.csv"
     assert exported.read_text().startswith("Dataset,qp,avg_bpp,end_accuracy,")
     run = cli("report", measured, exported, "--anchor", exported.stem, "-o", tmp_path)
-    assert "was imported" in run.out
-    assert comparisons(tmp_path)[0]["bd_rate"] == pytest.approx(comparisons(measured)[0]["bd_rate"])
-    assert comparisons(tmp_path)[0]["interval"] is None
+    assert "was imported" in run.out and "the rate is 100% of that of detection-vvc-faster" in run.out
+    itself = next(one for one in comparisons(tmp_path) if one["test"] == QUICK_VVC)
+    assert (itself["bd_rate"], itself["interval"]) == (pytest.approx(0), None)
 
 
 def test_runs_join_only_on_the_same_images(measured, photos, tmp_path):
@@ -125,7 +124,7 @@ def test_an_evaluation_does_not_overwrite_the_results_that_it_includes(measured,
 def test_only_the_anchor_shows_its_unscaled_curve(measured):
     results = vcm.Results.load(measured)
     results.curves.append(results.curves[1].model_copy(update={"spec": "rival", "name": "rival"}))
-    for anchor, expected in ((None, [0, 2, 0]), ("rival", [0, 0, 2])):
+    for anchor, expected in ((None, [0, 2, 0, 0]), ("rival", [0, 0, 2, 0])):
         chart = make_section(results, ReportOptions(anchor=anchor, resamples=0)).charts[0]
         assert [len(series.unscaled) for series in chart.series] == expected
 

@@ -40,7 +40,9 @@ def _with_specs(job: Job, change: Callable[[str], str]) -> Job:
 def _members(key: str, path: Path) -> list[Path]:
     """The files that a node needs, if an option's value is this path. A large ONNX model has its weights beside it."""
     if path.is_dir():
-        return list_files(path, _SHIPPED_SUFFIXES)
+        members = list_files(path, _SHIPPED_SUFFIXES)
+        # A folder of results may happen to bear a network's name.
+        return members if any(one.suffix.lower() in _WEIGHTS for one in members) else []
     if key not in _FILE_KEYS and path.suffix.lower() not in _SHIPPED_SUFFIXES:
         return []
     return [path, *(one for end in (".data", "_data") if (one := path.with_name(path.name + end)).is_file())]

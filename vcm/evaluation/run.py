@@ -40,7 +40,7 @@ def evaluate(config: PathLike | None = None, *, progress: bool = True, **setting
     that fail in `Results.failures`. With several networks, `Results.by_network` has the results of each.
     """
     checked = load_settings(EvalConfig, config, settings)
-    choices = checked.model_dump(include={"split", "format", "sample_range"}, exclude_none=True)
+    choices = checked.model_dump(include={"split", "format", "sample_range"})
     dataset = open_dataset(checked.data, checked.task, checked.images, checked.fps, **choices)
     return evaluate_dataset(checked, dataset, progress)
 

@@ -58,7 +58,8 @@ def write_back(spec: str, prefix: str, plan: Plan, measured: Sequence[Measured])
 
     With several networks, each one's name follows the prefix.
     """
-    dataset, job = open_samples(spec)[0]._dataset, plan.rig.job
+    job = plan.rig.job
+    dataset = open_samples(spec, job.task)[0]._dataset
     networks = network_labels([str(brief.network) for brief in job.briefs])
     names: dict[tuple[int, int | None, int], str] = {}
     for number, judge in enumerate(plan.rig.judges):

@@ -38,13 +38,13 @@ def _word(key: str, value: str) -> str:
 
 
 def _wordings(spec: str, hidden: Collection[str], peers: Sequence[str]) -> list[str]:
-    """Names for a spec, the preferred one first. Later ones say only how it differs from its peers."""
+    """Names for a spec, the preferred one first. Later ones say only how it differs from its peers, or less."""
     plain, origin = re.fullmatch(r"(.*?)( \[[^]]*\])?", spec, re.DOTALL).groups("")  # type: ignore[union-attr]
     name, options = _parsed(plain)
     others = [_parsed(peer)[1] for peer in peers if peer != spec and _parsed(peer)[0] == name]
     shown = [key for key in options if key not in hidden]
     differing = [key for key in options if any(other.get(key) != options[key] for other in others)]
-    choices = (shown, [key for key in shown if key in differing], differing)
+    choices = (shown, [key for key in shown if key in differing], differing, shown[:2], shown[:1])
     return [" ".join([name, *(_word(key, options[key]) for key in keys)]) + origin for keys in choices]
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from vcm.report.comparison import FEWEST_SAMPLES
 from vcm.report.labels import metric_name
 from vcm.report.results import ANSWERS, Curve, Measurement, Results, point_label
 
@@ -108,7 +109,9 @@ def make_verdict(results: Results, labels: Mapping[str, str], anchor: Curve) -> 
     for candidates in ([curve for curve in curves if curve.name != ANSWERS], curves):
         for target, (_, _, opening) in zip(targets, goals, strict=True):
             if any(target.cheapest[curve.spec] for curve in candidates):
-                return Verdict(_sentences(results, target, opening, labels, anchor), targets)
+                doubt = f" On so little data ({results.dataset.extent}), that may be chance."
+                few = results.dataset.images < FEWEST_SAMPLES and metric != "psnr"
+                return Verdict(_sentences(results, target, opening, labels, anchor) + doubt * few, targets)
     scores = [(point.metrics.get(metric) or 0, curve, point) for curve in curves for point in curve.points]
     best, curve, point = max(scores, key=lambda row: row[0])
     nearest = f"{labels[curve.spec]} comes nearest, with {best:.1f} at {_priced(results, point, best).cost}"
