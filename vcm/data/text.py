@@ -78,12 +78,9 @@ def read_json(path: PathLike) -> Any:
 
 def read_yaml(path: PathLike) -> dict[str, Any]:
     # YAML allows neither tabs in an indent nor the no-break spaces that come with text copied from a web page.
-    text = re.sub(
-        r"^[ \t\xa0]+|(?<=[:-])\xa0",
-        lambda space: " " * len(space[0].expandtabs(4)),
-        read_text(path),
-        flags=re.MULTILINE,
-    )
+    text = re.sub(r"(?m)^[ \xa0]+|(?<=[:-])\xa0", lambda spaces: " " * len(spaces[0]), read_text(path))
+    if not re.search(r"(?m)^ +\S", text):  # Among spaces, a tab's depth is anyone's guess.
+        text = re.sub(r"(?m)^\t+", lambda tabs: tabs[0].expandtabs(4), text)
     try:
         values = yaml.safe_load(text)
     except yaml.YAMLError as error:

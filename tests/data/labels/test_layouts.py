@@ -1,7 +1,20 @@
 """Splits, links, and labels that must not be passed over."""
 
 import pytest
-from label_samples import BOX, YOLO_BOX, classes, coco, images, kitti, objects, opened, voc, write, write_sample
+from label_samples import (
+    BOX,
+    YOLO_BOX,
+    classes,
+    coco,
+    images,
+    kitti,
+    labelme,
+    objects,
+    opened,
+    voc,
+    write,
+    write_sample,
+)
 
 from vcm.core.errors import UsageError, VcmError
 from vcm.data.labels.formats import open_dataset
@@ -135,6 +148,19 @@ def test_a_label_file_without_an_image(tmp_path):
     assert "1 image without a label file" in dataset.notes[1] and "gone.txt" in dataset.notes[2]
 
 
+def test_yolo_splits_that_lack_their_labels_or_their_images(tmp_path):
+    files = {"classes.txt": "dog", "images/test/c.jpg": None, "labels/test/c.txt": "", "labels/extra/d.txt": ROW}
+    dataset = opened(tmp_path, ULTRALYTICS | files)
+    assert objects(dataset) == {"a": DOG, "b": DOG}
+    assert "d.txt" in dataset.notes[1] and "images/test/c.jpg" in dataset.notes[2]
+
+
+def test_an_image_labelled_in_another_format_is_no_background(tmp_path):
+    files = images(".", "ab") | {"a.txt": ROW, "classes.txt": "dog", "b.json": labelme("b")}
+    with pytest.raises(VcmError, match=r"b\.json: seems to label"):
+        opened(tmp_path, files)
+
+
 def test_a_link_to_a_folder_of_the_same_set_counts_once(tmp_path):
     write(tmp_path, images("run1"))
     (tmp_path / "latest").symlink_to(tmp_path / "run1")
@@ -157,6 +183,7 @@ def test_voc_lists(tmp_path):
     assert [item.path.name for item in dataset.items] == ["b.jpg", "c.jpg"]
     assert dataset.notes == ["other splits, which --split can choose: train, trainval"]
     assert list(objects(open_dataset(tmp_path / "VOC2012/ImageSets/Main/train.txt", "detection"))) == ["a"]
+    assert list(objects(open_dataset(tmp_path / "VOC2012/JPEGImages", "detection", split="all"))) == ["a", "b", "c"]
     (item,) = open_dataset(tmp_path, "semantic").items
     assert (item.path.name, item.label_map.parent.name) == ("a.jpg", "SegmentationClass")
 
@@ -221,6 +248,8 @@ def test_folders_that_are_no_classes(tmp_path, paths):
         ("segmentation", "PedMasks/photo1_mask.png", None),
         ("semantic", "gtFine/photo1_gtFine_labelIds.png", None),
         ("classification", "answers.txt", "3\n"),
+        ("classification", "answers.txt", "dog photo1.jpg\n"),
+        ("classification", "val/photo1.xml", voc("n01440764")),
         ("classification", "index.json", {"photo1.jpg": "dog"}),
         ("classification", "images/photo1.txt", "dog"),
         ("tracking", "annotations/images.txt", "1,1,10,5,20,10,1,4,0,0\n"),

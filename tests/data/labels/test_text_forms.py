@@ -96,3 +96,6 @@ def test_doubtful_numbers(text):
 def test_yaml_typed_with_tabs_or_copied_from_a_page(tmp_path):
     (tmp_path / "a.yaml").write_text("val:\xa0images\nnames:\n\t0: dog\n\t1: cat\n", "utf-8")
     assert read_yaml(tmp_path / "a.yaml") == {"val": "images", "names": {0: "dog", 1: "cat"}}
+    (tmp_path / "a.yaml").write_text("names:\n  - dog\n\t- cat\n")
+    with pytest.raises(VcmError, match="line 3"):
+        read_yaml(tmp_path / "a.yaml")

@@ -1,5 +1,6 @@
 """Choosing among the formats and splits that a folder holds, and accounting for all that is left."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,7 +10,7 @@ from vcm.core.errors import UsageError, VcmError
 from vcm.data.dataset import Dataset, Item, counted
 from vcm.data.labels.interface import OBJECT_TASKS, LabelFormat, Source, files_of
 from vcm.data.labels.splits import split_kind
-from vcm.data.labels.tree import LABEL_FOLDERS, Tree, folded
+from vcm.data.labels.tree import LABEL_FOLDERS, Tree, folded, head
 from vcm.data.labels.unused import any_labels, holds_boxes, unread_labels
 
 NO_LABELS = "images"
@@ -98,7 +99,11 @@ def read_labels(tree: Tree, formats: Sequence[LabelFormat], request: Request) ->
         raise VcmError(f"{tree.only or tree.root}: {empty[0].notes[0]}; choose another split with --split")
     dataset = label_format.read(used, tree, request.task)
     dataset = replace(dataset, items=without_aliases(dataset.items))
-    notes = [*split_notes(chosen, splits, request), *(note for one in used for note in one.notes), *dataset.notes]
+    notes = [
+        *split_notes(chosen, splits, request),
+        *dict.fromkeys(note for one in used for note in one.notes),
+        *dataset.notes,
+    ]
     if orphans := sorted({path for source in used for path in source.orphans}):
         if not request.format:
             raise VcmError(f"{orphans[0]}: labels no image; remove it, or pass over it with --format {dataset.format}")
@@ -135,8 +140,20 @@ def _account_for_images(
     ]
     known = _claimed(sources)
     left = [path for path in left if path not in known]
-    strangers = [path for path in left if folded(path.stem) not in stems]
-    if not request.format and not request.split and (path := unread_labels(tree, strangers, known, request.task)):
+    kinds = {None, *map(split_kind, chosen)}
+    strangers = [
+        path
+        for path in left
+        if folded(path.stem) not in stems and (not request.split or split_kind(tree.split_of(path)) in kinds)
+    ]
+    with_file = {folded(path.stem) for path in known}
+    strangers += [
+        image
+        for source in sources
+        for image in source.images
+        if image in scored and folded(image.stem) not in with_file
+    ]
+    if not request.format and (path := unread_labels(tree, strangers, known, request.task)):
         raise VcmError(
             f"{path}: seems to label images that the {dataset.format} labels leave out; "
             f"give its own folder, or pass over it with --format {dataset.format}"
@@ -170,6 +187,8 @@ def explain_no_labels(tree: Tree, formats: Sequence[LabelFormat], request: Reque
                 refuse_unused(files[0], "is a label map, which suits --task semantic but has no objects")
             if one.tasks == ("classification",) and request.task in OBJECT_TASKS and holds_boxes(files[0]):
                 refuse_unused(files[0])
+            if request.task == "classification" and re.search(r"<name>n\d{8}<", head(files[0])):
+                refuse_unused(files[0], "holds ImageNet's boxes, but classification needs a list of classes")
     known = _claimed(source for sources in others.values() for source in sources)
     if path := unread_labels(tree, media, known, request.task) if others else any_labels(tree, media, request.task):
         refuse_unused(path)

@@ -83,9 +83,8 @@ def open_dataset(
 
             dataset = read_fiftyone(str(data), request)
         else:
-            dataset = _open_path(
-                Path(data), Path(images) if images else None, request, ClipOptions(fps, sample_range=sample_range)
-            )
+            options = ClipOptions(fps, sample_range=sample_range)
+            dataset = _open_path(Path(data), Path(images) if images else None, request, options)
     if not dataset.items:
         raise VcmError(f"{data}: holds no images")
     if task == "pose" and dataset.labelled:
@@ -113,15 +112,10 @@ def _open_path(given: Path, images: Path | None, request: Request, options: Clip
     path = Path(os.path.abspath(given))
     if request.task in CLIP_TASKS:
         as_clip = request.task == "tracking" or options.fps is not None
-        root = sequence_of(path) or (path.parent if as_clip and path.suffix.lower() in (".xml", ".json") else path)
+        only = path if as_clip and path.is_file() and path.suffix.lower() in (".xml", ".json") else None
+        root = sequence_of(path) or (path.parent if only else path)
         if clips := find_clips(root, as_clip):
-            return _clips(
-                root,
-                clips,
-                path if path.is_file() and path.parent == root and not sequence_of(path) else None,
-                request,
-                options,
-            )
+            return _clips(root, clips, only, request, options)
     if request.task == "tracking":
         raise VcmError(f"{given}: holds no clips")
     if path.is_dir():
@@ -174,34 +168,32 @@ def _folder(tree: Tree, request: Request) -> Dataset:
     if _wants_labels(request):
         if labelled := choice.read_labels(tree, FORMATS, request):
             return labelled
-        if (above := labels_above(tree, request.task)) and (part := _part_of(Tree(above), tree.root, request)):
-            if part.labelled:
+        if above := labels_above(tree, request.task):
+            if (part := _part_of(Tree(above), tree.root, request)).labelled:
                 return part
             notes = part.notes
     notes = notes or choice.explain_no_labels(tree, FORMATS, request, tree.images)
     splits = [tree.split_of(path) for path in tree.images]
-    chosen = choice.choose_splits(tree.root, splits, request) if request.split and splits else None
-    files = [path for path, split in zip(tree.images, splits, strict=True) if chosen is None or split in chosen]
+    chosen = choice.choose_splits(tree.root, splits, request) if request.split and splits else []
+    files = [path for path, split in zip(tree.images, splits, strict=True) if not chosen or split in chosen]
     items = choice.without_aliases([Item(tree.image_name(path), path) for path in files])
-    return Dataset(tree.name, NO_LABELS, items, split=(chosen and choice.split_title(chosen)) or None, notes=notes)
+    return Dataset(tree.name, NO_LABELS, items, split=choice.split_title(chosen), notes=notes)
 
 
-def _part_of(whole: Tree, folder: Path, request: Request) -> Dataset | None:
+def _part_of(whole: Tree, folder: Path, request: Request) -> Dataset:
     """A folder of images whose labels lie outside it, such as `images/val` or `JPEGImages`."""
-    split = whole.split_of(folder / "any") or request.split
     offered = choice.offered_splits(whole, FORMATS, request)
-    if split and any(offered) and not choice.matching_splits(split, offered):
-        return None
-    labelled = choice.read_labels(whole, FORMATS, replace(request, split=split if any(offered) else None))
-    if labelled is None:
+    if not offered:
         return Dataset(whole.name, NO_LABELS, [], notes=choice.explain_no_labels(whole, FORMATS, request, whole.images))
-    real = folder.resolve()
-    items = [item for item in labelled.items if folder in item.path.parents or real in item.path.resolve().parents]
-    return (
-        replace(labelled, items=items, notes=[f"its labels are those of {whole.root}", *labelled.notes])
-        if items
-        else None
-    )
+    own = whole.split_of(folder / "any") if any(offered) else None
+    named = request.split if request.split != ALL_SPLITS else None
+    if named or own is None or choice.matching_splits(own, offered):
+        split = named or own or request.split
+        labelled, real = choice.read_labels(whole, FORMATS, replace(request, split=split)), folder.resolve()
+        assert labelled is not None
+        if items := [one for one in labelled.items if folder in one.path.parents or real in one.path.resolve().parents]:
+            return replace(labelled, items=items, notes=[f"its labels are those of {whole.root}", *labelled.notes])
+    return Dataset(whole.name, NO_LABELS, [], notes=[f"the labels in {whole.root} are for other images or splits"])
 
 
 def _label_file(path: Path, images: Path | None, request: Request) -> Dataset:
@@ -211,10 +203,10 @@ def _label_file(path: Path, images: Path | None, request: Request) -> Dataset:
     for task in (request.task,) if _wants_labels(request) else ("detection", "classification"):
         own = replace(request, task=task, format=None if request.format == NO_LABELS else request.format)
         if dataset := choice.read_labels(tree, FORMATS, own):
+            if request.format != NO_LABELS:
+                return dataset
             bare = [Item(item.name, item.path, item.size) for item in dataset.items]
-            return (
-                Dataset(dataset.name, NO_LABELS, bare, split=dataset.split) if request.format == NO_LABELS else dataset
-            )
+            return Dataset(dataset.name, NO_LABELS, bare, split=dataset.split)
     lists = next((folder for folder in path.parents[:2] if folded(folder.name) == "imagesets"), None)
     if path.suffix.lower() == ".txt" and (lists or split_word(path.stem)) and _wants_labels(request):
         whole = Tree(lists.parent if lists else path.parent, images)

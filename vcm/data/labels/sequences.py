@@ -10,7 +10,7 @@ from vcm.data.dataset import UNLABELLED_CLIPS, Dataset, Instance, Item, counted
 from vcm.data.images import list_images
 from vcm.data.labels.choice import Request, choose_splits, split_notes, split_title
 from vcm.data.labels.interface import Classes
-from vcm.data.labels.mot import ground_truth, read_rows
+from vcm.data.labels.mot import ground_truth
 from vcm.data.labels.splits import folder_split
 from vcm.data.labels.tree import Tree, folded
 from vcm.data.video.detect import is_video, list_videos
@@ -112,7 +112,3 @@ def read_clips(
     name = items[0].name if len(items) == 1 else root.resolve().name
     label_format = UNLABELLED_CLIPS if bare else found[used[0]].format
     return Dataset(name, label_format, items, classes.names(), split=split_title(chosen), notes=notes)
-
-
-def read_mot_labels(path: Path, frames: int) -> list[Instance]:
-    return read_rows(path, frames, Classes())[0]

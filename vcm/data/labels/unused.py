@@ -16,6 +16,7 @@ from vcm.data.labels.tree import (
     folded,
     head,
     is_prose,
+    written_path,
 )
 from vcm.data.labels.yolo_layout import is_config
 from vcm.system.files import list_files
@@ -46,15 +47,16 @@ def looks_like_labels(path: Path, tree: Tree, stems: Collection[str], task: str)
         is_a_class = task == "classification" and 0 < len(text.split()) <= 3
         return is_a_class or bool(_FOUR_NUMBERS.search(text) or _LABEL_KEY.search(f" {text}"))
     lines = [line for line in text.split("\n") if _names_any(line, stems)]
-    if task == "classification" and any(map(_has_two_columns, lines)):
+    if task == "classification" and any(_has_two_columns(line, stems) for line in lines):
         return True
     return bool(lines and (_LABEL_KEY.search(f" {text}") or any(map(_FOUR_NUMBERS.search, lines))))
 
 
-def _has_two_columns(line: str) -> bool:
-    """A space may be part of a file's name, so it divides columns only where something follows that name."""
-    is_a_name = line.strip().endswith(tuple(IMAGE_SUFFIXES))
-    return bool(re.search(r"\w\W*[\t,;]\W*\w" if is_a_name else r"\w\W*[\s,;]\W*\w", line))
+def _has_two_columns(line: str, stems: Collection[str]) -> bool:
+    """A space may also be part of a file's name."""
+    name = written_path(line)
+    is_a_name = name.stem in stems and name.suffix in IMAGE_SUFFIXES and not re.search(r"[\t,;]", line)
+    return not is_a_name and bool(re.search(r"\w\W*[\s,;]\W*\w", line))
 
 
 def _names_any(line: str, stems: Collection[str]) -> bool:
@@ -123,11 +125,8 @@ def labels_above(tree: Tree, task: str) -> Path | None:
     """
     stems = {folded(path.stem) for path in tree.images}
     for below, folder in zip((tree.root, *tree.root.parents), tree.root.parents[:2], strict=False):
-        if tree.only or not (
-            folded(below.name) in IMAGE_FOLDERS - {"data"}
-            or split_word(below.name)
-            or folded(below.parent.name) == "images"
-        ):
+        is_usual = folded(below.name) in IMAGE_FOLDERS - {"data"} or folded(folder.name) == "images"
+        if tree.only or not (is_usual or split_word(below.name)):
             return None
         near = [path for path in tree.listing(folder).values() if path.is_file() and path.name[0] != "."]
         for name in sorted(LABEL_FOLDERS & tree.listing(folder).keys()):

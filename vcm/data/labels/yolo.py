@@ -53,11 +53,16 @@ class Yolo(LabelFormat):
             splits[key] = [image for image in images if image in left]
         for image in sorted(left.difference(*splits.values())):
             splits[tree.split_of(image)].append(image)
-        sources = []
+        sources, homes = [], {path.parent for path in labels.values()}
+        lost = [path for path in orphans if path.parent not in homes and "labels" in map(folded, tree.folders(path))]
+        notes = [f"not used: {counted(len(lost), 'label file')} without images, such as {path}" for path in lost[:1]]
         for split, images in splits.items():
-            if files := [labels[image] for image in images if image in labels]:
+            files = [labels[image] for image in images if image in labels]
+            # Some exporters write an empty file for each image of an unlabelled split.
+            if files and (split is None or any(head(path).strip() for path in files)):
                 own = {path.parent for path in files}
-                sources.append(Source(split, files, images, True, [path for path in orphans if path.parent in own]))
+                strays = [path for path in orphans if path.parent in own]
+                sources.append(Source(split, files, images, pooled=True, orphans=strays, notes=notes))
         return sources
 
     def read(self, sources: Sequence[Source], tree: Tree, task: str) -> Dataset:
