@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from vcm.core.errors import StreamError, UsageError, VcmError, VcmWarning
     from vcm.core.function_network import FunctionNetwork
     from vcm.core.interfaces import Codec, DecodedFrame, FeatureShape, Network, PixelNetwork, TaskNetwork
-    from vcm.core.types import Prediction, Size
+    from vcm.core.types import Pixels, Prediction, Size
     from vcm.evaluation.demo import run_demo
     from vcm.evaluation.run import evaluate
     from vcm.metrics.bdrate import BdRate, bd_rate
@@ -47,7 +47,7 @@ _MODULES = {
     "vcm.report.write": ("write_report",),
     "vcm.training.finetune": ("finetune",),
     "vcm.training.run": ("train",),
-    "vcm.core.types": ("Prediction", "Size"),
+    "vcm.core.types": ("Pixels", "Prediction", "Size"),
 }
 
 __all__ = [
@@ -61,6 +61,7 @@ __all__ = [
     "Network",
     "Picture",
     "PixelNetwork",
+    "Pixels",
     "Prediction",
     "Results",
     "Size",

@@ -15,6 +15,8 @@ IMAGENET_MEAN, IMAGENET_DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 
 CropMode = Literal["center", "squash", "border"]
 
+_LONGEST_SHAPE = 32
+
 
 def standardised(rgb: Tensor, mean: Sequence[float], deviation: Sequence[float]) -> Tensor:
     """From 0..255, with a mean and a deviation on a scale of 0..1."""
@@ -55,6 +57,10 @@ class Framing:
     def of(self, image: Pixels) -> Pixels:
         scaled = self.scaled(size_of(image))
         left, top = self._corner(scaled)
+        if scaled.pixels > _LONGEST_SHAPE * self.scaled_side**2:  # Scaling all of a thin strip could fill the memory.
+            x0, y0, x1, y1 = self.region(size_of(image))
+            inside = (max(0, x0), max(0, y0), min(image.shape[1], x1), min(image.shape[0], y1))
+            return np.array(Image.fromarray(image).resize((self.side, self.side), self.resample, inside))
         square = Image.new("RGB", (self.side, self.side), self.fill)
         square.paste(Image.fromarray(image).resize(scaled, self.resample), (-left, -top))
         return np.array(square)

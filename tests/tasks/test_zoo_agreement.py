@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pytest
 import safetensors.torch
 import timm
@@ -13,6 +14,7 @@ import vcm
 from support import photo
 from vcm.core.registry import make_network
 from vcm.data.images import size_of
+from vcm_tasks.framing import Framing
 from vcm_tasks.zoo_weights import seeded
 
 IMAGE = photo("chelsea.png", 150)
@@ -27,6 +29,12 @@ def test_timms_crop_modes(monkeypatch, image, mode, fraction):
     theirs = timm.data.create_transform(**timm.data.resolve_model_data_config(network.module))
     assert torch.allclose(network.preprocess(image)[0], theirs(Image.fromarray(image)), atol=1e-5)
     assert (network.seen_size(size_of(image)).width == network.seen_size(size_of(image)).height) == (mode == "squash")
+
+
+def test_only_the_middle_of_a_thin_strip_is_scaled():
+    strip = np.zeros((1, 200_000, 3), np.uint8)
+    strip[:, 99_990:100_010] = 200
+    assert (Framing(224, 256, Image.Resampling.BICUBIC).of(strip) == 200).all()
 
 
 @pytest.mark.parametrize("trained_at", [96, 160])

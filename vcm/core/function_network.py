@@ -30,6 +30,14 @@ def _fingerprint(value: object) -> str:
     return str(value)
 
 
+def _source_file(function: Any) -> str | None:
+    inner = inspect.unwrap(getattr(function, "func", function))  # Through a partial, and decorators.
+    try:
+        return inspect.getfile(inner if inspect.isroutine(inner) else type(inner))
+    except (TypeError, OSError):
+        return None
+
+
 def _numbers(values: Any) -> list[float] | None:
     return None if values is None else np.asarray(values, float).ravel().tolist()
 
@@ -54,10 +62,10 @@ class FunctionNetwork(PixelNetwork):
         self.task, self._function, self._long_side = task, function, long_side
         self.categories = dict(categories if isinstance(categories, Mapping) else enumerate(categories))
         self._name = getattr(function, "__qualname__", type(function).__qualname__)
-        source = getattr(inspect.getmodule(getattr(function, "func", function)), "__file__", None)
-        self._inputs = [_fingerprint(value) for value in (source, *depends_on)]
+        self._inputs = [_fingerprint(value) for value in (_source_file(function), *depends_on)]
 
     def depend_on(self, options: Mapping[str, object]) -> None:
+        """The registry passes on the spec's options."""
         self._inputs += [f"{key}={_fingerprint(value)}" for key, value in sorted(options.items())]
 
     def identity(self) -> dict[str, Any]:
@@ -82,6 +90,10 @@ class FunctionNetwork(PixelNetwork):
         mask, box, keypoints = found.segmentation, _numbers(found.bbox), _numbers(found.keypoints)
         if (box is not None and len(box) != 4) or len(keypoints or ()) % 3:
             raise VcmError(f"{self._name}: a bbox is x, y, width, height, and each keypoint is x, y, score")
+        if not np.isfinite([float(found.score), *(box or ()), *(keypoints or ())]).all():
+            raise VcmError(f"{self._name}: gave a number that is not finite")
+        if mask is not None and not (isinstance(mask, Mapping) and {"size", "counts"} <= set(mask)):
+            raise VcmError(f"{self._name}: a segmentation must be COCO RLE, as pycocotools.mask.encode gives it")
         if mask and isinstance(mask["counts"], bytes):  # As pycocotools gives it.
             mask = {"size": [int(side) for side in mask["size"]], "counts": mask["counts"].decode()}
         plain = replace(found, category_id=int(found.category_id), score=float(found.score))

@@ -36,7 +36,7 @@ def _quiet_transformers() -> Iterator[Any]:
     try:
         import transformers
     except ImportError as error:
-        raise VcmError("needs Transformers, which the extra `hf` installs: pip install 'transformers>=5'") from error
+        raise VcmError("needs Transformers, which the extra `hf` installs: pip install transformers") from error
     logging = transformers.utils.logging
     verbosity, had_bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
     logging.set_verbosity_error()
