@@ -102,9 +102,10 @@ def _stock_config(name: str) -> Any:
         raise UsageError(unknown("timm model", name, tagged)) from error
 
 
-def _from_file(name: str, path: str, options: dict[str, Any], sized: dict[str, int]) -> nn.Module:
+def _from_file(name: str, path: str, options: dict[str, Any], sized: dict[str, Any]) -> nn.Module:
     """The file's position embeddings may be for the size that is asked for, or for the model's usual one."""
-    state, model = read_state(Path(path)), timm.create_model(name, **options, **sized)
+    state = read_state(Path(path))
+    model: Any = timm.create_model(name, **options, **sized)
     try:
         load_state(model, state, path)
     except VcmError:

@@ -50,9 +50,8 @@ class ExportedDetector(ExportedNetwork):
         self.task = described.task or own_task
         if self.task not in (own_task, "detection"):
             raise self._refusal(f"it has no outputs for {self.task}", outputs)
-        extras = (
-            self._keypoints[0] * self._keypoints[1] if self._keypoints else 0 if prototypes is None else len(prototypes)
-        )
+        coefficients = 0 if prototypes is None else len(prototypes)
+        extras = self._keypoints[0] * self._keypoints[1] if self._keypoints else coefficients
         if output is not None and layout is None:
             layout = recognise(output, self._size, len(described.names or ()), extras, export.metadata)
         if output is None or layout is None:
