@@ -20,7 +20,7 @@ from vcm.data.images import write_image
 def test_the_public_api_is_importable_and_listed():
     manual = (ROOT / "docs" / "python.md").read_text()
     for name in vcm.__all__:
-        assert getattr(vcm, name).__name__ == name
+        assert getattr(vcm, name).__name__ == {"Pixels": "ndarray"}.get(name, name)  # An alias has no name of its own.
         assert re.search(rf"`{name}\b", manual), name
 
 

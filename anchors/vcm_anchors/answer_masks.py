@@ -34,7 +34,8 @@ def to_grid(rle: Any, box: Sequence[float], source: Size, side: int) -> np.ndarr
 
 def from_grid(grid: np.ndarray, box: Sequence[float], source: Size) -> dict[str, Any]:
     mask, cells = np.zeros(source[::-1], np.uint8, "F"), _cells(box, source)
-    mask[cells] = _resized(grid, mask[cells].shape[::-1], Image.Resampling.BILINEAR)
+    height, width = mask[cells].shape
+    mask[cells] = _resized(grid, (width, height), Image.Resampling.BILINEAR)
     return encode_mask(mask)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import vcm
+from support import ROOT
 from vcm.metrics.bdrate import rise_noise
 from vcm.metrics.metric import join_tallies
 from vcm.report.labels import curve_labels, network_labels
@@ -55,6 +56,16 @@ def test_the_answer_has_the_cheapest_point_within_each_loss():
     assert (
         "vcm comes nearest, with 70.0 at 100 bytes" in section(curve("vcm", [50, 100], rising([60, 70]))).verdict.text
     )
+
+
+def test_a_picture_report_opens_with_its_bd_rate_against_the_unscaled_curve():
+    results = vcm.Results.load(ROOT / "anchors" / "results" / "picture")
+    points = [point.model_copy(deep=True) for point in results.curves[0].points if point.point["scale"] == 100]
+    for point in points:
+        point.bpp, point.samples["stream.bytes"] = point.bpp * 1.25, point.samples["stream.bytes"] * 1.25
+    results.curves.append(Curve(spec="wasteful", name="wasteful", identity={"version": 1}, points=points))
+    verdict = make_section(results, ReportOptions(resamples=20)).verdict
+    assert verdict.text == "Against vvc at equal RGB PSNR, wasteful needs 25% more bits."
 
 
 def test_the_bootstrap_is_paired():

@@ -36,6 +36,7 @@ class Section:
     verdict: Verdict | None
     charts: list[Chart]
     comparisons: list[Comparison]
+    headlines: list[Comparison]
     compute: list[ComputeRow]
     warnings: list[str]
 
@@ -43,18 +44,11 @@ class Section:
         return metric_name(self.results.task, metric)
 
     @property
-    def headlines(self) -> list[Comparison]:
-        """One comparison a codec. A picture's is with the unscaled curve, which scaled points only weaken."""
-        unscaled = self.results.task == "picture" and any(one.against == UNSCALED for one in self.comparisons)
-        wanted = self.results.metrics[0], UNSCALED if unscaled else FRONT
-        return [one for one in self.comparisons if (one.metric, one.against) == wanted]
-
-    @property
     def without_bd_rate(self) -> list[str]:
         """What can be said of the codecs whose headline has no BD-rate, in one sentence for each cause."""
         causes: dict[str, list[str]] = {}
         for one in (one for one in self.headlines if not one.interval):
-            cause = f"{one.result.reason}, so the data cannot tell."
+            cause = f"{one.result.reason}{', so the data cannot tell' * bool(one.no_interval)}."
             if one.result.bd_rate is not None:
                 cause = f"there is no interval ({one.no_interval}); `vcm bdrate` gives the bare figure."
             if one.at_equal_accuracy:
@@ -65,11 +59,20 @@ class Section:
         return [f"No BD-rate for {', '.join(labels)}: {cause}" for cause, labels in causes.items()]
 
 
+def _headlines(results: Results, comparisons: list[Comparison]) -> list[Comparison]:
+    """One comparison a codec. A picture's is with the unscaled curve, which scaled points only weaken."""
+    unscaled = results.task == "picture" and any(one.against == UNSCALED for one in comparisons)
+    wanted = results.metrics[0], UNSCALED if unscaled else FRONT
+    return [one for one in comparisons if (one.metric, one.against) == wanted]
+
+
 def make_section(results: Results, options: ReportOptions) -> Section:
     anchor, labels = choose_anchor(results.curves, options.anchor), curve_labels(results.shown_curves)
     charts = [chart for metric in results.metrics if (chart := make_chart(results, metric, anchor, labels)).series]
-    verdict, comparisons = make_verdict(results, labels, anchor), compare(results, anchor, options)
-    return Section(results, labels, verdict, charts, comparisons, _compute(results, labels), _caveats(results, labels))
+    comparisons = compare(results, anchor, options)
+    headlines = _headlines(results, comparisons)
+    verdict, compute = make_verdict(results, labels, anchor, headlines), _compute(results, labels)
+    return Section(results, labels, verdict, charts, comparisons, headlines, compute, _caveats(results, labels))
 
 
 def _caveats(results: Results, labels: Mapping[str, str]) -> list[str]:

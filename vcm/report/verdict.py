@@ -1,9 +1,9 @@
 """The answer with which a report opens: how few bits each codec needs to stay near the uncompressed score."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from vcm.report.comparison import FEWEST_SAMPLES
+from vcm.report.comparison import FEWEST_SAMPLES, Comparison
 from vcm.report.labels import metric_name
 from vcm.report.results import ANSWERS, Curve, Measurement, Results, point_label
 
@@ -83,7 +83,20 @@ def _sentences(results: Results, target: Target, opening: str, labels: Mapping[s
     return f"{opening}, {', '.join(parts[:-1])}{', and ' * (len(parts) > 1)}{parts[-1]}.{closing}"
 
 
-def make_verdict(results: Results, labels: Mapping[str, str], anchor: Curve) -> Verdict | None:
+def _at_equal_fidelity(supported: Sequence[Comparison], labels: Mapping[str, str]) -> str:
+    """Points lie decibels apart, so the cheapest one above a level says less of a picture codec than its BD-rate."""
+
+    def needs(one: Comparison) -> str:
+        change = one.result.bd_rate or 0
+        amount = f"{abs(change):.0f}% {'more' if change > 0 else 'fewer'} bits"
+        return f"{labels[one.test]} needs {amount}" + ", which is within the noise" * one.is_draw
+
+    return f"Against {labels[supported[0].anchor]} at equal RGB PSNR, {'; '.join(map(needs, supported))}."
+
+
+def make_verdict(
+    results: Results, labels: Mapping[str, str], anchor: Curve, headlines: Sequence[Comparison]
+) -> Verdict | None:
     """The sentences speak of the strictest target that a stream meets. None if there is nothing to stay near."""
     metric = results.metrics[0]
     name, whole = metric_name(results.task, metric), results.uncompressed and results.uncompressed.metrics.get(metric)
@@ -106,6 +119,8 @@ def make_verdict(results: Results, labels: Mapping[str, str], anchor: Curve) -> 
     ]
     if not targets:
         return None
+    if metric == "psnr" and (supported := [one for one in headlines if one.interval]):
+        return Verdict(_at_equal_fidelity(supported, labels), targets)
     for candidates in ([curve for curve in curves if curve.name != ANSWERS], curves):
         for target, (_, _, opening) in zip(targets, goals, strict=True):
             if any(target.cheapest[curve.spec] for curve in candidates):
