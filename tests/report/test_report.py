@@ -75,7 +75,7 @@ def test_a_committed_report_is_redrawn_from_its_config(cli, tmp_path, monkeypatc
     assert cli("report", "configs/experiments/classification.yaml", "-o", tmp_path).status == 0
     for ours, theirs in zip(comparisons(tmp_path), comparisons(ROOT / "reports" / "classification"), strict=True):
         assert (ours["test"], ours["bd_rate"]) == (theirs["test"], pytest.approx(theirs["bd_rate"]))
-        assert ours["interval"] == pytest.approx(theirs["interval"], rel=0.05)
+        assert (ours["interval"] or []) == pytest.approx(theirs["interval"] or [], rel=0.05)
     for path in (ROOT / "reports" / "classification").rglob("*.svg"):
         assert (tmp_path / "figures" / path.name).exists()
     table, headline = tmp_path / "results.csv", comparisons(tmp_path)[0]
