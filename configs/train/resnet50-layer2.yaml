@@ -14,11 +14,11 @@ sizes: {stride: 8, channels: 64, encoder_width: 96, encoder_blocks: 2, decoder_w
 lambdas: [1.3, 0.8, 0.5, 0.3, 0.15, 0.06]
 crop: 128
 long_side: [240, 400]
-steps: 1400
+steps: 1100
 batch: 8
 reuse: 3
 feature_weight: 0.3
 learning_rate: 0.0015
 validation_images: 64
-validate_every: 700
+validate_every: 550
 statistics_crops: 160
