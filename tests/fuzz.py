@@ -52,7 +52,7 @@ def image_payload(data):
     if layer.kind == Kind.PICTURE_VVC:
         vcm.decode(replace(stream, layers=(layer,)).to_bytes())
     elif layer.kind in PICTURE_KINDS:
-        model.picture.read_latents(layer.payload, stream.size, layer.quality)
+        model.picture_decoder(layer).read_latents(layer.payload, stream.size, layer.quality)
     else:
         model.read_latent(stream, layer)
 

@@ -2,6 +2,8 @@
 
 import io
 import json
+import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -12,6 +14,11 @@ from vcm.codec.clip_decoder import ObjectsDecoder
 from vcm.codec.stream.clip_container import ClipReader
 from vcm.codec.stream.container import PICTURE_KINDS, Stream
 from vcm.core.tensors import tensor_digest
+
+OTHER_PROCESSORS = [
+    (1, {"ATEN_CPU_CAPABILITY": "default", "ONEDNN_MAX_CPU_ISA": "SSE41", "MKL_ENABLE_INSTRUCTIONS": "SSE4_2"}),
+    (3, {"ONEDNN_MAX_CPU_ISA": "AVX"}),
+]
 
 
 def latents(model, data):
@@ -31,14 +38,20 @@ def clip_latents(model, data):
     return {str(frame): (latent * 64).long() for frame, latent in decoder.latents(sys.exit)}
 
 
-def digests():
-    model, paths = vcm.Model(), sorted(Path(__file__).with_name("golden").glob("*.vcm"))
+def digests(folder=None):
+    """Of the golden streams, or of those in a folder that also holds their model."""
+    model, paths = vcm.Model(folder), sorted(Path(folder or Path(__file__).with_name("golden")).glob("*.vcm"))
     return {
         path.name: tensor_digest((clip_latents if "clip" in path.name else latents)(model, path.read_bytes()))
         for path in paths
     }
 
 
+def printed_digests(threads, environment, *folder):
+    command = [sys.executable, __file__, str(threads), *folder]
+    return json.loads(subprocess.run(command, env=os.environ | environment, capture_output=True, check=True).stdout)
+
+
 if __name__ == "__main__":
     torch.set_num_threads(int(sys.argv[1]))
-    print(json.dumps(digests(), indent=1))
+    print(json.dumps(digests(*sys.argv[2:]), indent=1))

@@ -134,6 +134,12 @@ def unlift(even, odd):
     return np.stack([even, odd], 1).reshape(-1, *even.shape[1:])
 
 
+def inverse_wavelet(low, details):
+    across, down, diagonal = np.split(details.swapaxes(0, 1), 3, 2)
+    halves = unlift(times(low.swapaxes(0, 1), 12397), across), unlift(down, times(diagonal, 21653))
+    return unlift(*(half.swapaxes(0, 1) for half in halves))
+
+
 def picture_latents(path, quality, payload, width, height):
     """For pictures of one tile."""
     weights, ans = load_file(path), Ans(payload[3:])
@@ -146,9 +152,7 @@ def picture_latents(path, quality, payload, width, height):
     for level in range(5, -1, -1):
         rows, columns = -(-height // 2 ** (level + 1)), -(-width // 2 ** (level + 1))
         if level < 5:
-            across, down, diagonal = np.split(details.swapaxes(0, 1), 3, 2)
-            halves = unlift(times(low.swapaxes(0, 1), 12397), across), unlift(down, times(diagonal, 21653))
-            low = unlift(*(half.swapaxes(0, 1) for half in halves))[:rows, :columns]
+            low = inverse_wavelet(low, details)[:rows, :columns]
         edged = np.pad(low, ((0, 1), (0, 1), (0, 0)), "edge")
         activity = compand(details).repeat(2, 0).repeat(2, 1)[:rows, :columns]
         context = np.concatenate([edged[:-1, 1:] - low >> 1, edged[1:, :-1] - low >> 1, activity], 2)

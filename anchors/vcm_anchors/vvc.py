@@ -1,19 +1,33 @@
 """The VVC anchor: VVenC over MPEG VCM's grid of QPs and scales."""
 
 from collections.abc import Iterator
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
 
 from vcm.codec.standard.vvc import FIXED_QP_OPTIONS, INTRA_PARAMETERS, Preset, VvencEncoder
 from vcm.codec.standard.vvc_clips import PARAMETERS, Configuration, SequenceEncoder, checked_pictures, decode_sequence
+from vcm.codec.standard.vvc_headers import first_qp
 from vcm.codec.standard.yuv import decode_picture
+from vcm.core.errors import UsageError
 from vcm.core.interfaces import DecodedFrame
 from vcm.core.types import Pixels, Point
 from vcm.data.video.reader import Clip
 from vcm_anchors.grid import CONVERSION, QPS, SCALES, GridCodec, Qp, Scale
 
+if TYPE_CHECKING:
+    from vcm.codec.layers.post_filter import PostFilter
+
+
+def _post_filter(paths: tuple[Path, ...]) -> "PostFilter":
+    from vcm.codec.model import Model  # Only a filter needs torch.
+
+    if post_filter := Model(paths).post_filter:
+        return post_filter
+    raise UsageError("vvc: the model has no post-filter; train one with the recipe post-filter, and give it as model=")
+
 
 class Vvenc(GridCodec):
-    """`configuration` applies to clips."""
+    """`configuration` applies to clips. `filter` runs the post-filter of `model` on each decoded image."""
 
     def __init__(
         self,
@@ -22,7 +36,10 @@ class Vvenc(GridCodec):
         scale: tuple[Scale, ...] = SCALES,
         ffmpeg: str | None = None,
         configuration: Configuration = "low-delay",
+        filter: Literal["picture"] | None = None,
+        model: tuple[Path, ...] = (),
     ) -> None:
+        self._filter = _post_filter(model) if filter else None
         self._encoder, self._configuration = VvencEncoder(preset, ffmpeg), configuration
         self._set_grid(scale, qp)
 
@@ -38,9 +55,15 @@ class Vvenc(GridCodec):
         return self._encoder.encode(image, int(point["qp"]), int(point["scale"]))
 
     def decode(self, data: bytes) -> Pixels:
-        return decode_picture(data, "vvc")
+        pixels = decode_picture(data, "vvc")
+        return self._filter.filtered(pixels, first_qp(data, self._encoder.ffmpeg)) if self._filter else pixels
+
+    def decoder_identity(self) -> dict[str, Any]:
+        return {"filter": self._filter.decoder_id.hex()} if self._filter else {}
 
     def clip_identity(self) -> dict[str, Any]:
+        if self._filter:
+            raise UsageError("vvc: the post-filter is for images, not clips")
         options = " ".join((*FIXED_QP_OPTIONS, PARAMETERS[self._configuration]))
         return {**self.identity(), "configuration": self._configuration, "options": options}
 

@@ -1,9 +1,6 @@
 """Golden streams decode to the same latents everywhere, and as the specification says."""
 
 import json
-import os
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -20,17 +17,9 @@ from vcm.weights import FOLDER
 EXPECTED = json.loads((GOLDEN / "latents.json").read_text())
 
 
-@pytest.mark.parametrize(
-    ("threads", "environment"),
-    [
-        (1, {"ATEN_CPU_CAPABILITY": "default", "ONEDNN_MAX_CPU_ISA": "SSE41", "MKL_ENABLE_INSTRUCTIONS": "SSE4_2"}),
-        (3, {"ONEDNN_MAX_CPU_ISA": "AVX"}),
-    ],
-)
+@pytest.mark.parametrize(("threads", "environment"), latent_digests.OTHER_PROCESSORS)
 def test_other_instruction_sets_and_thread_counts(threads, environment):
-    command = [sys.executable, latent_digests.__file__, str(threads)]
-    printed = subprocess.run(command, env=os.environ | environment, capture_output=True, check=True).stdout
-    assert json.loads(printed) == EXPECTED
+    assert latent_digests.printed_digests(threads, environment) == EXPECTED
 
 
 @pytest.mark.parametrize("onednn", [True, False])

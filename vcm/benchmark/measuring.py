@@ -1,6 +1,7 @@
 """What the benchmarks share: a row of results, a photo, a stopwatch and a gauge of memory."""
 
 import statistics
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from typing import Any
 
 import loky
 
+from vcm.core.errors import VcmError
 from vcm.core.types import Pixels, Size
 from vcm.data.images import read_image, resize
 from vcm.evaluation.local import one_thread
@@ -60,14 +62,24 @@ def milliseconds(*contenders: Callable[[], object], rounds: int = 15) -> list[fl
     return [statistics.median(record[1:]) for record in times]
 
 
+def _peak_bytes() -> int:
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, getrusage also counts what the parent had before the fork.
+        return 1024 * next(int(line.split()[1]) for line in status.read_text().splitlines() if line.startswith("VmHWM"))
+    if sys.platform == "darwin":
+        import resource
+
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    raise VcmError("peak memory is measured only on Linux and macOS; choose other benchmarks with --only")
+
+
 def with_peak_memory(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    """Run in a new process, and give the result with that process's peak resident megabytes. Needs Linux."""
+    """Run in a new process, and give the result with that process's peak resident megabytes."""
 
     def measured() -> tuple[Any, float]:
         with one_thread():
             result = work(*arguments)
-        lines = Path("/proc/self/status").read_text().splitlines()
-        return result, next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) * 1024 / 1e6
+        return result, _peak_bytes() / 1e6
 
     with loky.ProcessPoolExecutor(1) as pool:
         return pool.submit(measured).result()

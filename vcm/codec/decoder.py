@@ -1,20 +1,22 @@
 """From a `.vcm` stream to a picture, or to a task's predictions with no pixels decoded."""
 
+import warnings
 from dataclasses import dataclass
 
 import torch
 
 from vcm.codec.layers.head import Head
-from vcm.codec.layers.preview import GREY
+from vcm.codec.layers.trellis_picture import TrellisPicture
+from vcm.codec.layers.wavelet import GREY
 from vcm.codec.model import Model
-from vcm.codec.standard.vvc import decode_vvc_layer
-from vcm.codec.stream.container import PICTURE_KINDS, Kind, Layer, Stream
+from vcm.codec.standard.vvc import decode_vvc_layer, qp_of_quality
+from vcm.codec.stream.container import PICTURE_KINDS, VVC_DECODER_ID, Kind, Layer, Stream
 from vcm.codec.stream.uses import MACHINE_USES
-from vcm.core.errors import StreamError, UsageError, unknown
+from vcm.core.errors import StreamError, UsageError, VcmWarning, unknown
 from vcm.core.interfaces import TaskNetwork
 from vcm.core.registry import MACHINE_TASKS, sibling_network
 from vcm.core.tensors import from_batch
-from vcm.core.types import Features, Pixels, Prediction
+from vcm.core.types import Features, Pixels, Prediction, Size
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,19 @@ class Picture:
     """True if the stream had no picture layer, and this is the rough picture that its objects layer gives."""
 
 
+def _decode_vvc(model: Model, coded: Layer, size: Size) -> Pixels:
+    pixels = decode_vvc_layer(coded.payload, size)
+    if coded.decoder_id == VVC_DECODER_ID:
+        return pixels
+    try:
+        post_filter = model.post_filter_with_id(coded.decoder_id)
+    except StreamError:
+        message = f"the model lacks the post-filter {coded.decoder_id.hex()}, so the VVC picture is unfiltered"
+        warnings.warn(message, VcmWarning, stacklevel=2)
+        return pixels
+    return post_filter.filtered(pixels, qp_of_quality(coded.quality))
+
+
 @torch.no_grad()
 @torch.autocast("cpu", enabled=False)
 def decode_picture(model: Model, stream: Stream) -> Picture:
@@ -31,8 +46,11 @@ def decode_picture(model: Model, stream: Stream) -> Picture:
     if coded is None and stream.find(Kind.OBJECTS) is None:
         raise StreamError("the stream has neither a picture layer nor an objects layer, so it holds no picture")
     if coded is not None and coded.intact().kind == Kind.PICTURE_VVC:
-        return Picture(decode_vvc_layer(coded.payload, stream.size), is_preview=False)
+        return Picture(_decode_vvc(model, coded, stream.size), is_preview=False)
     layer = model.picture_decoder(coded) if coded else None
+    if isinstance(layer, TrellisPicture):
+        assert coded is not None
+        return Picture(from_batch(layer.decompress(coded.payload, stream.size, coded.quality)), is_preview=False)
     if layer is not None and layer.design.preview is None:
         prediction = torch.tensor(GREY, device=model.device).expand(1, 3, stream.size.height, stream.size.width)
     else:

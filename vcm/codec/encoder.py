@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from vcm.codec.blank import without_blank
-from vcm.codec.effort import MAX_EFFORT, optimise_for_task, optimise_picture
+from vcm.codec.effort import MAX_EFFORT, optimise_for_task, optimise_picture, optimise_trellis_picture
 from vcm.codec.layers.machine_layer import MachineLayer
-from vcm.codec.layers.preview import GREY
+from vcm.codec.layers.trellis_picture import TrellisPicture, analyse
+from vcm.codec.layers.wavelet import GREY
 from vcm.codec.model import Model, kind_of
 from vcm.codec.standard.vvc import VvencEncoder, qp_of_quality
 from vcm.codec.stream.container import (
@@ -95,8 +96,18 @@ class ImageEncoder:
         """With no `objects_quality`, nobody asked for the objects layer, so it is as small as it can be."""
         if codec == "vvc":
             payload = VvencEncoder().encode(self._image, qp_of_quality(quality))
-            return [Layer(Kind.PICTURE_VVC, quality, VVC_DECODER_ID, payload)]
-        picture, layer = to_batch(self._image).contiguous().to(self._model.device), self._model.picture
+            post_filter = self._model.post_filter
+            return [
+                Layer(Kind.PICTURE_VVC, quality, post_filter.decoder_id if post_filter else VVC_DECODER_ID, payload)
+            ]
+        picture, layer = to_batch(self._image).contiguous(), self._model.picture
+        if isinstance(layer, TrellisPicture):
+            if self._effort:
+                payload = optimise_trellis_picture(layer, picture, quality, self._effort)
+            else:
+                payload = layer.compress(*analyse(picture, quality), quality)
+            return [Layer(Kind.PICTURE_TRELLIS, quality, layer.decoder_id, payload)]
+        picture = picture.to(self._model.device)
         if layer.design.preview is None:
             kind, needed, prediction = Kind.PICTURE_ALONE, [], picture.new_tensor(GREY).expand(picture.shape)
         else:

@@ -14,8 +14,10 @@ from vcm.codec.layers.head import Head
 from vcm.codec.layers.machine_layer import MachineLayer
 from vcm.codec.layers.part import Part
 from vcm.codec.layers.picture_layer import PictureLayer
+from vcm.codec.layers.post_filter import PostFilter
 from vcm.codec.layers.preview import Preview, enlarge
 from vcm.codec.layers.temporal import TemporalLayer
+from vcm.codec.layers.trellis_picture import TrellisPicture
 from vcm.codec.stream.container import Kind, Layer, Stream
 from vcm.codec.tuned_encoder import apply_tuned_encoder
 from vcm.core.errors import StreamError, VcmError
@@ -31,7 +33,7 @@ from vcm.weights import SHIPPED, Shipped
 
 AnyPart = TypeVar("AnyPart", bound=Part[Any])
 _PART_CLASSES: dict[str, type[Part[Any]]] = {
-    cls.kind: cls for cls in (MachineLayer, Preview, PictureLayer, Head, TemporalLayer)
+    cls.kind: cls for cls in (MachineLayer, Preview, PictureLayer, TrellisPicture, PostFilter, Head, TemporalLayer)
 }
 
 
@@ -42,7 +44,7 @@ def kind_of(layer: MachineLayer) -> Kind:
 
 def purpose_of(part: Part[Any]) -> str:
     """A part's `kind` in the table of shipped weights."""
-    return kind_of(part).label if isinstance(part, MachineLayer) else part.kind.removesuffix("-layer")
+    return kind_of(part).label if isinstance(part, MachineLayer) else part.purpose
 
 
 def _load_parts(path: Path) -> list[Part[Any]]:
@@ -144,9 +146,10 @@ class Model:
         return temporal
 
     @cached_property
-    def picture(self) -> PictureLayer:
+    def picture(self) -> PictureLayer | TrellisPicture:
         """The first picture layer that stands alone or fits the objects layer in use."""
-        for layer in self._parts(PictureLayer, "picture"):
+        for layer in self._parts(Part, "picture"):
+            assert isinstance(layer, PictureLayer | TrellisPicture)
             if layer.depends_on is None or layer.depends_on == self.preview_of(self.objects).decoder_id.hex():
                 return layer
         raise VcmError("the model has no picture layer for its objects layer; train one, or use the VVC picture codec")
@@ -154,8 +157,17 @@ class Model:
     def machine_decoder(self, layer: Layer) -> MachineLayer:
         return self._decoder(MachineLayer, layer.kind.label, layer.decoder_id)
 
-    def picture_decoder(self, layer: Layer) -> PictureLayer:
+    def picture_decoder(self, layer: Layer) -> PictureLayer | TrellisPicture:
+        if layer.kind == Kind.PICTURE_TRELLIS:
+            return self._decoder(TrellisPicture, "picture", layer.decoder_id)
         return self._decoder(PictureLayer, "picture", layer.decoder_id)
+
+    @property
+    def post_filter(self) -> PostFilter | None:
+        return next(self._parts(PostFilter, "post-filter"), None)
+
+    def post_filter_with_id(self, decoder_id: bytes) -> PostFilter:
+        return self._decoder(PostFilter, "post-filter", decoder_id)
 
     def network(self, spec: str) -> TaskNetwork:
         if spec not in self._networks:

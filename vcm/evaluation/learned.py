@@ -103,6 +103,7 @@ class LearnedCodec(Codec):
             parts = {"objects": self._model.objects}
             if self._picture == "vvc":
                 identity |= VvencEncoder().versions()
+                parts |= {"post_filter": self._model.post_filter} if self._model.post_filter else {}
             else:
                 parts["picture"] = self._model.picture
         for name, part in parts.items():

@@ -9,6 +9,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,17 @@ from torch import Tensor, distributed, nn
 from tqdm import tqdm
 
 from vcm.core.errors import VcmError
+from vcm.core.tensors import halved
 from vcm.system.files import make_folder, write_atomically
 from vcm.system.progress import progress_bar
+from vcm.system.weight_files import load_tensors, save_tensors
 from vcm.training.optimiser import Optimiser
 from vcm.training.recipe import Recipe
 
 _BATCHES_PER_DRAW = 8
 _CHECKPOINT_SECONDS = 60
+_COLD_STEPS = 50
+_NOT_DECISIVE = {"steps", "minutes", "device", "bfloat16", "validate_every", "report", "snapshot"}
 
 
 @dataclass
@@ -70,7 +75,8 @@ class Trainer:
         self._recipe, self._settings = recipe, recipe.settings
         self._show_progress = show_progress
         self._checkpoint = self._settings.output.with_suffix(".checkpoint")
-        self._optimiser = Optimiser(recipe.module, self._settings.learning_rate)
+        self._optimiser = Optimiser(recipe.module, self._settings.learning_rate, recipe.weight_decay)
+        self._cold_since: int | None = None
         self._history = History()
 
     def run(self) -> History:
@@ -90,11 +96,14 @@ class Trainer:
         return self._history
 
     def _start(self, rank: int) -> None:
-        saved = _from_first_process(self._read_checkpoint() if rank == 0 else None)
+        saved = _from_first_process((self._read_checkpoint() or self._read_snapshot()) if rank == 0 else None)
         if saved is not None:
             self._recipe.module.load_state_dict(saved["weights"])
-            self._optimiser.load_state_dict(saved["optimiser"])
             self._history = History(**saved["history"])
+            if "optimiser" in saved:
+                self._optimiser.load_state_dict(saved["optimiser"])
+            else:
+                self._cold_since = self._history.step
         elif rank == 0:
             self._recipe.initialise()
 
@@ -115,7 +124,7 @@ class Trainer:
                 if not loss.isfinite():
                     raise VcmError(f"{self._settings.output}: the loss is not finite; lower learning_rate")
                 loss.backward()
-                self._optimiser.step(progress)
+                self._optimiser.step(progress, self._caution())
                 history.step += 1
                 history.seconds = time.monotonic() - began
                 bar.set_postfix_str(f"step {history.step}, loss {loss.item():.3f}", refresh=False)
@@ -123,9 +132,14 @@ class Trainer:
                 if rank == 0 and history.step % self._settings.validate_every == 0 and self._progress() < 1:
                     self._validate()
                     self._save()
+                    self._save_snapshot()
                 if rank == 0 and time.monotonic() - saved_at > _CHECKPOINT_SECONDS:
                     self._save()
                     saved_at = time.monotonic()
+
+    def _caution(self) -> float:
+        """An optimiser that has lost its state starts with small steps."""
+        return 1.0 if self._cold_since is None else min(1.0, (self._history.step + 1 - self._cold_since) / _COLD_STEPS)
 
     def _progress(self) -> float:
         by_time = self._history.seconds / 60 / self._settings.minutes if self._settings.minutes else 0.0
@@ -153,9 +167,29 @@ class Trainer:
             tqdm.write(f"step {self._history.step}: " + ", ".join(f"{k} {v:.4g}" for k, v in figures.items()))
 
     def _decisive_settings(self) -> dict[str, Any]:
-        return self._settings.model_dump(
-            mode="json", exclude={"steps", "minutes", "device", "validate_every", "report"}
-        )
+        return self._settings.model_dump(mode="json", exclude=_NOT_DECISIVE)
+
+    def _check_settings(self, path: Path, saved: dict[str, Any]) -> None:
+        for key, value in self._decisive_settings().items():
+            if saved.get(key) != value:
+                raise VcmError(f"{path}: made with a different {key}; delete it or change the output")
+
+    def _save_snapshot(self) -> None:
+        """Without the optimiser's state and at half precision, so about a fifth of a checkpoint's size."""
+        if self._settings.snapshot:
+            module = self._recipe.module
+            facts = {"kind": "snapshot", "settings": self._decisive_settings(), "history": asdict(self._history)}
+            save_tensors(self._settings.snapshot, module.state_dict() | halved(dict(module.named_parameters())), facts)
+
+    def _read_snapshot(self) -> dict[str, Any] | None:
+        path = self._settings.snapshot
+        if path is None or not path.exists():
+            return None
+        weights, facts = load_tensors(path)
+        if facts.get("kind") != "snapshot":
+            raise VcmError(f"{path}: holds {facts.get('kind')} weights, not a snapshot of a run")
+        self._check_settings(path, facts["settings"])
+        return {"weights": weights, "history": facts["history"]}
 
     def _save(self) -> None:
         buffer = io.BytesIO()
@@ -173,9 +207,8 @@ class Trainer:
             return None
         try:
             saved = torch.load(self._checkpoint, map_location="cpu", weights_only=True)
-            changed = [key for key, value in self._decisive_settings().items() if saved["settings"].get(key) != value]
+            settings = saved["settings"]
         except (RuntimeError, pickle.UnpicklingError, EOFError, KeyError, OSError) as error:
             raise VcmError(f"{self._checkpoint}: not a readable checkpoint; delete it to start again") from error
-        if changed:
-            raise VcmError(f"{self._checkpoint}: made with a different {changed[0]}; delete it or change the output")
+        self._check_settings(self._checkpoint, settings)
         return saved

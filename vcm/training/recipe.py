@@ -31,6 +31,8 @@ class TrainingSettings(Settings):
     data: list[Source] = Field(min_length=1)
     output: Path
     """The weights file to write. Its checkpoint and log go beside it."""
+    snapshot: Path | None = None
+    """A small copy of the checkpoint, written at each validation. A run with no checkpoint resumes from it."""
     steps: PositiveInt
     minutes: PositiveFloat | None = None
     """A time budget. The schedule then follows whichever of steps and minutes runs out first."""
@@ -53,7 +55,7 @@ class TrainingSettings(Settings):
 
     def inputs(self) -> list[Path]:
         """Every path that the run reads, a recipe's own settings included."""
-        values = [value for key, value in self if key not in ("output", "report")]
+        values = [value for key, value in self if key not in ("output", "report", "snapshot")]
         entries = [entry for value in values for entry in (value if isinstance(value, list) else [value])]
         return [source.folder for source in self.data] + [entry for entry in entries if isinstance(entry, Path)]
 
@@ -76,6 +78,8 @@ class Recipe(ABC, Generic[Sample]):
     module: nn.Module
     """Everything that a checkpoint must hold. Parameters that require gradients are trained."""
 
+    weight_decay = 0.0
+    """For matrices. Long runs need it, or the weights grow and learning slows."""
     notes: Sequence[str] = ()
     """What the user should know of the data, shown before training."""
 

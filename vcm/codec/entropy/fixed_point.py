@@ -76,14 +76,16 @@ def exact_copy(module: Module) -> Module:
 
 
 @cache
-def _probe() -> tuple[Tensor, Tensor, Tensor]:
+def _probe() -> tuple[Tensor, list[tuple[Tensor, Tensor]]]:
     x = (torch.arange(32 * 26 * 26) % 2039).float().reshape(1, 26, 26, 32).permute(0, 3, 1, 2)
-    weight = (torch.arange(32 * 32) % 251).float().reshape(32, 32, 1, 1)
-    return x, weight, F.conv2d(x.double(), weight.double()).float()
+    weights = [
+        (torch.arange(32 * 32 * side**2) % most).float().view(32, 32, side, side) for side, most in ((1, 251), (3, 29))
+    ]
+    return x, [(weight, F.conv2d(x.double(), weight.double()).float()) for weight in weights]
 
 
 def check_exact_arithmetic() -> None:
     """Refuse to code if torch has been told to trade float32 precision for speed."""
-    x, weight, expected = _probe()
-    if not torch.equal(F.conv2d(x, weight).float(), expected):
+    x, cases = _probe()
+    if not all(torch.equal(F.conv2d(x, weight).float(), expected) for weight, expected in cases):
         raise VcmError("float32 convolutions are inexact here; turn off autocast and ONEDNN_DEFAULT_FPMATH_MODE")

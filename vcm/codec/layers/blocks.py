@@ -21,6 +21,17 @@ class Residual(nn.Sequential):
         return x + super().forward(x)
 
 
+def conv_block(width: int) -> Residual:
+    return Residual(nn.Conv2d(width, width, 3, padding=1), nn.ReLU(inplace=True), nn.Conv2d(width, width, 3, padding=1))
+
+
+def to_pixels(x: Tensor) -> Tensor:
+    """A pixel shuffle that keeps the channels-last layout."""
+    batch, _, rows, columns = x.shape
+    cells = x.permute(0, 2, 3, 1).reshape(batch, rows, columns, 2, -1).transpose(2, 3)
+    return cells.reshape(batch, 2 * rows, 2 * columns, -1).permute(0, 3, 1, 2)
+
+
 def separable_block(width: int, expansion: int) -> Residual:
     hidden = width * expansion
     spread = nn.Conv2d(width, width, 3, padding=1, groups=width)

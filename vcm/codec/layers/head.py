@@ -34,7 +34,7 @@ def _source_span(network: TaskNetwork, source: Size, stride: int) -> tuple[Tenso
 
 
 class Head(Part[HeadDesign]):
-    kind = "head"
+    kind = purpose = "head"
     design_class = HeadDesign
 
     def __init__(self, design: HeadDesign) -> None:

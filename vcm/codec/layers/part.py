@@ -33,6 +33,8 @@ class Part(nn.Module, Generic[Design]):
     """Built from its design alone. Weights under `encoder.` can change without changing the decoder id."""
 
     kind: ClassVar[str]
+    purpose: ClassVar[str]
+    """What a model uses it for. Parts of different kinds can share one."""
     design_class: ClassVar[type[Settings]]
 
     def __init__(self, design: Design) -> None:

@@ -23,12 +23,12 @@ from vcm.codec.layers import wavelet
 from vcm.codec.layers.part import Part
 from vcm.codec.layers.quality import quality_weights
 from vcm.codec.layers.restoration import Restoration
+from vcm.codec.layers.wavelet import LEVELS, level_shape
 from vcm.codec.stream.container import QUALITY_COUNT
 from vcm.core.errors import StreamError
 from vcm.core.options import Settings
 from vcm.core.types import Size
 
-LEVELS = 6
 BANDS = 9
 TILE = 512
 """Priors run on tiles of a level, which bounds memory. The wavelet does not, so tiles leave no seams."""
@@ -55,10 +55,6 @@ def step_size(quality: float | Tensor) -> Tensor:
     return COARSEST_STEP * torch.exp2(-OCTAVES_PER_QUALITY * (torch.as_tensor(quality).reshape(-1, 1, 1, 1) - 1))
 
 
-def _level_shape(height: int, width: int, halvings: int) -> tuple[int, int]:
-    return -(-height >> halvings), -(-width >> halvings)
-
-
 def _tiles(height: int, width: int) -> Iterator[tuple[slice, slice]]:
     for top in range(0, height, TILE):
         for left in range(0, width, TILE):
@@ -76,9 +72,9 @@ def _context(low: Tensor, parents: Tensor, exact: bool) -> Tensor:
 
 def _walk_levels(code: LevelCoder, low: Tensor, height: int, width: int, weights: Tensor, exact: bool) -> list[Tensor]:
     """Code the detail bands from coarse to fine. Gives the last low band and the finest details."""
-    details = low.new_zeros(len(low), BANDS, *_level_shape(height, width, LEVELS + 1))
+    details = low.new_zeros(len(low), BANDS, *level_shape(height, width, LEVELS + 1))
     for level in reversed(range(LEVELS)):
-        shape = _level_shape(height, width, level + 1)
+        shape = level_shape(height, width, level + 1)
         if level < LEVELS - 1:
             low = wavelet.synthesise(low, details, *shape, exact)
         which_level = F.one_hot(torch.full((len(low),), level, device=low.device), LEVELS)
@@ -126,6 +122,7 @@ class PictureLayer(Part[PictureDesign]):
     """Pictures and predictions are RGB batches in 0..255."""
 
     kind = "picture-layer"
+    purpose = "picture"
     design_class = PictureDesign
     low_band_frequencies: Tensor
 
@@ -205,7 +202,7 @@ class PictureLayer(Part[PictureDesign]):
         if len(tables) < 3 or tables.max() >= coder.TABLE_COUNT:
             raise StreamError("the picture layer is damaged")
         reader = SymbolReader(payload[3:])
-        rows, columns = _level_shape(size.height, size.width, LEVELS)
+        rows, columns = level_shape(size.height, size.width, LEVELS)
         low = _low_band(reader.read(self._low_band_tables, tables.repeat(rows * columns)), rows, columns)
 
         def code(level: int, tile: tuple[slice, slice], condition: Tensor, context: Tensor) -> Tensor:

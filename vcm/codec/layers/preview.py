@@ -8,10 +8,10 @@ from vcm.codec.layers.blocks import Branch, zeroed
 from vcm.codec.layers.machine_layer import MachineLayer
 from vcm.codec.layers.part import Part
 from vcm.codec.layers.quality import quality_weights
+from vcm.codec.layers.wavelet import GREY
 from vcm.core.options import Settings
 from vcm.core.types import Size
 
-GREY = 118.0
 UPSCALE = 4
 """Preview pixels a side for each position of the latent."""
 _FINE_WIDTH = 16
@@ -26,7 +26,7 @@ class PreviewDesign(Settings):
 
 
 class Preview(Part[PreviewDesign]):
-    kind = "preview"
+    kind = purpose = "preview"
     design_class = PreviewDesign
 
     def __init__(self, design: PreviewDesign) -> None:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from vcm.codec.layers.blocks import Residual, zeroed
+from vcm.codec.layers.blocks import conv_block, to_pixels, zeroed
 from vcm.codec.stream.container import QUALITY_COUNT
 
 ALIGNMENT = 8
@@ -13,26 +13,15 @@ HALO = 64
 TILE = 1024
 
 
-def _block(width: int) -> Residual:
-    return Residual(nn.Conv2d(width, width, 3, padding=1), nn.ReLU(inplace=True), nn.Conv2d(width, width, 3, padding=1))
-
-
-def _to_pixels(x: Tensor) -> Tensor:
-    """A pixel shuffle that keeps the channels-last layout."""
-    batch, _, rows, columns = x.shape
-    cells = x.permute(0, 2, 3, 1).reshape(batch, rows, columns, 2, -1).transpose(2, 3)
-    return cells.reshape(batch, 2 * rows, 2 * columns, -1).permute(0, 3, 1, 2)
-
-
 class Restoration(nn.Module):
     def __init__(self, widths: tuple[int, int, int]) -> None:
         super().__init__()
         at2, at4, at8 = widths
         self.quality = nn.Linear(QUALITY_COUNT, at4, bias=False)
         self.down2 = nn.Conv2d(3, at2, 6, 2, 2)
-        self.down4, self.block4 = nn.Conv2d(at2, at4, 2, 2), _block(at4)
-        self.down8, self.block8 = nn.Conv2d(at4, at8, 2, 2), _block(at8)
-        self.up4, self.merge4 = nn.Conv2d(at8, 4 * at4, 1), _block(at4)
+        self.down4, self.block4 = nn.Conv2d(at2, at4, 2, 2), conv_block(at4)
+        self.down8, self.block8 = nn.Conv2d(at4, at8, 2, 2), conv_block(at8)
+        self.up4, self.merge4 = nn.Conv2d(at8, 4 * at4, 1), conv_block(at4)
         self.up2, self.merge2 = nn.Conv2d(at4, 4 * at2, 1), nn.Conv2d(at2, at2, 3, padding=1)
         self.leave = zeroed(nn.Conv2d(at2, 12, 3, padding=1))
 
@@ -57,6 +46,6 @@ class Restoration(nn.Module):
         filters = self.down2.weight - self.down2.weight.mean((2, 3), keepdim=True)
         at2 = F.conv2d(padded.contiguous(memory_format=torch.channels_last), 4 * filters, self.down2.bias, 2)
         at4 = self.block4(self.down4(F.relu(at2)) + self.quality(weights)[..., None, None])
-        at4 = self.merge4(at4 + _to_pixels(self.up4(self.block8(self.down8(at4)))))
-        at2 = F.relu_(self.merge2(F.relu_(at2 + _to_pixels(self.up2(at4)))))
-        return _to_pixels(self.leave(at2) / 8)[:, :, :height, :width]
+        at4 = self.merge4(at4 + to_pixels(self.up4(self.block8(self.down8(at4)))))
+        at2 = F.relu_(self.merge2(F.relu_(at2 + to_pixels(self.up2(at4)))))
+        return to_pixels(self.leave(at2) / 8)[:, :, :height, :width]

@@ -120,7 +120,7 @@ def _updated(memory: Memory, decoded: Tensor, coded: Tensor) -> Memory:
 class TemporalLayer(Part[TemporalDesign]):
     """Latents have even sides, as the objects layer's do. `gap` counts the frames since the previous latent."""
 
-    kind = "temporal"
+    kind = purpose = "temporal"
     design_class = TemporalDesign
     flag_frequencies: Tensor
 

@@ -3,10 +3,17 @@
 The coefficients are multiples of 2**-14, so the inverse can also run in exact integer arithmetic.
 """
 
+from functools import cache
+from typing import NamedTuple, Self
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from vcm.core.types import Size
+
+LEVELS = 6
+GREY = 118.0
 COEFFICIENT_BITS = 14
 LIFTING = (-25987, -868, 14466, 7266)
 LOW_GAIN, HIGH_GAIN = 21653, 12397
@@ -81,3 +88,46 @@ def synthesise(low: Tensor, details: Tensor, height: int, width: int, exact: boo
     lower = _unlift(down, _times(diagonal, LOW_GAIN, exact), 3, exact)
     result = _unlift(upper, lower, 2, exact)[:, :, :height, :width]
     return result.clamp(-LOW_LIMIT, LOW_LIMIT).float() if exact else result
+
+
+def level_shape(height: int, width: int, halvings: int) -> tuple[int, int]:
+    return -(-height >> halvings), -(-width >> halvings)
+
+
+class Pyramid(NamedTuple):
+    """Each list runs from the finest level to the coarsest."""
+
+    lows: list[Tensor]
+    details: list[Tensor]
+    size: Size
+
+    @classmethod
+    def of(cls, low: Tensor) -> Self:
+        pyramid = cls([], [], Size(low.shape[3], low.shape[2]))
+        for _ in range(LEVELS):
+            low, details = analyse(low)
+            pyramid.lows.append(low)
+            pyramid.details.append(details)
+        return pyramid
+
+
+@cache
+@torch.inference_mode(False)
+def _overlaps() -> Tensor:
+    """The inner products of a low sample's basis function with those of the details around it, as 3 filters."""
+    side, reach = 16, 3
+    impulses = torch.eye(3 * side * side).view(-1, 3, side, side)
+    low = torch.zeros(1, 1, side, side)
+    low[..., side // 2, side // 2] = 1
+    theirs = synthesise(0 * impulses[:, :1], impulses, 2 * side, 2 * side)
+    products = (theirs * synthesise(low, 0 * impulses[:1], 2 * side, 2 * side)).sum((1, 2, 3)).view(3, 1, side, side)
+    near = slice(side // 2 - reach, side // 2 + reach + 1)
+    return products[..., near, near].flip(2, 3)
+
+
+def compensation(low_error: Tensor) -> Tensor:
+    """The change of the details that best makes up for the low band's error. The wavelet is not quite orthogonal."""
+    batch, colours, height, width = low_error.shape
+    with torch.autocast(low_error.device.type, enabled=False):
+        bands = F.conv2d(low_error.reshape(-1, 1, height, width), _overlaps().to(low_error), padding="same")
+    return bands.view(batch, colours, 3, height, width).transpose(1, 2).flatten(1, 2)

@@ -36,13 +36,14 @@ class Kind(IntEnum):
     PICTURE_VVC = 5
     CUSTOM = 6
     """A user's machine layer, told from others by its decoder id."""
+    PICTURE_TRELLIS = 7
 
     @property
     def label(self) -> str:
         return self.name.lower().replace("_", "-")
 
 
-PICTURE_KINDS = (Kind.PICTURE, Kind.PICTURE_ALONE, Kind.PICTURE_VVC)
+PICTURE_KINDS = (Kind.PICTURE, Kind.PICTURE_ALONE, Kind.PICTURE_VVC, Kind.PICTURE_TRELLIS)
 
 
 def stored_quality(quality: float) -> float:

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from vcm.codec.entropy.coder import SymbolWriter
 from vcm.codec.layers.picture_layer import LEVELS, PictureDesign, PictureLayer, PictureSizes, step_size
-from vcm.codec.layers.preview import GREY
 from vcm.codec.layers.quality import spread_qualities
+from vcm.codec.layers.wavelet import GREY
 from vcm.codec.model import Model
 from vcm.codec.stream.container import QUALITY_COUNT, stored_quality
 from vcm.core.tensors import to_batch

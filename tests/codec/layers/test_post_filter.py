@@ -1,0 +1,71 @@
+"""The post-filter of the VVC picture, trained at toy size."""
+
+import numpy as np
+import pytest
+
+import vcm
+from support import GOLDEN, ROOT, synthetic
+from vcm.codec.standard.vvc import VvencEncoder
+from vcm.codec.standard.vvc_headers import first_qp
+from vcm.codec.stream.container import Stream
+from vcm.core.registry import make_codec
+from vcm.data.configs import load_settings
+from vcm.training.recipes.post_filter import PostFilterRecipe, PostFilterSettings
+
+
+CONFIG = ROOT / "configs" / "train" / "post-filter.yaml"
+
+
+@pytest.fixture(scope="module")
+def toy(photos, tmp_path_factory):
+    output, sizes = tmp_path_factory.mktemp("filter") / "filter.safetensors", {"widths": [16] * 3, "blocks": [0, 1, 0]}
+    settings = {"crop": 32, "pool": 6, "preset": "faster", "steps": 40, "learning_rate": 0.003, "bfloat16": False}
+    return {"data": photos, "output": output, "sizes": sizes, **settings}
+
+
+@pytest.fixture(scope="module")
+def trained(toy):
+    return vcm.train(CONFIG, progress=False, **toy)
+
+
+def test_training_lowers_the_error_on_its_pool_and_codes_it_once(toy, trained, monkeypatch):
+    """Six crops are too few to carry over to others."""
+    recipe = PostFilterRecipe(load_settings(PostFilterSettings, CONFIG, toy))
+    monkeypatch.setattr(VvencEncoder, "encode", lambda *_: pytest.fail("coded again"))
+    batch = recipe.draw(24, np.random.default_rng(1))
+    unfiltered = recipe.loss(batch, 0)
+    recipe.module.continue_from(trained.output)
+    assert recipe.loss(batch, 0) < 0.98 * unfiltered
+
+
+def test_the_payload_stays_standard_and_the_stream_names_its_filter(trained, astronaut):
+    model, image = vcm.Model(trained.output), astronaut[:63, :81]
+    stream = vcm.encode(image, "picture", picture_codec="vvc", model=model)
+    (layer,) = Stream.from_bytes(stream).layers
+    assert (layer.payload, layer.decoder_id) == (VvencEncoder().encode(image, 37), model.post_filter.decoder_id)
+    with pytest.warns(vcm.VcmWarning, match="lacks the post-filter"):
+        plain = vcm.decode(stream).pixels
+    assert 0 < np.abs(vcm.decode(stream, model=model).pixels.astype(int) - plain).mean() < 3
+
+
+def test_streams_of_the_release_are_not_filtered(trained):
+    stream = GOLDEN / "image-vvc.vcm"
+    assert (vcm.decode(stream, model=vcm.Model(trained.output)).pixels == vcm.decode(stream).pixels).all()
+
+
+def test_the_anchor_shares_its_streams_and_filters_at_their_qp(trained, astronaut):
+    plain, filtered = (
+        make_codec("vvc:preset=faster"),
+        make_codec(f"vvc:preset=faster,filter=picture,model={trained.output}"),
+    )
+    assert plain.identity() == filtered.identity() and plain.decoder_identity() != filtered.decoder_identity()
+    data = plain.encode(astronaut[:64, :64], {"qp": 42, "scale": 100})
+    assert (filtered.decode(data) == vcm.Model(trained.output).post_filter.filtered(plain.decode(data), 42)).all()
+    with pytest.raises(vcm.UsageError, match="not clips"):
+        filtered.clip_identity()
+
+
+@pytest.mark.parametrize("qp", [0, 22, 26, 63])
+def test_the_qp_is_read_from_the_bitstream(qp):
+    encoder = VvencEncoder("faster")
+    assert first_qp(encoder.encode(synthetic(46, 30), qp), encoder.ffmpeg) == qp

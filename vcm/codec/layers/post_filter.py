@@ -1,0 +1,46 @@
+"""A post-filter for VVC pictures. It changes no byte of the bitstream."""
+
+import torch
+from torch import Tensor
+
+from vcm.codec.layers import wavelet
+from vcm.codec.layers.part import Part
+from vcm.codec.layers.quality import quality_weights
+from vcm.codec.layers.unet import UNet, UNetSizes
+from vcm.codec.stream.container import QUALITY_COUNT
+from vcm.core.options import Settings
+from vcm.core.tensors import from_batch, to_batch
+from vcm.core.types import Pixels
+
+LOWEST_QP, HIGHEST_QP = 7, 57
+"""Beyond these, the filter does what it does at them."""
+
+_CHROMA_ERROR = 8.0
+"""Subsampled colour leaves an error at any QP."""
+
+
+class PostFilterDesign(Settings):
+    sizes: UNetSizes
+
+
+class PostFilter(Part[PostFilterDesign]):
+    kind = purpose = "post-filter"
+    design_class = PostFilterDesign
+
+    def __init__(self, design: PostFilterDesign) -> None:
+        super().__init__(design)
+        self.network = UNet(design.sizes, QUALITY_COUNT)
+
+    def forward(self, picture: Tensor, qp: Tensor, bfloat16: bool = False) -> Tensor:
+        """Pictures are RGB batches in 0..255, at the size at which they were coded."""
+        qp = qp.to(picture).clamp(LOWEST_QP, HIGHEST_QP)
+        unit = (torch.exp2((qp - 7) / 3) + _CHROMA_ERROR**2).sqrt().view(-1, 1, 1, 1)
+        condition = quality_weights(1 + (HIGHEST_QP - qp) * (QUALITY_COUNT - 1) / (HIGHEST_QP - LOWEST_QP))
+        picture = wavelet.to_opponent_colours(picture - wavelet.GREY).div_(unit)
+        with torch.autocast(picture.device.type, torch.bfloat16, bfloat16):
+            picture = self.network(picture, condition)
+        return wavelet.to_rgb(picture).mul_(unit).add_(wavelet.GREY)
+
+    @torch.no_grad()
+    def filtered(self, image: Pixels, qp: int) -> Pixels:
+        return from_batch(self(to_batch(image).contiguous().to(self.device), torch.tensor([qp])))

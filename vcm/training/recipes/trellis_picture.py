@@ -1,0 +1,124 @@
+"""Training the picture coder: its priors by likelihood, its codebook by Lloyd's algorithm, and its restoration.
+
+Every step quantises for real, and needs no gradient through that.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from pydantic import Field, NonNegativeFloat, PositiveInt
+from torch import Tensor, nn
+
+from vcm.codec.entropy.codebook import Codebook
+from vcm.codec.entropy.level_prior import Forecast
+from vcm.codec.layers.coefficients import BIT_PRICE, STATES, PriorSizes, flat, unflat
+from vcm.codec.layers.likelihood import Likelihood, quantise_pass
+from vcm.codec.layers.quality import spread_qualities
+from vcm.codec.layers.trellis_picture import TrellisPicture, TrellisPictureDesign, analyse, step_size
+from vcm.codec.layers.unet import UNetSizes
+from vcm.core.tensors import to_batch
+from vcm.core.types import Pixels, Size
+from vcm.training.codebook_fitting import CodebookFitting
+from vcm.training.crops import DetailedCrops
+from vcm.training.recipe import Recipe, TrainingSettings
+
+_COUNTS_KEPT = (0.9, 0.995)
+"""At the start, when the priors change quickly, and from a twentieth of the schedule on."""
+_BALANCE_EXPONENT = 0.8
+
+
+class TrellisPictureSettings(TrainingSettings):
+    prior: PriorSizes
+    restoration: UNetSizes
+    crop: int = Field(192, ge=16)
+    weight_decay: NonNegativeFloat = 0.1
+    bfloat16: bool = False
+    """Nearly twice as quick on processors that have the type, and far slower on the others."""
+    statistics_batches: PositiveInt = 300
+    """For fitting the codebook to the final weights."""
+
+
+class _Training(nn.Module):
+    def __init__(self, design: TrellisPictureDesign) -> None:
+        super().__init__()
+        self.layer, self.likelihood, self.fitting = TrellisPicture(design), Likelihood(), CodebookFitting()
+
+
+class TrellisPictureRecipe(Recipe[Pixels]):
+    settings_class = TrellisPictureSettings
+    settings: TrellisPictureSettings
+    module: _Training
+
+    def __init__(self, settings: TrellisPictureSettings) -> None:
+        self.settings, self.weight_decay = settings, settings.weight_decay
+        self._photos = DetailedCrops(settings.data, settings.validation_images)
+        self.module = _Training(TrellisPictureDesign(prior=settings.prior, restoration=settings.restoration))
+        self.module.to(settings.device)
+        self.module.layer.to(memory_format=torch.channels_last)
+
+    def initialise(self) -> None:
+        if self.settings.start_from:
+            self.module.layer.continue_from(self.settings.start_from)
+
+    def draw(self, count: int, random: np.random.Generator) -> list[Pixels]:
+        return self._photos.varied_crops(count, self.settings.crop, random)
+
+    def _code(self, batch: Sequence[Pixels], quality: Tensor, codebook: Codebook) -> tuple[Tensor, Tensor]:
+        """Each crop's squared error in steps, and its negative log-likelihood, both for a pixel. Counts the symbols."""
+        picture = torch.cat([to_batch(crop) for crop in batch]).contiguous().to(self.settings.device)
+        (pyramid, rotation), layer, costs = analyse(picture, quality), self.module.layer, []
+
+        def quantise(forecast: Forecast, target: Tensor | None) -> Tensor:
+            assert target is not None
+            residual = target - forecast.mean
+            costs.append(self.module.likelihood.of_pass(residual, forecast))
+            quantised = quantise_pass(codebook, residual, forecast)
+            self.module.fitting.observe(flat(residual, forecast), quantised)
+            return unflat(codebook.values(quantised), forecast)
+
+        with torch.autocast(picture.device.type, torch.bfloat16, self.settings.bfloat16):
+            decoded = layer.reconstruct(layer.coder(quantise, pyramid, quality), rotation, pyramid.size, quality)
+        error = ((decoded - picture) / step_size(quality)).square().sum((1, 2, 3))
+        return error / pyramid.size.pixels, torch.stack(costs).sum(0) / pyramid.size.pixels
+
+    def loss(self, batch: Sequence[Pixels], progress: float) -> Tensor:
+        quality = spread_qualities(len(batch), self.settings.device)
+        self.module.fitting.fade(float(np.interp(progress, (0, 0.05), _COUNTS_KEPT)))
+        error, bits = self._code(batch, quality, self.module.fitting.codebook(STATES))
+        # Weighted so that a percent saved counts about the same at every quality.
+        balance = (step_size(quality) / step_size(3.5).item()).flatten() ** _BALANCE_EXPONENT
+        return ((error / BIT_PRICE + bits) * balance).mean()
+
+    def _stored_layer(self) -> TrellisPicture:
+        self.module.layer.coder.keep(self.module.fitting.codebook(STATES))
+        return self.module.layer.as_stored()
+
+    @cached_property
+    def _validation_pictures(self) -> list[Tensor]:
+        return [to_batch(crop).contiguous() for crop in self._photos.validation_crops(2 * self.settings.crop)]
+
+    def validate(self) -> dict[str, float]:
+        layer, figures = self._stored_layer(), {}
+        for quality in (1.5, 4.0):
+            rates, decibels = [], []
+            for picture in self._validation_pictures:
+                size, payload = (
+                    Size(picture.shape[3], picture.shape[2]),
+                    layer.compress(*analyse(picture, quality), quality),
+                )
+                decoded = layer.decompress(payload, size, quality).cpu().round().clamp(0, 255)
+                rates.append(8 * len(payload) / size.pixels)
+                decibels.append(10 * math.log10(255**2 / max((decoded - picture).square().mean().item(), 0.01)))
+            figures |= {f"q{quality:g} bpp": float(np.mean(rates)), f"q{quality:g} PSNR": float(np.mean(decibels))}
+        return figures
+
+    @torch.no_grad()
+    def export(self) -> None:
+        random, fitting = np.random.default_rng(self.settings.seed), self.module.fitting
+        for _ in range(self.settings.statistics_batches):
+            batch = self.draw(self.settings.batch, random)
+            self._code(batch, spread_qualities(len(batch), self.settings.device), fitting.codebook(STATES))
+        self._stored_layer().save(self.settings.output)
