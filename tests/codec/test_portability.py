@@ -9,6 +9,7 @@ import latent_digests
 import reference_decoder
 import vcm
 from support import GOLDEN, sliding, synthetic
+from vcm.codec.entropy import coder
 from vcm.codec.entropy.fixed_point import exact_copy
 from vcm.codec.layers.quality import quality_weights
 from vcm.metrics.picture import psnr
@@ -27,6 +28,14 @@ def test_with_and_without_onednn(onednn, monkeypatch):
     monkeypatch.setattr(torch.backends.mkldnn, "enabled", onednn)
     assert latent_digests.digests() == EXPECTED
     assert len(EXPECTED) >= 3
+
+
+def test_without_constriction(monkeypatch):
+    image = synthetic(96, 64)
+    stream = vcm.encode(image)
+    monkeypatch.setattr(coder, "stream", None)
+    assert latent_digests.digests() == EXPECTED
+    assert vcm.encode(image) == stream
 
 
 def test_batch_size_does_not_change_a_prediction():

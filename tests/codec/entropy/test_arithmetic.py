@@ -1,5 +1,7 @@
 """The entropy coder, the fixed-point convolution, the passes and the wavelet."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -24,20 +26,26 @@ def noise(seed, *shape):
 
 
 @given(st.lists(st.lists(st.tuples(symbol, st.integers(0, 79)), max_size=50), max_size=4))
-def test_symbols_round_trip_with_escapes(batches):
+def test_symbols_round_trip_with_escapes_in_the_same_bytes_with_either_coder(batches):
     arrays = [
         (np.array([s for s, _ in batch], np.int32), np.array([i for _, i in batch], np.uint8)) for batch in batches
     ]
     writer = SymbolWriter()
     for symbols, indices in arrays:
         writer.write(TABLES, symbols, indices)
-    reader = SymbolReader(writer.finish())
-    for symbols, indices in arrays:
-        assert reader.read(TABLES, indices).tolist() == symbols.tolist()
-    reader.finish()
+    data = writer.finish()
+    for library in (coder.stream, None):
+        with mock.patch.object(coder, "stream", library):
+            assert writer.finish() == data
+            reader = SymbolReader(data)
+            for symbols, indices in arrays:
+                assert reader.read(TABLES, indices).tolist() == symbols.tolist()
+            reader.finish()
 
 
-def test_bytes_left_over_are_refused():
+@pytest.mark.parametrize("library", [coder.stream, None], ids=["installed", "python"])
+def test_bytes_left_over_are_refused(library, monkeypatch):
+    monkeypatch.setattr(coder, "stream", library)
     with pytest.raises(StreamError):
         SymbolReader(b"\x01\x02\x03").finish()
 

@@ -12,7 +12,6 @@ from vcm.core.registry import make_codec
 from vcm.data.configs import load_settings
 from vcm.training.recipes.post_filter import PostFilterRecipe, PostFilterSettings
 
-
 CONFIG = ROOT / "configs" / "train" / "post-filter.yaml"
 
 

@@ -18,6 +18,12 @@ _WORD = 2**32
 _PLACES = np.arange(PRECISION - 1, -1, -1)
 
 
+def words_of(data: bytes) -> NDArray[np.uint32]:
+    if data.endswith(b"\0"):
+        raise StreamError("the entropy-coded data is damaged")
+    return np.frombuffer(data + bytes(-len(data) % 4), "<u4").astype(np.uint32)
+
+
 class IntervalWriter:
     """Collects intervals in decoding order. ANS is a stack, so they are coded backwards at the end."""
 
@@ -49,9 +55,7 @@ class IntervalReader:
     """Any bytes can be read, so garbage decodes to garbage and is caught by `finish`."""
 
     def __init__(self, data: bytes) -> None:
-        if data.endswith(b"\0"):
-            raise StreamError("the entropy-coded data is damaged")
-        self._words: list[int] = np.frombuffer(data + bytes(-len(data) % 4), "<u4").tolist()
+        self._words: list[int] = words_of(data).tolist()
         self._state = 0
         while self._words and self._state < _WORD:
             self._state = self._state << 32 | self._words.pop()

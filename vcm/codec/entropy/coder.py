@@ -1,15 +1,24 @@
-"""Entropy coding: stored frequency tables, chosen per symbol by a scale index, and constriction's ANS coder.
+"""Entropy coding: stored frequency tables, chosen per symbol by a scale index, and an ANS coder.
 
-The coder reads any bytes without leaving its buffer, so garbage decodes to garbage and is caught by `finish`.
+The coder is constriction's where that is installed, and otherwise a slower one in Python that gives the same bytes.
+Both read any bytes without leaving their buffer, so garbage decodes to garbage and is caught by `finish`.
 """
 
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
 import numpy as np
-from constriction import stream
 from numpy.typing import NDArray
 
+from vcm.codec.entropy.ans import PRECISION, IntervalReader, IntervalWriter, words_of
 from vcm.core.errors import StreamError, VcmError
 
-PRECISION = 24
+try:
+    from constriction import stream
+except ImportError:  # It has no build for Linux on ARM.
+    stream = None
+
 TABLE_COUNT = 80
 TABLES_PER_OCTAVE = 8
 MIN_LOG2_SCALE = -4.75
@@ -20,7 +29,6 @@ MAX_SYMBOL = 2**15 - 1
 Symbols = NDArray[np.int32]
 Indices = NDArray[np.uint8]
 
-_ESCAPED = stream.model.Uniform(2**16)
 _EVERY_INDEX = np.arange(256, dtype=np.uint8)
 _LOGISTIC_PSEUDO_COUNT = 300
 
@@ -58,6 +66,36 @@ def fit_frequencies(counts: NDArray[np.int64] | None = None) -> NDArray[np.int32
     return frequencies
 
 
+class _Table:
+    def __init__(self, frequencies: NDArray[np.int32]) -> None:
+        self.frequencies = frequencies
+
+    @cached_property
+    def model(self) -> Any:
+        # constriction adds one to each weight after scaling to the room left, so these come out exactly as stored.
+        return stream.model.Categorical(self.frequencies - 1.0, perfect=False)
+
+    @cached_property
+    def starts(self) -> NDArray[np.int64]:
+        return np.append(0, self.frequencies.cumsum())
+
+    @cached_property
+    def start_list(self) -> list[int]:
+        return self.starts.tolist()
+
+
+class _EscapedValues(_Table):
+    def __init__(self) -> None:
+        super().__init__(np.full(2**16, 2 ** (PRECISION - 16), np.int32))
+
+    @cached_property
+    def model(self) -> Any:
+        return stream.model.Uniform(len(self.frequencies))
+
+
+_ESCAPED = _EscapedValues()
+
+
 class Tables:
     """Each row's leading non-zero entries are the frequencies of folded symbols; the last of them is the escape."""
 
@@ -67,8 +105,7 @@ class Tables:
         if any(len(row) < 2 or row.sum() != 2**PRECISION for row in rows):
             raise VcmError("the model's frequency tables are damaged")
         self.escapes: Symbols = (sizes - 1).astype(np.int32)
-        # constriction adds one to each weight after scaling to the room left, so these come out exactly as stored.
-        self.models = [stream.model.Categorical(row - 1.0, perfect=False) for row in rows]
+        self.rows = [_Table(row) for row in rows]
 
 
 def _sort_by_table(indices: Indices) -> tuple[NDArray[np.intp], list[tuple[int, slice]]]:
@@ -87,40 +124,53 @@ class SymbolWriter:
     def write(self, tables: Tables, symbols: Symbols, indices: Indices) -> None:
         self.batches.append((tables, symbols, indices))
 
-    def finish(self) -> bytes:
-        coder = stream.stack.AnsCoder()
+    def _runs_backwards(self) -> Iterator[tuple[Symbols, _Table]]:
         for tables, symbols, indices in reversed(self.batches):
             order, runs = _sort_by_table(indices)
             folded = fold(symbols).take(order)
             for table, run in reversed(runs):
                 values, escape = folded[run], tables.escapes[table]
                 if values[values.argmax()] >= escape:  # Quicker than max() on short runs.
-                    coder.encode_reverse(values[values >= escape], _ESCAPED)
+                    yield values[values >= escape], _ESCAPED
                     values = np.minimum(values, escape)
-                coder.encode_reverse(values, tables.models[table])
+                yield values, tables.rows[table]
+
+    def finish(self) -> bytes:
+        if stream is None:
+            writer = IntervalWriter()
+            for values, table in reversed(list(self._runs_backwards())):
+                writer.put(table.starts.take(values), table.frequencies.take(values))
+            return writer.finish()
+        coder = stream.stack.AnsCoder()
+        for values, table in self._runs_backwards():
+            coder.encode_reverse(values, table.model)
         return bytes(coder.get_compressed().astype("<u4").tobytes().rstrip(b"\0"))
 
 
 class SymbolReader:
     def __init__(self, data: bytes) -> None:
-        if data.endswith(b"\0"):
-            raise StreamError("the entropy-coded data is damaged")
-        words = np.frombuffer(data + bytes(-len(data) % 4), "<u4")
-        self._coder = stream.stack.AnsCoder(words.astype(np.uint32))
+        self._coder = stream.stack.AnsCoder(words_of(data)) if stream else IntervalReader(data)
+
+    def _take(self, table: _Table, count: int) -> Symbols:
+        if isinstance(self._coder, IntervalReader):
+            return np.array([self._coder.take(table.start_list) for _ in range(count)], np.int32)
+        return self._coder.decode(table.model, count)
 
     def read(self, tables: Tables, indices: Indices) -> Symbols:
         order, runs = _sort_by_table(indices)
         folded = np.empty(len(indices), np.int32)
         for table, run in runs:
-            values = self._coder.decode(tables.models[table], run.stop - run.start)
+            values = self._take(tables.rows[table], run.stop - run.start)
             if values[values.argmax()] == tables.escapes[table]:
                 escaped = values == tables.escapes[table]
-                values[escaped] = self._coder.decode(_ESCAPED, int(escaped.sum()))
+                values[escaped] = self._take(_ESCAPED, int(escaped.sum()))
             folded[run] = values
         symbols = np.empty_like(folded)
         symbols[order] = unfold(folded)
         return symbols
 
     def finish(self) -> None:
-        if not self._coder.is_empty():
+        if isinstance(self._coder, IntervalReader):
+            self._coder.finish()
+        elif not self._coder.is_empty():
             raise StreamError("the entropy-coded data is damaged")
