@@ -8,5 +8,6 @@ codecs:
   - avif:scale=100,quality=10+25+40+60
   - answers
 anchor: avif
+limit: 120
 examples: 0
 output: reports/resnet50-layer2
