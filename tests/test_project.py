@@ -30,7 +30,8 @@ def test_links_between_pages_resolve():
             assert (page.parent / target).exists(), (page, target)
 
 
-def test_the_published_reports_come_from_the_committed_weights(monkeypatch):
+def test_the_published_reports_come_from_the_committed_weights(monkeypatch, from_hub):
+    from_hub("timm/resnet50.a1_in1k", "model.safetensors")
     monkeypatch.chdir(ROOT)
     network_of, checked = cache(make_network), 0
     for path in ROOT.glob("reports/*/results.json"):

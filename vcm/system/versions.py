@@ -6,8 +6,8 @@ from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
-_PACKAGES = ("vcm", "torch", "torchvision", "timm", "numpy", "pillow", "av", "constriction", "pycocotools", "scipy")
-_RUNTIMES = ("onnxruntime", "transformers", "detectron2")
+_PACKAGES = ("vcm", "torch", "torchvision", "timm", "numpy", "pillow", "av", "pycocotools", "scipy")
+_OPTIONAL = ("constriction", "onnxruntime", "transformers", "detectron2")
 
 
 def _processor() -> str:
@@ -19,7 +19,7 @@ def _processor() -> str:
 
 def versions() -> dict[str, str]:
     packages = {name: version(name) for name in _PACKAGES}
-    for name in _RUNTIMES:
+    for name in _OPTIONAL:
         with suppress(PackageNotFoundError):
             packages[name] = version(name)
     return {

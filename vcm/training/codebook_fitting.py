@@ -23,7 +23,7 @@ _PSEUDO_COUNT = 200
 _OFFSET_PSEUDO_COUNT = 50
 
 
-def _pseudo_counts() -> NDArray[np.float64]:
+def _pseudo_counts() -> np.ndarray:
     """Logistic distributions of rising scale, which stand in for counts where there are few."""
     scales = 0.08 + 0.03 * 2 ** (np.arange(TABLE_COUNT) / 6)
     upper_edges = np.maximum(2 * np.arange(MAX_MAGNITUDE + 1) + 1 - np.arange(2)[:, None], 0.6)
@@ -46,7 +46,7 @@ class CodebookFitting(nn.Module):
 
     def observe(self, residuals: NDArray[np.float32], quantised: Quantised) -> None:
         coded = np.flatnonzero(quantised.magnitudes)
-        some = Quantised(*(column.take(coded) for column in quantised))
+        some = quantised.at(coded)
         rows = 2 * quantised.tables.astype(np.intp) + quantised.quantisers
         counts = np.bincount(some.cells, minlength=self.counts.numel()).reshape(_SHAPE)
         counts[:, :, 0] = np.bincount(rows, minlength=2 * TABLE_COUNT).reshape(-1, 2) - counts.sum(2)

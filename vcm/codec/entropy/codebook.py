@@ -47,6 +47,9 @@ class Quantised(NamedTuple):
     quantisers: NDArray[np.intp]
     negative: NDArray[np.bool_]
 
+    def at(self, places: np.ndarray | slice) -> "Quantised":
+        return Quantised(self.tables[places], self.magnitudes[places], self.quantisers[places], self.negative[places])
+
     @property
     def cells(self) -> NDArray[np.intp]:
         """Each sample's place in an array of tables x quantisers x symbols."""
@@ -89,7 +92,7 @@ class Codebook:
     def values(self, quantised: Quantised) -> NDArray[np.float32]:
         """In steps. They are multiples of 1/64, and so exact."""
         values, coded = np.zeros(len(quantised.tables), np.float32), np.flatnonzero(quantised.magnitudes)
-        some = Quantised(*(column.take(coded) for column in quantised))
+        some = quantised.at(coded)
         sizes = some.nominal + self._offsets.take(some.cells)
         values[coded] = np.where(some.negative, -sizes, sizes)
         return values

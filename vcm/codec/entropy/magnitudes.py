@@ -94,10 +94,10 @@ class MagnitudeCoder:
 
     def write(self, writer: IntervalWriter, quantised: Quantised) -> None:
         order, bounds = by_table(quantised.tables)
-        ordered = Quantised(*(column.take(order) for column in quantised))
+        ordered = quantised.at(order)
         for table in np.flatnonzero(np.diff(bounds)[:QUIET_TABLES]).tolist():
             self._put_quiet(writer, table, ordered.magnitudes[bounds[table] : bounds[table + 1]])
-        cells = Quantised(*(column[bounds[QUIET_TABLES] :] for column in ordered)).cells
+        cells = ordered.at(slice(bounds[QUIET_TABLES], None)).cells
         writer.put(self._starts.take(cells), self.codebook.frequencies.take(cells))
         coded = np.flatnonzero(ordered.magnitudes)
         _put_raw(writer, ordered.magnitudes.take(coded), ordered.negative.take(coded))

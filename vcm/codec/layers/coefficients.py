@@ -8,7 +8,7 @@ It knows nothing of pictures, so any layer that has a pyramid in quantiser steps
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +62,10 @@ def _tiles(height: int, width: int) -> Iterator[Tile]:
     for top in range(0, height, TILE):
         for left in range(0, width, TILE):
             yield slice(top, min(top + TILE, height)), slice(left, min(left + TILE, width))
+
+
+def _quantise_pass(quantise: Quantiser, targets: tuple[Tensor, ...] | None, forecast: Forecast) -> Tensor:
+    return quantise(forecast, targets[forecast.number] if targets else None)
 
 
 def flat(values: Tensor, forecast: Forecast) -> np.ndarray:
@@ -149,11 +153,11 @@ class CoefficientCoder(nn.Module):
                 if source is not None:
                     error = source.lows[level][..., *tile] - low[..., *tile] / unit
                     targets = to_passes(source.details[level][..., *tile] + wavelet.compensation(error.detach()))
-                above = parents[..., *(slice(side.start // 2, (side.stop + 1) // 2) for side in tile)]
+                rows, columns = (slice(side.start // 2, (side.stop + 1) // 2) for side in tile)
                 details[..., *tile] = prior.run(
-                    lambda forecast, known=targets: quantise(forecast, known and known[forecast.number]),  # type: ignore[misc]
+                    partial(_quantise_pass, quantise, targets),
                     low[..., *tile],
-                    above,
+                    parents[..., rows, columns],
                     condition,
                     max(0, level - _UNHALVED_LEVELS),
                     guides(level, tile) if guides else None,

@@ -101,7 +101,7 @@ class TrellisPictureRecipe(Recipe[Pixels]):
         return [to_batch(crop).contiguous() for crop in self._photos.validation_crops(2 * self.settings.crop)]
 
     def validate(self) -> dict[str, float]:
-        layer, figures = self._stored_layer(), {}
+        layer, figures = self._stored_layer(), dict[str, float]()
         for quality in (1.5, 4.0):
             rates, decibels = [], []
             for picture in self._validation_pictures:
