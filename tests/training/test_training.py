@@ -70,13 +70,14 @@ def test_the_shipped_recipes_train_a_working_model(photos, labelled, tmp_path, a
     stream = vcm.encode(astronaut, model=model)
     assert abs(vcm.decode(stream, model=model).pixels.astype(int) - astronaut).mean() < 10
     assert len(vcm.infer(stream, "classification", model=model)) == 5
-    assert isinstance(
-        vcm.infer(
-            stream, "segmentation", model=model, network=f"yolox-nano-mask:mask_head={folder / 'mask-head.safetensors'}"
-        ),
-        list,
-    )
-    assert vcm.infer(vcm.encode(astronaut), "detection", model=model)[0].label == "person"
+    stock, own_masks = vcm.encode(astronaut), f"yolox-nano-mask:mask_head={folder / 'mask-head.safetensors'}"
+    for data in (stream, stock):
+        found = vcm.infer(data, "segmentation", model=model, network=own_masks)
+        assert sorted(one.bbox for one in found) == sorted(
+            one.bbox for one in vcm.infer(data, "detection", model=model)
+        )
+        assert all(one.segmentation["size"] == [256, 256] for one in found)
+    assert found[0].label == "person" and found[0].segmentation != vcm.infer(stock, "segmentation")[0].segmentation
     with pytest.raises(vcm.StreamError, match="made for decoder"):
         vcm.decode(stream)
     alone = vcm.encode(astronaut, "picture", model=vcm.Model(tmp_path / "alone.safetensors"))
