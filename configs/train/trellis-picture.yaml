@@ -16,7 +16,7 @@ prior: {finest: 48, others: 96}
 restoration: {widths: [32, 64, 96], blocks: [1, 2, 2]}
 crop: 192
 batch: 4
-steps: 32000
+steps: 26000
 learning_rate: 0.001
 bfloat16: true
 validation_images: 12
