@@ -28,7 +28,7 @@ from vcm.training.recipe import Recipe
 _BATCHES_PER_DRAW = 8
 _CHECKPOINT_SECONDS = 60
 _COLD_STEPS = 50
-_NOT_DECISIVE = {"steps", "minutes", "device", "bfloat16", "validate_every", "report", "snapshot"}
+_NOT_DECISIVE = {"steps", "minutes", "device", "bfloat16", "validate_every", "report", "snapshot", "output"}
 
 
 @dataclass
@@ -169,10 +169,10 @@ class Trainer:
     def _decisive_settings(self) -> dict[str, Any]:
         return self._settings.model_dump(mode="json", exclude=_NOT_DECISIVE)
 
-    def _check_settings(self, path: Path, saved: dict[str, Any]) -> None:
+    def _check_settings(self, path: Path, saved: dict[str, Any], named_by: str) -> None:
         for key, value in self._decisive_settings().items():
             if saved.get(key) != value:
-                raise VcmError(f"{path}: made with a different {key}; delete it or change the output")
+                raise VcmError(f"{path}: made with a different {key}; delete it or change the {named_by}")
 
     def _save_snapshot(self) -> None:
         """Without the optimiser's state and at half precision, so about a fifth of a checkpoint's size."""
@@ -188,7 +188,7 @@ class Trainer:
         weights, facts = load_tensors(path)
         if facts.get("kind") != "snapshot":
             raise VcmError(f"{path}: holds {facts.get('kind')} weights, not a snapshot of a run")
-        self._check_settings(path, facts["settings"])
+        self._check_settings(path, facts["settings"], "key snapshot")
         return {"weights": weights, "history": facts["history"]}
 
     def _save(self) -> None:
@@ -210,5 +210,5 @@ class Trainer:
             settings = saved["settings"]
         except (RuntimeError, pickle.UnpicklingError, EOFError, KeyError, OSError) as error:
             raise VcmError(f"{self._checkpoint}: not a readable checkpoint; delete it to start again") from error
-        self._check_settings(self._checkpoint, settings)
+        self._check_settings(self._checkpoint, settings, "output")
         return saved

@@ -193,7 +193,7 @@ def test_a_run_goes_on_from_its_snapshot_alone(photos, tmp_path, monkeypatch):
         return loss(self, batch, progress)
 
     monkeypatch.setattr(TrellisPictureRecipe, "loss", watched)
-    second = vcm.train(CONFIG, output=first.output, steps=4, **options)
+    second = vcm.train(CONFIG, output=tmp_path / "b.safetensors", steps=4, **options)
     assert seen == [(2, True), (3, True)] and second.validations[0] == first.validations[0]
     with pytest.raises(vcm.VcmError, match=r"snapshot\.safetensors: made with a different seed"):
         vcm.train(CONFIG, output=first.output, steps=4, seed=1, **options)
