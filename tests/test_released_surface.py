@@ -4,6 +4,7 @@ import argparse
 import inspect
 import json
 from importlib import import_module
+from pathlib import Path
 
 import pytest
 
@@ -19,7 +20,8 @@ RELEASED = json.loads((ROOT / "tests" / "released_surface.json").read_text())
 
 def spelled(parameter):
     prefix = {parameter.VAR_POSITIONAL: "*", parameter.VAR_KEYWORD: "**", parameter.KEYWORD_ONLY: "*,"}
-    default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+    value = parameter.default.name if isinstance(parameter.default, Path) else parameter.default  # Wherever installed.
+    default = "" if value is parameter.empty else f"={value!r}"
     return prefix.get(parameter.kind, "") + parameter.name + default
 
 
