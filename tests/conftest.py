@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import pytest
 from hypothesis import HealthCheck, settings
 
+import toys
 from support import photo
 from vcm.cli import main
 from vcm.data.images import write_image
@@ -111,3 +112,13 @@ def sequence(tmp_path_factory):
     from support import write_sequence
 
     return write_sequence(tmp_path_factory.mktemp("sequences") / "walk", 9)
+
+
+@pytest.fixture(scope="session")
+def toy_picture(photos, tmp_path_factory):
+    return toys.train("trellis-picture", photos, tmp_path_factory, toys.PICTURE, steps=41, learning_rate=0.004)
+
+
+@pytest.fixture(scope="session")
+def toy_base(photos, tmp_path_factory):
+    return toys.train("base", photos, tmp_path_factory, toys.BASE, steps=40, learning_rate=0.003)

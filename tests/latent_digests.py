@@ -12,19 +12,32 @@ import torch
 import vcm
 from vcm.codec.clip_decoder import ObjectsDecoder
 from vcm.codec.stream.clip_container import ClipReader
-from vcm.codec.stream.container import PICTURE_KINDS, Stream
+from vcm.codec.stream.container import PICTURE_KINDS, Kind, Stream
 from vcm.core.tensors import tensor_digest
 
 OTHER_PROCESSORS = [
-    (1, {"ATEN_CPU_CAPABILITY": "default", "ONEDNN_MAX_CPU_ISA": "SSE41", "MKL_ENABLE_INSTRUCTIONS": "SSE4_2"}),
-    (3, {"ONEDNN_MAX_CPU_ISA": "AVX"}),
+    (
+        1,
+        {
+            "ATEN_CPU_CAPABILITY": "default",
+            "ONEDNN_MAX_CPU_ISA": "SSE41",
+            "MKL_ENABLE_INSTRUCTIONS": "SSE4_2",
+            "OPENBLAS_CORETYPE": "Nehalem",
+        },
+    ),
+    (3, {"ONEDNN_MAX_CPU_ISA": "AVX", "OPENBLAS_CORETYPE": "Sandybridge", "OPENBLAS_NUM_THREADS": "3"}),
 ]
 
 
 def latents(model, data):
     stream, found = Stream.from_bytes(data), {}
     for layer in stream.layers:
-        if layer.kind not in PICTURE_KINDS:
+        if layer.kind == Kind.BASE:
+            found["base low"], found["base details"] = model.read_base(stream)[1].levels[0].each(torch.from_numpy)
+        elif layer.kind == Kind.REFINEMENT:
+            picture, given = model.refinement_decoder(stream, layer)
+            found["low"], found["details"] = picture.read_latents(layer.payload, stream.size, layer.quality, given)
+        elif layer.kind not in PICTURE_KINDS:
             found[layer.kind.label] = model.read_latent(stream, layer)[1] * 64
         elif layer.kind.label != "picture-vvc":
             found["low"], found["details"] = model.picture_decoder(layer).read_latents(

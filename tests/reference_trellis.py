@@ -1,6 +1,8 @@
-"""The trellis picture's latents, written from docs/bitstream.md in plain integers. It shares no code with vcm."""
+"""Trellis-coded latents, written from docs/bitstream.md in plain integers. It shares no code with vcm."""
 
 import itertools
+import math
+from typing import NamedTuple
 
 import numpy as np
 from safetensors.numpy import load_file
@@ -39,8 +41,15 @@ def quiet_symbols(ans, rows, count):
     return symbols
 
 
-def differences(ans, weights, tables):
-    frequencies, offsets = weights["coder.frequencies"], weights["coder.offsets"]
+class Codebook(NamedTuple):
+    frequencies: np.ndarray
+    offsets: np.ndarray
+    feedback: int = 67
+    parity: int = 20
+
+
+def differences(ans, codebook, tables):
+    frequencies, offsets, feedback, parity = codebook
     order, state, symbols, quantisers = np.argsort(tables, kind="stable"), 0, [], []
     for table, count in zip(*np.unique(tables, return_counts=True), strict=True):
         if table < 20:
@@ -50,7 +59,7 @@ def differences(ans, weights, tables):
         for _ in range(count):
             quantisers.append(state & 1)
             symbols.append(ans.take(starts(frequencies[table, state & 1])))
-            state = (state ^ 67 * (state & 1) ^ 20 * (symbols[-1] & 1)) >> 1
+            state = (state ^ feedback * (state & 1) ^ parity * (symbols[-1] & 1)) >> 1
     result = np.zeros(len(tables), np.int64)
     for place, quantiser, sign, k in zip(order, quantisers, *signed_magnitudes(ans, symbols), strict=True):
         offset = offsets[tables[place], quantiser, k] if k < 4 else 0
@@ -58,12 +67,14 @@ def differences(ans, weights, tables):
     return result
 
 
-def low_band(ans, weights, rows, columns):
-    row = starts(weights["coder.frequencies"][ans.take(range(0, TOTAL + 1, 2**18)), 0])
+def low_band(ans, codebook, rows, columns, predicted):
+    row = starts(codebook.frequencies[ans.take(range(0, TOTAL + 1, 2**18)), 0])
     signs, magnitudes = signed_magnitudes(ans, [ans.take(row) for _ in range(rows * columns)])
     values = (np.array(signs) * magnitudes).reshape(rows, columns)
     for y, x in np.ndindex(rows, columns):
-        if y or x:
+        if predicted is not None:
+            values[y, x] += ((predicted[y, x] + 56) // 112).clip(-8191, 8191)
+        elif y or x:
             values[y, x] += values[(y, x - 1) if x else (y - 1, x)] + values[(y - 1, x) if y else (y, x - 1)] >> 1
     return (112 * values).clip(-(2**23), 2**23)
 
@@ -75,50 +86,140 @@ def block(weights, name, state, news=None):
     return state + conv(weights, f"{name}.reduce", wide, rectify=True)
 
 
-def level_bands(ans, weights, name, low, above, condition, h):
-    rows, columns, _ = low.shape
+def level_bands(ans, weights, codebook, name, low, above, condition, h, correct):
+    rows, columns, colours = low.shape
     edged = np.pad(low, ((0, 1), (0, 1), (0, 0)), "edge")
     gradients = np.concatenate([edged[:-1, 1:] - low, edged[1:, :-1] - low], 2)
     gradients = np.pad(gradients, ((0, rows % 2), (0, columns % 2), (0, 0)))
     gradients = np.concatenate([gradients[phase // 2 :: 2, phase % 2 :: 2] for phase in range(4)], 2)
     context = np.concatenate([gradients >> h + 2, compand(gradients >> h + 1), compand(above >> h)], 2)
     state = block(weights, f"{name}.see_context", conv(weights, f"{name}.start", np.array([[condition]])), context)
-    state, bands = block(weights, f"{name}.deepen", state), np.zeros((rows, columns, 9), np.int64)
-    for number in range(5):
+    state = block(weights, f"{name}.deepen", state) if colours == 3 else state
+    bands, passes = np.zeros((rows, columns, 3 * colours), np.int64), 5 if colours == 3 else 2
+    for number in range(passes):
         places = np.array(
             [
-                (phase, 3 * band + colour)
-                for phase, band, colour in np.ndindex(4, 3, 3)
-                if [0, 2, 3, 1][phase ^ [0, 3, 2][band]] + (colour > 0) == number
+                (phase, colours * band + colour)
+                for phase, band, colour in np.ndindex(4, 3, colours)
+                if ([0, 2, 3, 1][phase ^ [0, 3, 2][band]] >> (colours == 1)) + (colour > 0) == number
             ]
         )
-        mean, s = np.split(conv(weights, f"{name}.predictors.{number}", state), 2, 2)
-        scale = np.minimum.reduce([4 * s - 32, 2 * s - 32, (s >> 1) + 64, (s >> 3) + 184]) + 64 * h
-        y, x, place = np.indices(mean.shape)
+        outputs = conv(weights, f"{name}.predictors.{number}", state).transpose(2, 0, 1)
+        mean, s = np.split(outputs, 2) if colours == 3 else (0 * outputs, outputs)
+        mean, scale = mean << h + 1, np.minimum.reduce([4 * s - 32, 2 * s - 32, (s >> 1) + 64, (s >> 3) + 184]) + 64 * h
+        place, y, x = np.indices(mean.shape)
         row, column, channel = 2 * y + places[place, 0] // 2, 2 * x + places[place, 0] % 2, places[place, 1]
-        inside, coded = (row < rows) & (column < columns), np.zeros_like(mean)
-        coded[inside] = differences(ans, weights, (3 * (scale[inside] + 256) >> 5).clip(0, 63))
-        samples = ((mean << h + 1) + coded) * inside
+        inside, coded, step = (row < rows) & (column < columns), np.zeros_like(mean), 64
+        if f"{name}.steppers.{number}.weight" in weights:
+            o = conv(weights, f"{name}.steppers.{number}", state).transpose(2, 0, 1).clip(-128, 128)
+            scale, step = scale - o, np.maximum.reduce([(o >> 2) + 48, (o >> 1) + 64, o + 64, 2 * o])
+        own_mean, scale = mean[inside], scale[inside]
+        used, scale = correct((row[inside], column[inside], channel[inside]), own_mean, scale)
+        coded[inside] = differences(ans, codebook, (3 * (scale + 256) >> 5).clip(0, 63))
+        coded = np.sign(coded) * (np.abs(coded) * step >> 6)
+        coded[inside] += used - own_mean
+        samples = (mean + coded) * inside
         bands[row[inside], column[inside], channel[inside]] = samples[inside]
-        if number < 4:
-            news = np.concatenate([samples >> h + 1, compand(coded >> h)], 2)
+        if number < passes - 1:
+            news = np.concatenate([samples >> h + 1, compand(coded >> h)]).transpose(1, 2, 0)
             state = block(weights, f"{name}.updates.{number}", state, news)
     return bands
 
 
-def trellis_latents(path, quality, payload, width, height, tile=512):
-    weights, ans = load_file(path), Ans(payload[3:])
-    low = np.stack([low_band(ans, weights, -(-height // 64), -(-width // 64)) for _ in range(3)], 2)
-    details = np.zeros((-(-height // 128), -(-width // 128), 9), np.int64)
+def uncorrected(level, top, left):
+    return lambda where, mean, scale: (mean, scale)
+
+
+def levels(ans, weights, codebook, quality, width, height, tile, correction=uncorrected, predicted=(None,) * 3, last=0):
+    """Each level's low band and details, the finest first. Levels below `last` have no details."""
+    low = np.stack([low_band(ans, codebook, -(-height // 64), -(-width // 64), one) for one in predicted], 2)
+    details, found = np.zeros((-(-height // 128), -(-width // 128), 9), np.int64), []
+    is_base = "coder.priors.2.start.weight" in weights
     for level in range(5, -1, -1):
         rows, columns = -(-height // 2 ** (level + 1)), -(-width // 2 ** (level + 1))
+        if is_base and level == 0:
+            low, details = low[..., :1], details[..., ::3]
         if level < 5:
             low = inverse_wavelet(low, details)[:rows, :columns].clip(-(2**23), 2**23)
         condition = quality_condition(quality) + [64 * (level == other) for other in range(6)]
-        above, details = details, np.zeros((rows, columns, 9), np.int64)
-        for y, x in itertools.product(range(0, rows, tile), range(0, columns, tile)):
+        above, details = details, np.zeros((rows, columns, details.shape[2]), np.int64)
+        for y, x in itertools.product(range(0, rows * (level >= last), tile), range(0, columns, tile)):
             part, half = np.s_[y : y + tile, x : x + tile], np.s_[y // 2 : (y + tile) // 2, x // 2 : (x + tile) // 2]
-            name = f"coder.priors.{min(level, 1)}"
-            details[part] = level_bands(ans, weights, name, low[part], above[half], condition, max(0, level - 2))
+            name, h, correct = f"coder.priors.{min(level, 1 + is_base)}", max(0, level - 2), correction(level, y, x)
+            details[part] = level_bands(ans, weights, codebook, name, low[part], above[half], condition, h, correct)
+        found.insert(0, (low, details))
     assert (ans.state, ans.words) == (0, [])
-    return low, details
+    return found
+
+
+def trellis_latents(path, quality, payload, width, height, tile=512):
+    weights = load_file(path)
+    codebook = Codebook(weights["coder.frequencies"], weights["coder.offsets"])
+    return levels(Ans(payload[3:]), weights, codebook, quality, width, height, tile)[0]
+
+
+def base_levels(path, quality, payload, width, height, tile=512):
+    weights, k = load_file(path), payload[0] & 15
+    codebook = Codebook(weights["coder.frequencies"], weights["coder.offsets"], 37, 8)
+    return levels(
+        Ans(payload[1:]), weights, codebook, quality, -(-width >> k), -(-height >> k), tile, last=payload[0] < 16
+    )
+
+
+def colour_matrix(code, ratio):
+    factor = 2 ** (768 + ratio)
+    for _ in range(6):
+        factor = math.isqrt(factor)
+    x, y, z = (16 * int(value) for value in np.frombuffer(code, np.int8))
+    w = math.isqrt(max(0, 2032**2 - x * x - y * y - z * z))
+    n, cross = w * w + x * x + y * y + z * z, np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
+    return (n * np.eye(3, dtype=np.int64) + 2 * w * cross + 2 * cross @ cross) * factor // n
+
+
+def turned(maps, matrix, runs):
+    """Rows x columns x runs x 3 colours."""
+    colours = maps.clip(-(2**23), 2**23).reshape(*maps.shape[:2], runs, -1)
+    return (colours @ matrix[:, : colours.shape[3]].T + 2048 >> 12).clip(-(2**23), 2**23)
+
+
+def refined_latents(paths, layers, width, height, tile=512):
+    """`paths` are those of the base, the picture and the refinement; `layers` is what `parse` gives."""
+    (base_quality, base_payload), (quality, payload), own = layers[8], layers[9], load_file(paths[2])
+    base, k = base_levels(paths[0], base_quality, base_payload, width, height, tile), base_payload[0] & 15
+    ratio = min((10667 + 6400 * k - 160 * base_quality + 154 * quality) // 100, 768)
+    matrix, turn = colour_matrix(payload[:3], ratio), colour_matrix(payload[:3], 0)
+
+    def correction(level, top, left):
+        if level < k:
+            return uncorrected(level, top, left)
+        known, size = turned(base[level - k][1], matrix, 3), compand(2 * turned(base[level - k][1], turn, 3))
+        padded = np.pad(size, ((1, 1), (1, 1), (0, 0), (0, 0)))
+        near = np.lib.stride_tricks.sliding_window_view(padded, (3, 3), (0, 1)).sum((4, 5))
+        facts = [ratio >> 1, base_quality, 64 * (level == k), 64 * (level == k + 1)]
+        name, h = f"correctors.{min(level, 1)}", max(0, level - 2)
+        start = conv(own, f"{name}.start", np.array([[[64 * (level == other) for other in range(6)] + facts]]))
+
+        def correct(where, mean, scale):
+            y, x, band, colour = where[0] + top, where[1] + left, where[2] // 3, where[2] % 3
+            if not len(y):
+                return mean, scale
+            b, applies = known[y, x, band, colour], (colour == 0) | (level > 0)
+            inputs = [compand(b - mean >> h), compand(b - mean >> h + 3), compand(mean >> h + 1), scale >> 1]
+            inputs += [
+                size[y, x, band, colour],
+                near[y, x, band, colour] >> 2,
+                near.sum(2)[y, x, colour] >> 4,
+                64 * colour,
+            ]
+            hidden = conv(own, f"{name}.enter", np.stack(inputs, 1)[None]) + start
+            t, g, s = conv(own, f"{name}.leave", conv(own, f"{name}.middle", hidden, rectify=True), rectify=True)[0].T
+            change = ((b - mean) * (t >> 2).clip(-128, 128) >> 6) + (b * (g >> 2).clip(-128, 128) >> 6)
+            return mean + change * applies, scale + s * applies
+
+        return correct
+
+    predicted = turned(base[5 - k][0], matrix, 1)[:, :, 0].transpose(2, 0, 1) if k < 5 else (None,) * 3
+    codebook = Codebook(own["tables.frequencies"], own["tables.offsets"])
+    return levels(Ans(payload[3:]), load_file(paths[1]), codebook, quality, width, height, tile, correction, predicted)[
+        0
+    ]

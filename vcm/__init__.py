@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from vcm.benchmark import bench
     from vcm.codec.decoder import Picture
     from vcm.codec.model import Model
+    from vcm.codec.region_sources import Regions
     from vcm.core.errors import StreamError, UsageError, VcmError, VcmWarning
     from vcm.core.function_network import FunctionNetwork
     from vcm.core.interfaces import Codec, DecodedFrame, FeatureShape, Network, PixelNetwork, TaskNetwork
@@ -37,6 +38,7 @@ _MODULES = {
     "vcm.benchmark": ("bench",),
     "vcm.codec.decoder": ("Picture",),
     "vcm.codec.model": ("Model",),
+    "vcm.codec.region_sources": ("Regions",),
     "vcm.evaluation.demo": ("run_demo",),
     "vcm.core.errors": ("StreamError", "UsageError", "VcmError", "VcmWarning"),
     "vcm.report.results": ("Results",),
@@ -63,6 +65,7 @@ __all__ = [
     "PixelNetwork",
     "Pixels",
     "Prediction",
+    "Regions",
     "Results",
     "Size",
     "StreamError",

@@ -15,19 +15,20 @@ from vcm.data.video.reader import Clip
 from vcm_anchors.grid import CONVERSION, QPS, SCALES, GridCodec, Qp, Scale
 
 if TYPE_CHECKING:
-    from vcm.codec.layers.post_filter import PostFilter
+    from vcm.codec.layers.post_filter import VvcFilter
 
 
-def _post_filter(paths: tuple[Path, ...]) -> "PostFilter":
+def _filter(purpose: str, paths: tuple[Path, ...]) -> "VvcFilter[Any]":
     from vcm.codec.model import Model  # Only a filter needs torch.
 
-    if post_filter := Model(paths).post_filter:
-        return post_filter
-    raise UsageError("vvc: the model has no post-filter; train one with the recipe post-filter, and give it as model=")
+    model, recipe = Model(paths), "post-filter" if purpose == "picture" else "machine-filter"
+    if found := model.post_filter if purpose == "picture" else model.machine_filter:
+        return found
+    raise UsageError(f"vvc: the model has no {recipe}; train one with the recipe {recipe}, and give it as model=")
 
 
 class Vvenc(GridCodec):
-    """`configuration` applies to clips. `filter` runs the post-filter of `model` on each decoded image."""
+    """`configuration` applies to clips. `filter` runs a filter of `model` on each decoded image."""
 
     def __init__(
         self,
@@ -36,10 +37,10 @@ class Vvenc(GridCodec):
         scale: tuple[Scale, ...] = SCALES,
         ffmpeg: str | None = None,
         configuration: Configuration = "low-delay",
-        filter: Literal["picture"] | None = None,
+        filter: Literal["picture", "machines"] | None = None,
         model: tuple[Path, ...] = (),
     ) -> None:
-        self._filter = _post_filter(model) if filter else None
+        self._filter = _filter(filter, model) if filter else None
         self._encoder, self._configuration = VvencEncoder(preset, ffmpeg), configuration
         self._set_grid(scale, qp)
 

@@ -98,7 +98,7 @@ class EfficientNetLite0(Classifier):
         part = self.module.get_submodule
         stages = list(part("blocks").children())
         self._front = nn.Sequential(part("conv_stem"), part("bn1"), *stages[:split])
-        self._last_stages = nn.Sequential(*stages[split:])
+        self._last_stages = {f"stage{number}": stage for number, stage in enumerate(stages[split:], split + 1)}
         self._head = nn.Sequential(part("conv_head"), part("bn2"), part("global_pool"), part("classifier"))
         self._name = f"stage{split}"
         self.feature_shapes = {self._name: FeatureShape(*_STAGE_SHAPES[split - 1])}
@@ -107,5 +107,8 @@ class EfficientNetLite0(Classifier):
         return {self._name: self._front(batch)}
 
     def tail(self, features: Features) -> Features:
-        last = self._last_stages(features[self._name])
-        return {"last": last, "logits": self._head(last)}
+        x, outputs = features[self._name], {}
+        for name, stage in self._last_stages.items():
+            x = outputs[name] = stage(x)
+        outputs.popitem()
+        return {**outputs, "last": x, "logits": self._head(x)}

@@ -22,10 +22,11 @@ NMS_OVERLAP = 0.65
 
 _CLASS_INDEX = {category: index for index, category in enumerate(COCO_CATEGORIES)}
 
-Split = Literal["neck", "backbone"]
+Split = Literal["neck", "backbone", "first"]
 _SPLIT_FEATURES = {
     "neck": {"backbone8": FeatureShape(64, 8), "lateral16": FeatureShape(64, 16), "lateral32": FeatureShape(128, 32)},
     "backbone": {"backbone8": FeatureShape(64, 8), "backbone16": FeatureShape(128, 16)},
+    "first": {"backbone4": FeatureShape(32, 4)},
 }
 
 
@@ -37,7 +38,7 @@ class Detections(NamedTuple):
 
 
 class YoloxNano(TaskNetwork):
-    """`split=neck` cuts after the neck's top-down path; `split=backbone` cuts after the stride-16 stage."""
+    """`split=neck` cuts after the neck's top-down path; `backbone` after stride 16, and `first` after stride 4."""
 
     task = "detection"
     categories = COCO_CATEGORIES
@@ -71,18 +72,25 @@ class YoloxNano(TaskNetwork):
         return torch.stack(rgb.unbind(1)[::-1], 3).permute(0, 3, 1, 2)  # BGR, and quicker than flip().
 
     def front(self, batch: Tensor) -> Features:
-        backbone8, backbone16 = self._yolox.backbone(batch)
+        backbone4 = self._yolox.first_stage(batch)
+        if self.split == "first":
+            return {"backbone4": backbone4}
+        backbone8, backbone16 = self._yolox.backbone(backbone4)
         if self.split == "backbone":
             return {"backbone8": backbone8, "backbone16": backbone16}
         lateral16, lateral32 = self._yolox.top_down(backbone16)
         return {"backbone8": backbone8, "lateral16": lateral16, "lateral32": lateral32}
 
     def tail(self, features: Features) -> Features:
-        if self.split == "backbone":
-            lateral16, lateral32 = self._yolox.top_down(features["backbone16"])
-        else:
+        outputs = {}
+        if self.split == "first":
+            backbone8, outputs["backbone16"] = self._yolox.backbone(features["backbone4"])
+            features = {"backbone8": backbone8, **outputs}
+        if self.split == "neck":
             lateral16, lateral32 = features["lateral16"], features["lateral32"]
-        outputs = {"backbone8": features["backbone8"], "lateral16": lateral16}
+        else:
+            lateral16, lateral32 = self._yolox.top_down(features["backbone16"])
+        outputs |= {"backbone8": features["backbone8"], "lateral16": lateral16}
         necks = self._yolox.bottom_up(features["backbone8"], lateral16, lateral32)
         for stride, neck, head in zip(STRIDES, necks, self._yolox.heads, strict=True):
             outputs[f"neck{stride}"], outputs[f"head{stride}"] = neck, head(neck)

@@ -107,12 +107,16 @@ class Yolox(nn.Module):
         names = zip(self.state_dict(), stored, strict=True)
         self.load_state_dict({ours: torch.from_numpy(np.array(arrays[theirs])) for ours, theirs in names})
 
-    def backbone(self, bgr: Tensor) -> tuple[Tensor, Tensor]:
-        """The backbone's outputs at strides 8 and 16."""
+    def first_stage(self, bgr: Tensor) -> Tensor:
+        """The backbone's output at stride 4."""
         batch, _, height, width = bgr.shape
         blocks = bgr.permute(0, 2, 3, 1).reshape(batch, height // 2, 2, width // 2, 2, 3)
         focused = torch.stack(blocks.unbind(2), 4).flatten(3).permute(0, 3, 1, 2)
-        backbone8 = self.stage8(self.stage4(self.stem(focused)))
+        return self.stage4(self.stem(focused))
+
+    def backbone(self, backbone4: Tensor) -> tuple[Tensor, Tensor]:
+        """The backbone's outputs at strides 8 and 16."""
+        backbone8 = self.stage8(backbone4)
         return backbone8, self.stage16(backbone8)
 
     def top_down(self, backbone16: Tensor) -> tuple[Tensor, Tensor]:

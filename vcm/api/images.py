@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import os
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import TYPE_CHECKING
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from vcm.codec.decoder import Picture
     from vcm.codec.encoder import PictureCodec
     from vcm.codec.model import Model
+    from vcm.codec.region_sources import Regions
 
 
 @cache
@@ -48,21 +50,33 @@ def encode(
     effort: int = 0,
     model: Model | None = None,
     sample_range: tuple[float, float] | None = None,
+    view: int | None = None,
+    regions: Regions | Iterable[Sequence[float]] | PathLike | None = None,
 ) -> bytes:
     """Code an image into a stream with the layers that `uses` need.
 
     `quality` (1 to 6, default 3) holds for every layer unless `picture_quality` is given. `bpp` chooses whichever
     qualities are not given, so that the whole stream has that rate. `effort` (0 to 10) trades time for fewer bits.
     `sample_range` gives the values of deep samples that become black and white.
+
+    The base halves a large image for as long as its long side stays at least `view` (default 640). With `regions`,
+    which is a `Regions` or the source of one, it spends its bits there.
     """
     pixels = as_pixels(image, sample_range)
-    from vcm.codec.encoder import encode_image
+    from vcm.codec.encoder import DEFAULT_VIEW, Attention, encode_image
+    from vcm.codec.region_sources import Regions
 
-    return encode_image(model or shipped_model(), pixels, uses, quality, bpp, picture_quality, picture_codec, effort)
+    model, boxes, attention = model or shipped_model(), None, None
+    if regions is not None:
+        source = regions if isinstance(regions, Regions) else Regions(regions, device=str(model.device))
+        boxes = source.boxes(pixels, os.path.abspath(image) if isinstance(image, str | os.PathLike) else None)
+    if view is not None or regions is not None:
+        attention = Attention(DEFAULT_VIEW if view is None else view, boxes)
+    return encode_image(model, pixels, uses, quality, bpp, picture_quality, picture_codec, effort, attention)
 
 
 def decode(stream: bytes | PathLike, *, model: Model | None = None) -> Picture:
-    """Decode the picture, or a preview if the stream has the objects layer but no picture layer."""
+    """Decode the picture. With no picture layer it is the base's, or else a preview from the objects layer."""
     with opened(stream) as data:
         parsed = Stream.from_bytes(data)
         from vcm.codec.decoder import decode_picture
@@ -73,7 +87,10 @@ def decode(stream: bytes | PathLike, *, model: Model | None = None) -> Picture:
 def infer(
     stream: bytes | PathLike, task: str, *, network: str | None = None, model: Model | None = None
 ) -> list[Prediction]:
-    """Run a task on a stream, with no pixels decoded. Predictions come best first; classification gives five."""
+    """Run a task on a stream. Predictions come best first; classification gives five.
+
+    It reads a feature layer if one fits, else the base through a head, else runs `network` on the base's picture.
+    """
     with opened(stream) as data:
         parsed = Stream.from_bytes(data)
         from vcm.codec.decoder import infer_stream

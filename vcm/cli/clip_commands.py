@@ -27,7 +27,7 @@ from vcm.system.progress import progress_bar
 
 T = TypeVar("T")
 
-_IMAGE_FLAGS = ("bpp", "effort")
+_IMAGE_FLAGS = ("bpp", "effort", "view", "regions")
 
 
 class Losses:

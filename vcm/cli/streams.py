@@ -69,8 +69,12 @@ def encode(arguments: Namespace) -> bool:
         raise UsageError(f"{output}: is a folder; give a file to hold the clip from an address")
     else:
         targets[source] = output
-    options = given(arguments, ("quality", "bpp", "picture_quality", "picture_codec", "effort", "sample_range"))
-    model = _model(arguments)
+    if arguments.classes and not arguments.regions:
+        raise UsageError("--classes chooses among regions, so it needs --regions")
+    keys = ("quality", "bpp", "picture_quality", "picture_codec", "effort", "sample_range", "view")
+    options, model = given(arguments, keys), _model(arguments)
+    if arguments.regions:
+        options["regions"] = vcm.Regions(arguments.regions, arguments.classes or (), arguments.device)
 
     def work(path: Path | str) -> bool:
         if clip_commands.is_clip(path, arguments):
@@ -91,7 +95,7 @@ def decode(arguments: Namespace) -> bool:
             return clip_commands.decode(path, target, arguments, model)
         picture = vcm.decode(path, model=model)
         write_image(targets[path], picture.pixels)
-        if picture.is_preview:
+        if picture.is_preview and "machines" not in vcm.info(path)["uses"]:
             complain(f"{path}: no picture layer, so {targets[path]} is a preview from the objects layer")
         return False
 
@@ -109,7 +113,7 @@ def _wanted_labels(arguments: Namespace, model: "vcm.Model | None", as_mot: bool
     from vcm.data.categories import category_ids
 
     spec = arguments.network or DEFAULT_NETWORKS.get(arguments.task, DEFAULT_NETWORKS["detection"])
-    network = (model or shipped_model()).network(spec)
+    network = (model or shipped_model()).any_network(spec)
     return {network.categories[number] for number in category_ids(arguments.classes.split(","), network)}
 
 

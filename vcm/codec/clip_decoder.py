@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from vcm.codec.entropy.fixed_point import UNIT
+from vcm.codec.entropy.integers import UNIT
 from vcm.codec.layers.temporal import Memory
 from vcm.codec.model import Model
 from vcm.codec.standard.vvc import decoder_limit, picture_at_source

@@ -10,7 +10,7 @@ from itertools import chain
 import torch
 
 from vcm.codec.blank import without_blank
-from vcm.codec.entropy.fixed_point import UNIT
+from vcm.codec.entropy.integers import UNIT
 from vcm.codec.layers.temporal import Memory
 from vcm.codec.model import Model
 from vcm.codec.standard.vvc import VvencEncoder, qp_of_quality

@@ -5,16 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from vcm.codec.entropy.level_prior import Forecast
 from vcm.codec.entropy.prior import Rounding
-from vcm.codec.layers import trellis_picture, wavelet
-from vcm.codec.layers.coefficients import BIT_PRICE, unflat
-from vcm.codec.layers.likelihood import Likelihood, quantise_pass
+from vcm.codec.layers import wavelet
 from vcm.codec.layers.machine_layer import MachineLayer
 from vcm.codec.layers.picture_layer import PictureLayer, pyramid, step_size
 from vcm.codec.layers.quality import quality_weights
-from vcm.codec.layers.trellis_picture import TrellisPicture
-from vcm.codec.layers.wavelet import Pyramid
 from vcm.core.errors import UsageError
 from vcm.core.interfaces import TaskNetwork
 from vcm.core.types import Features, Size
@@ -27,8 +22,6 @@ MAX_PICTURE_PIXELS = 2**22
 
 _TASK_STEP_SIZE = 0.11
 _PICTURE_STEP_SIZE = 0.04
-_TRELLIS_STEPS_PER_EFFORT = 4
-_TRELLIS_CAUTION = 2
 _DAMPING = 4.0
 _FIRST_SHARPNESS, _LAST_SHARPNESS = 3.0, 10.0
 
@@ -71,14 +64,14 @@ def optimise_for_task(
     return descend(layer.analyse(features, size, quality), cost, effort, _TASK_STEP_SIZE)
 
 
-def _check_picture_size(picture: Tensor) -> None:
+def check_picture_size(picture: Tensor) -> None:
     if picture[0, 0].numel() > MAX_PICTURE_PIXELS:
         raise UsageError(f"effort on the picture layer is limited to {MAX_PICTURE_PIXELS} pixels")
 
 
 def optimise_picture(layer: PictureLayer, picture: Tensor, prediction: Tensor, quality: float, effort: int) -> Tensor:
     """The picture to code in place of the real one: the one whose wavelet bands are the optimised latent."""
-    _check_picture_size(picture)
+    check_picture_size(picture)
     step, bit_price = step_size(quality).item(), float(layer.encoder.rate_weight)
 
     low, levels = pyramid(picture - prediction, quality)
@@ -97,55 +90,3 @@ def optimise_picture(layer: PictureLayer, picture: Tensor, prediction: Tensor, q
         return ((decoded - picture) / step).square().sum() + bit_price * bits.sum()
 
     return picture_of(descend(torch.cat([level.flatten() for level in levels]), cost, effort, _PICTURE_STEP_SIZE))
-
-
-def _side_effects(
-    layer: TrellisPicture, picture: Tensor, source: Pyramid, rotation: Tensor, quality: float
-) -> list[Tensor]:
-    """For each quantised detail, the gradient of what the quantiser cannot see, in bits.
-
-    That is its worth as context for later details, and how the restored picture's error differs from its own.
-    """
-    details = [level.detach().to(layer.device).requires_grad_() for level in source.details]
-    source = Pyramid([low.to(layer.device) for low in source.lows], details, source.size)
-    codebook, likelihood, costs = layer.coder.magnitudes.codebook, Likelihood().to(layer.device), []
-
-    def quantise(forecast: Forecast, target: Tensor | None) -> Tensor:
-        assert target is not None
-        residual = target.detach() - forecast.mean
-        values = (
-            unflat(codebook.values(quantise_pass(codebook, residual, forecast)), forecast) + target - target.detach()
-        )
-        costs.append(
-            likelihood.of_pass(residual, forecast).sum() - (values - residual.detach()).square().sum() / BIT_PRICE
-        )
-        return values
-
-    with torch.enable_grad():
-        decoded = layer.reconstruct(layer.coder(quantise, source, quality), rotation, source.size, quality)
-        error = ((decoded - picture.to(decoded)) / trellis_picture.step_size(quality).item()).square().sum()
-        return [gradient.cpu() for gradient in torch.autograd.grad(error / BIT_PRICE + sum(costs), details)]
-
-
-def optimise_trellis_picture(layer: TrellisPicture, picture: Tensor, quality: float, effort: int) -> bytes:
-    """Shift the details that the quantiser aims at against their side effects. Gives the better payload.
-
-    Any shift changes the trellis's whole path, so one gradient is mostly noise, and many are averaged.
-    """
-    _check_picture_size(picture)
-    source, rotation = trellis_picture.analyse(picture, quality)
-    shifted, gradients = source, [torch.zeros_like(level) for level in source.details]
-    for count in range(1, effort * _TRELLIS_STEPS_PER_EFFORT + 1):
-        effects = _side_effects(layer, picture, shifted, rotation, quality)
-        for mean, effect, now, original in zip(gradients, effects, shifted.details, source.details, strict=True):
-            mean.lerp_(effect - 2 * (now - original) / BIT_PRICE, 1 / (count + _TRELLIS_CAUTION))
-        details = [
-            level - (BIT_PRICE / 2 * mean).clamp(-1, 1) for level, mean in zip(source.details, gradients, strict=True)
-        ]
-        shifted = source._replace(details=details)
-
-    def cost(payload: bytes) -> float:
-        error = (layer.decompress(payload, source.size, quality).cpu() - picture) / trellis_picture.step_size(quality)
-        return error.square().sum().item() + BIT_PRICE * 8 * len(payload)
-
-    return min((layer.compress(pyramid, rotation, quality) for pyramid in (source, shifted)), key=cost)

@@ -10,20 +10,25 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from vcm.codec.layers.base import BaseLayer
+from vcm.codec.layers.base_coder import BaseLatent
+from vcm.codec.layers.base_head import BaseHead
 from vcm.codec.layers.head import Head
+from vcm.codec.layers.machine_filter import MachineFilter
 from vcm.codec.layers.machine_layer import MachineLayer
 from vcm.codec.layers.part import Part
 from vcm.codec.layers.picture_layer import PictureLayer
 from vcm.codec.layers.post_filter import PostFilter
 from vcm.codec.layers.preview import Preview, enlarge
+from vcm.codec.layers.refinement import Refinement
 from vcm.codec.layers.temporal import TemporalLayer
-from vcm.codec.layers.trellis_picture import TrellisPicture
+from vcm.codec.layers.trellis_picture import Knowledge, TrellisPicture
 from vcm.codec.stream.container import Kind, Layer, Stream
 from vcm.codec.tuned_encoder import apply_tuned_encoder
 from vcm.core.errors import StreamError, VcmError
-from vcm.core.interfaces import TaskNetwork
+from vcm.core.interfaces import Network, TaskNetwork
 from vcm.core.options import parse_spec
-from vcm.core.registry import DEFAULT_NETWORKS, make_split_network
+from vcm.core.registry import DEFAULT_NETWORKS, make_network, splittable
 from vcm.core.tensors import checked_device
 from vcm.core.types import Pixels, Size
 from vcm.data.images import size_of
@@ -33,7 +38,13 @@ from vcm.weights import SHIPPED, Shipped
 
 AnyPart = TypeVar("AnyPart", bound=Part[Any])
 _PART_CLASSES: dict[str, type[Part[Any]]] = {
-    cls.kind: cls for cls in (MachineLayer, Preview, PictureLayer, TrellisPicture, PostFilter, Head, TemporalLayer)
+    cls.kind: cls
+    for family in (
+        (BaseLayer, Refinement, BaseHead),
+        (MachineLayer, Head, Preview, TemporalLayer),
+        (PictureLayer, TrellisPicture, PostFilter, MachineFilter),
+    )
+    for cls in family
 }
 
 
@@ -72,9 +83,9 @@ class Model:
         listed = [paths] if isinstance(paths, str | OsPathLike) else list(paths or [])
         self._own_parts = [part.to(self.device) for path in listed for part in _load_parts(Path(path))]
         self._shipped: dict[Shipped, Part[Any]] = {}
-        self._networks: dict[str, TaskNetwork] = {}
+        self._networks: dict[str, Network] = {}
         if encoder is not None:
-            tuned = apply_tuned_encoder(encoder, self._machine_layer_with_id)
+            tuned = apply_tuned_encoder(encoder, self._tunable_with_id)
             if tuned not in self._own_parts:  # It may belong to a generation that new streams no longer use.
                 self._own_parts.append(tuned)
 
@@ -104,10 +115,10 @@ class Model:
             )
         return part
 
-    def _machine_layer_with_id(self, decoder_id: str) -> MachineLayer | None:
+    def _tunable_with_id(self, decoder_id: str) -> MachineLayer | BaseLayer | None:
         own = (part for part in self._own_parts if part.decoder_id.hex() == decoder_id)
         shipped = (self._load(row) for row in SHIPPED if row.decoder_id == decoder_id)
-        return next((part for part in chain(own, shipped) if isinstance(part, MachineLayer)), None)
+        return next((part for part in chain(own, shipped) if isinstance(part, MachineLayer | BaseLayer)), None)
 
     def machine_layers(self, kind: Kind) -> list[MachineLayer]:
         return list(self._parts(MachineLayer, kind.label))
@@ -124,7 +135,41 @@ class Model:
 
     @property
     def heads(self) -> list[Head]:
-        return list(self._parts(Head, "head"))
+        """On feature layers. None is shipped."""
+        return [part for part in self._own_parts if isinstance(part, Head)]
+
+    @property
+    def base(self) -> BaseLayer | None:
+        return next(self._parts(BaseLayer, "base"), None)
+
+    def need_base(self) -> BaseLayer:
+        if self.base is None:
+            raise VcmError("the model has no base layer; train one with the recipe base")
+        return self.base
+
+    def base_heads(self, base_id: bytes) -> Iterator[BaseHead]:
+        return self._parts(BaseHead, "head", self._decoder(BaseLayer, "base", base_id))
+
+    def read_base(self, stream: Stream) -> tuple[BaseLayer, BaseLatent]:
+        coded = stream.need(Kind.BASE)
+        base = self._decoder(BaseLayer, "base", coded.decoder_id)
+        return base, base.exact.decode(coded.payload, stream.size, coded.quality)
+
+    @cached_property
+    def refinement(self) -> Refinement | None:
+        """The first that fits the base and the picture layer in use."""
+        if self.base is None or not isinstance(self.picture, TrellisPicture):
+            return None
+        wanted = self.base.coder_id, self.picture.decoder_id.hex()
+        parts = self._parts(Refinement, "refinement")
+        return next((part for part in parts if (part.design.base, part.design.picture) == wanted), None)
+
+    def refinement_decoder(self, stream: Stream, coded: Layer) -> tuple[TrellisPicture, Knowledge]:
+        refinement, (base, latent) = self._decoder(Refinement, "refinement", coded.decoder_id), self.read_base(stream)
+        if refinement.design.base != base.coder_id:
+            raise StreamError(f"the refinement {coded.decoder_id.hex()} belongs to another base")
+        picture = self._decoder(TrellisPicture, "picture", bytes.fromhex(refinement.design.picture))
+        return picture, refinement.given(latent, coded.quality)
 
     def preview_of(self, objects: MachineLayer) -> Preview:
         for preview in self._parts(Preview, "preview", objects):
@@ -166,13 +211,20 @@ class Model:
     def post_filter(self) -> PostFilter | None:
         return next(self._parts(PostFilter, "post-filter"), None)
 
+    @property
+    def machine_filter(self) -> MachineFilter | None:
+        return next(self._parts(MachineFilter, "machine-filter"), None)
+
     def post_filter_with_id(self, decoder_id: bytes) -> PostFilter:
         return self._decoder(PostFilter, "post-filter", decoder_id)
 
-    def network(self, spec: str) -> TaskNetwork:
+    def any_network(self, spec: str) -> Network:
         if spec not in self._networks:
-            self._networks[spec] = make_split_network(spec, str(self.device))
+            self._networks[spec] = make_network(spec, str(self.device))
         return self._networks[spec]
+
+    def network(self, spec: str) -> TaskNetwork:
+        return splittable(self.any_network(spec), spec)
 
     def read_latent(self, stream: Stream, coded: Layer) -> tuple[MachineLayer, Tensor]:
         """Entropy-decode a machine layer."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from vcm.codec.layers.base import BaseLayer
 from vcm.codec.layers.machine_layer import MachineLayer
 from vcm.codec.layers.part import check_description
 from vcm.core.errors import VcmError
@@ -13,13 +14,15 @@ from vcm.system.weight_files import load_tensors, save_tensors
 KIND = "encoder"
 FORMAT = 1
 
+Tunable = MachineLayer | BaseLayer
 
-def save_tuned_encoder(path: PathLike, layer: MachineLayer, purpose: Mapping[str, Any]) -> None:
+
+def save_tuned_encoder(path: PathLike, layer: Tunable, purpose: Mapping[str, Any]) -> None:
     description = {"kind": KIND, "format": FORMAT, "decoder_id": layer.decoder_id.hex(), "purpose": dict(purpose)}
     save_tensors(path, halved(layer.encoder.state_dict()), description)
 
 
-def apply_tuned_encoder(path: PathLike, layer_with_id: Callable[[str], MachineLayer | None]) -> MachineLayer:
+def apply_tuned_encoder(path: PathLike, layer_with_id: Callable[[str], Tunable | None]) -> Tunable:
     tensors, description = load_tensors(path)
     check_description(path, description, KIND, FORMAT)
     layer = layer_with_id(str(description.get("decoder_id")))

@@ -35,7 +35,7 @@ def names(kind: str) -> list[str]:
 
 
 def lookup(kind: str, name: str) -> Any:
-    """Import the class of a `codec`, `network`, `tracker` or `recipe`."""
+    """Import the class of a `codec`, `network`, `teacher`, `tracker` or `recipe`."""
     if name not in _registered(kind):
         raise UsageError(unknown(kind, name, names(kind)))
     return _registered(kind)[name].load()
@@ -59,7 +59,10 @@ def make_network(spec: str, device: str = "cpu") -> Network:
 
 def make_split_network(spec: str, device: str = "cpu") -> TaskNetwork:
     """For work that needs a network's features or gradients."""
-    network = make_network(spec, device)
+    return splittable(make_network(spec, device), spec)
+
+
+def splittable(network: Network, spec: str) -> TaskNetwork:
     if not isinstance(network, TaskNetwork):
         raise UsageError(f"{spec}: this network cannot be split or differentiated; it can only judge pictures")
     return network

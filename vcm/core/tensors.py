@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from vcm.core.arrays import COUNTED_MULTIPLY_ADDS
 from vcm.core.errors import UsageError
 from vcm.core.types import Features, Pixels
 
@@ -27,9 +28,13 @@ def count_multiply_adds(run: Callable[[], object]) -> int:
     """Count those of convolutions and matrix products, as papers do."""
     from torch.utils.flop_counter import FlopCounterMode
 
-    with torch.no_grad(), FlopCounterMode(display=False) as counter:
-        run()
-    return counter.get_total_flops() // 2
+    token = COUNTED_MULTIPLY_ADDS.set(under_numpy := list[int]())
+    try:
+        with torch.no_grad(), FlopCounterMode(display=False) as counter:
+            run()
+    finally:
+        COUNTED_MULTIPLY_ADDS.reset(token)
+    return counter.get_total_flops() // 2 + sum(under_numpy)
 
 
 def to_batch(image: Pixels) -> Tensor:
@@ -65,3 +70,8 @@ def freeze(module: nn.Module) -> None:
 def halved(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Our own weights are stored as float16."""
     return {name: value.half() if value.is_floating_point() else value for name, value in tensors.items()}
+
+
+def arrays_of(module: nn.Module) -> dict[str, np.ndarray]:
+    """Its weights, for code that runs under NumPy."""
+    return {name: value.cpu().numpy() for name, value in module.state_dict().items()}

@@ -1,49 +1,35 @@
 """Our own codec behind the codec interface, so that it is measured exactly as the anchors are."""
 
-import io
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, PositiveInt
 
 from vcm import __version__
-from vcm.codec.clip_decoder import ObjectsDecoder
-from vcm.codec.clip_encoder import ClipPlan, encode_frames
-from vcm.codec.decoder import Route, decode_features, decode_picture
 from vcm.codec.effort import MAX_EFFORT
-from vcm.codec.encoder import ImageEncoder, PictureCodec
-from vcm.codec.layers.head import Head
-from vcm.codec.layers.machine_layer import MachineLayer
-from vcm.codec.layers.part import Part
+from vcm.codec.encoder import DEFAULT_VIEW, PictureCodec
 from vcm.codec.model import Model
-from vcm.codec.standard.vvc import VvencEncoder
-from vcm.codec.stream.clip_container import DEFAULT_INTRA_PERIOD, MAX_FRAME_STEP, MAX_INTRA_PERIOD, ClipReader, Loss
-from vcm.codec.stream.container import Kind, Stream, stored_quality
-from vcm.codec.stream.uses import MACHINE_USES
-from vcm.core.errors import StreamError, UsageError
+from vcm.codec.region_sources import Regions
+from vcm.codec.stream.clip_container import DEFAULT_INTRA_PERIOD, MAX_FRAME_STEP, MAX_INTRA_PERIOD
+from vcm.core.errors import UsageError
 from vcm.core.interfaces import Codec, Compute, DecodedFrame, Network, TaskNetwork
-from vcm.core.tensors import count_multiply_adds, tensor_digest
-from vcm.core.types import Features, Pixels, Point
+from vcm.core.tensors import count_multiply_adds
+from vcm.core.types import Decoded, Pixels, Point
 from vcm.data.images import size_of
 from vcm.data.video.reader import Clip
+from vcm.evaluation.learned_layers import BaseHeads, BasePicture, FeatureLayer, FullPicture, Way, feature_layer_for
 
 Quality = Annotated[float, Field(ge=1, le=6)]
 
 
-def _describe(part: Part[Any]) -> dict[str, str]:
-    return {"decoder_id": part.decoder_id.hex(), "weights": tensor_digest(part.stored_tensors())}
-
-
-def _refuse(loss: Loss) -> None:
-    raise StreamError(str(loss))
-
-
 class LearnedCodec(Codec):
-    """Streams hold just the layers that the task needs. For pictures, the objects layer is at `objects_quality`.
+    """Streams hold just the layers that the task needs.
 
-    A network reads a feature layer, or with `layer=picture`, or if it cannot be split, the decoded picture.
-    `intra_period` and `frame_step` apply to clips.
+    `layer` says what a network reads: its feature layer, the `base`'s picture, the base through a `head`, or the
+    `picture` for people. By default it reads a feature layer if one fits, and else the base. Under a picture, the base
+    is at `base_quality` or the picture's own, and an objects layer is at `objects_quality`. `view`, `regions` and
+    `classes` apply to the base, and `intra_period` and `frame_step` to clips.
     """
 
     def __init__(
@@ -57,101 +43,85 @@ class LearnedCodec(Codec):
         device: str = "cpu",
         intra_period: Annotated[int, Field(ge=1, le=MAX_INTRA_PERIOD)] = DEFAULT_INTRA_PERIOD,
         frame_step: tuple[Annotated[int, Field(ge=1, le=MAX_FRAME_STEP)], ...] = (1,),
-        layer: Literal["features", "picture"] | None = None,
+        layer: Literal["features", "base", "head", "picture"] | None = None,
+        base_quality: Quality | None = None,
+        view: PositiveInt | None = None,
+        regions: str | None = None,
+        classes: tuple[str, ...] = (),
     ) -> None:
+        if (regions or view) and layer not in ("base", "head"):
+            raise UsageError("vcm: regions and view need layer=base or layer=head")
+        if classes and not regions:
+            raise UsageError("vcm: classes chooses among regions, so it needs regions")
+        if base_quality and objects_quality:
+            raise UsageError("vcm: the layers under a picture have one quality; give base_quality or objects_quality")
         self._intra_period, self._frame_steps, self._wanted = intra_period, frame_step, layer
-        self._model = Model(model, encoder, device)
-        self._qualities, self._picture, self._objects_quality, self._effort = quality, picture, objects_quality, effort
-        self._network: TaskNetwork | None = None
-        self._head: Head | None = None
+        self._model, self._qualities, self._effort = Model(model, encoder, device), quality, effort
+        self._view, self._regions = view or DEFAULT_VIEW, Regions(regions, classes, device) if regions else None
+        self._way: Way = FullPicture(self._model, picture, effort, objects_quality, base_quality)
+        self._network: Network | None = None
 
     def prepare(self, task: str, network: Network | None) -> None:
-        self._task = task
-        if network is None or self._wanted == "picture" or not (self._wanted or isinstance(network, TaskNetwork)):
+        self._network, model, wanted = network, self._model, self._wanted
+        if wanted == "picture" or (network is None and wanted != "base"):
             return
-        if not isinstance(network, TaskNetwork):
+        if wanted in (None, "features") and isinstance(network, TaskNetwork):
+            if found := feature_layer_for(model, task, network):
+                self._way, self.codes_features = FeatureLayer(model, *found, task, network, self._effort), True
+                return
+            if wanted or not model.base:
+                raise UsageError(
+                    "vcm: no layer or head of the model fits this network; give one as model=, or use layer=picture"
+                )
+        if wanted == "features":
             raise UsageError("vcm: this network reads only pictures, so it has no feature layer")
-        self._network, self.codes_features = network, True
-        shapes = dict(network.feature_shapes)
-        layers = {layer.decoder_id.hex(): layer for kind in Kind for layer in self._model.machine_layers(kind)}
-        heads = [head for head in self._model.heads if head.design.features == shapes and head.design.layer in layers]
-        self._head = heads[0] if heads else None
-        kinds = [Kind.CUSTOM, *([MACHINE_USES[task]] if task in MACHINE_USES else [])]
-        fitting = [
-            layer for kind in kinds for layer in self._model.machine_layers(kind) if layer.design.features == shapes
-        ]
-        if not heads and not fitting:
-            raise UsageError(
-                "vcm: no layer or head of the model fits this network; give one as model=, or use layer=picture"
-            )
-        self._layer: MachineLayer = layers[heads[0].design.layer] if heads else fitting[0]
+        if wanted == "head" and network:
+            self._way = BaseHeads(model, self._view, self._regions, task, network)
+        elif wanted or model.base:
+            self._way = BasePicture(model, self._view, self._regions)
 
     def points(self) -> list[Point]:
         steps = [{"frame_step": step} for step in self._frame_steps] if self._frame_steps != (1,) else [{}]
         return [{"quality": float(quality), **step} for step in steps for quality in self._qualities]
 
     def identity(self) -> dict[str, Any]:
-        identity: dict[str, Any] = {"vcm": __version__, "effort": self._effort}
-        parts: dict[str, Part[Any]] = {}
-        if self._network is not None:
-            parts = {"layer": self._layer, **({"head": self._head} if self._head else {})}
-            identity["front"] = self._model.network(self._layer.design.network).identity()
-            if self._effort:
-                identity["effort_for"] = self._network.identity()
-        else:
-            identity |= {"picture_codec": self._picture, "objects_quality": self._objects_quality}
-            parts = {"objects": self._model.objects}
-            if self._picture == "vvc":
-                identity |= VvencEncoder().versions()
-                parts |= {"post_filter": self._model.post_filter} if self._model.post_filter else {}
-            else:
-                parts["picture"] = self._model.picture
-        for name, part in parts.items():
-            identity[name] = _describe(part)
-        return identity
+        return {"vcm": __version__, **self._way.identity()}
+
+    def decoder_identity(self) -> dict[str, Any]:
+        return self._way.decoder_identity()
 
     def encode(self, image: Pixels, point: Point) -> bytes:
-        encoder, quality = ImageEncoder(self._model, image, self._effort, self._task), float(point["quality"])
-        if self._network is not None:
-            return encoder.stream([self._layer], quality)
-        layers = [self._model.objects] if self._objects_quality else []
-        return encoder.stream(layers, self._objects_quality or 1.0, self._picture, quality)
+        return self._way.encode(image, float(point["quality"]))
 
-    def decode(self, data: bytes) -> Pixels | Features:
-        stream = Stream.from_bytes(data)
-        if self._network is None:
-            return decode_picture(self._model, stream).pixels
-        route = Route(stream.layers[0], self._head, self._layer.design.network)
-        return decode_features(self._model, stream, route, self._network)
+    def decode(self, data: bytes) -> Decoded:
+        return self._way.decode(data)
+
+    def _of_clips(self) -> FeatureLayer:
+        if not isinstance(self._way, FeatureLayer):
+            raise UsageError("vcm: clips are measured through the objects layer, so they need its network")
+        return self._way
 
     def clip_identity(self) -> dict[str, Any]:
-        if self._network is None:
-            raise UsageError("vcm: clips are measured through the objects layer, so they need its network")
-        if self._layer is not self._model.objects or self._head or self._effort:
-            raise UsageError("vcm: clips are coded with the objects layer, and with no head or effort")
-        identity = {**self.identity(), "intra_period": self._intra_period}
-        if self._intra_period > 1 or max(self._frame_steps) > 1:
-            identity["temporal"] = _describe(self._model.temporal_of(self._layer))
-        return identity
+        is_predicted = self._intra_period > 1 or max(self._frame_steps) > 1
+        return {**self.identity(), "intra_period": self._intra_period, **self._of_clips().clip_identity(is_predicted)}
 
     def encode_clip(self, clip: Clip, point: Point) -> bytes:
-        quality, step = stored_quality(float(point["quality"])), int(point.get("frame_step", 1))
-        packets = encode_frames(
-            self._model, clip.frames(), clip.rate, ClipPlan(quality, None, self._intra_period, step)
-        )
-        return b"".join(packet.to_bytes() for packet in packets)
+        quality, step = float(point["quality"]), int(point.get("frame_step", 1))
+        return self._of_clips().encode_clip(clip, quality, self._intra_period, step)
 
     def decode_clip(self, data: bytes) -> Iterator[DecodedFrame]:
-        assert self._network is not None
-        return ObjectsDecoder(self._model, ClipReader(io.BytesIO(data))).features(self._network, _refuse)
+        return self._of_clips().decode_clip(data)
 
     def compute(self, image: Pixels) -> Compute | None:
-        if self._network is None and self._picture == "vvc":
+        if not self._way.can_be_counted:
             return None
         streams: list[bytes] = []
         encoder = count_multiply_adds(lambda: streams.append(self.encode(image, self.points()[0])))
-        decoded: list[Pixels | Features] = []
+        decoded: list[Decoded] = []
         decoder = count_multiply_adds(lambda: decoded.append(self.decode(streams[0])))
         if (network := self._network) is not None:
-            decoder += count_multiply_adds(lambda: network.predict(decoded[0], size_of(image)))
+            if isinstance(decoded[0], dict):
+                decoder += count_multiply_adds(lambda: network.predict(decoded[0], size_of(image)))
+            elif not isinstance(decoded[0], list):
+                decoder += network.multiply_adds(image) or 0
         return Compute(encoder, decoder)

@@ -14,6 +14,7 @@ from typing import Any
 
 import loky
 import torch
+from threadpoolctl import threadpool_limits
 
 from vcm.core.errors import VcmError
 from vcm.evaluation.cache import Cache
@@ -33,7 +34,8 @@ def one_thread() -> Iterator[None]:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        yield
+        with threadpool_limits(1, "blas"):
+            yield
     finally:
         torch.set_num_threads(threads)
 

@@ -17,8 +17,12 @@ from vcm.codec.entropy.codebook import (
     Codebook,
     Quantised,
 )
+from vcm.codec.entropy.level_walk import Forecast
+from vcm.codec.layers.pyramid_walk import BIT_PRICE
 
 _SHAPE = (TABLE_COUNT, 2, ALPHABET)
+_COUNTS_KEPT = (0.9, 0.995)
+"""At the start, when the priors change quickly, and from a twentieth of the schedule on."""
 _PSEUDO_COUNT = 200
 _OFFSET_PSEUDO_COUNT = 50
 
@@ -53,6 +57,16 @@ class CodebookFitting(nn.Module):
         errors = np.nan_to_num(np.abs(residuals.take(coded)) - some.nominal).clip(-2, 2)
         self.counts += torch.from_numpy(counts).to(self.counts)
         self.errors += torch.from_numpy(np.bincount(some.cells, errors, counts.size).reshape(_SHAPE)).to(self.errors)
+
+    def quantise(self, codebook: Codebook, residual: Tensor, forecast: Forecast) -> tuple[Tensor, Quantised]:
+        """Quantise a pass for real, under a prior that runs in floating point, and count the symbols."""
+        residuals = forecast.flat(residual)
+        quantised = codebook.quantise(residuals, forecast.tables(exact=False), BIT_PRICE)
+        self.observe(residuals, quantised)
+        return forecast.shaped(codebook.values(quantised)), quantised
+
+    def fade_at(self, progress: float) -> None:
+        self.fade(float(np.interp(progress, (0, 0.05), _COUNTS_KEPT)))
 
     def fade(self, kept: float) -> None:
         self.counts *= kept

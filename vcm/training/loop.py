@@ -18,12 +18,11 @@ from torch import Tensor, distributed, nn
 from tqdm import tqdm
 
 from vcm.core.errors import VcmError
-from vcm.core.tensors import halved
 from vcm.system.files import make_folder, write_atomically
 from vcm.system.progress import progress_bar
-from vcm.system.weight_files import load_tensors, save_tensors
 from vcm.training.optimiser import Optimiser
 from vcm.training.recipe import Recipe
+from vcm.training.snapshots import load_snapshot, save_snapshot
 
 _BATCHES_PER_DRAW = 8
 _CHECKPOINT_SECONDS = 60
@@ -36,6 +35,8 @@ class History:
     step: int = 0
     seconds: float = 0.0
     validations: list[dict[str, float]] = field(default_factory=list)
+    core_seconds: float = 0.0
+    """The processor time of the first process, which other jobs on the machine do not inflate."""
 
 
 class _Objective(nn.Module):
@@ -113,6 +114,7 @@ class Trainer:
         if distributed.is_initialized():
             objective = nn.parallel.DistributedDataParallel(objective, find_unused_parameters=True)
         began, saved_at = time.monotonic() - history.seconds, time.monotonic()
+        began_on_cores = time.process_time() - history.core_seconds
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
         show, title = rank == 0 and self._show_progress, self._settings.output.stem
         with progress_bar(title, 1.0, show, initial=self._progress(), bar_format=layout) as bar:
@@ -127,6 +129,7 @@ class Trainer:
                 self._optimiser.step(progress, self._caution())
                 history.step += 1
                 history.seconds = time.monotonic() - began
+                history.core_seconds = time.process_time() - began_on_cores
                 bar.set_postfix_str(f"step {history.step}, loss {loss.item():.3f}", refresh=False)
                 bar.update(max(0.0, progress - bar.n))
                 if rank == 0 and history.step % self._settings.validate_every == 0 and self._progress() < 1:
@@ -175,19 +178,15 @@ class Trainer:
                 raise VcmError(f"{path}: made with a different {key}; delete it or change the {named_by}")
 
     def _save_snapshot(self) -> None:
-        """Without the optimiser's state and at half precision, so about a fifth of a checkpoint's size."""
         if self._settings.snapshot:
-            module = self._recipe.module
-            facts = {"kind": "snapshot", "settings": self._decisive_settings(), "history": asdict(self._history)}
-            save_tensors(self._settings.snapshot, module.state_dict() | halved(dict(module.named_parameters())), facts)
+            facts = {"settings": self._decisive_settings(), "history": asdict(self._history)}
+            save_snapshot(self._settings.snapshot, self._recipe.module, facts)
 
     def _read_snapshot(self) -> dict[str, Any] | None:
         path = self._settings.snapshot
         if path is None or not path.exists():
             return None
-        weights, facts = load_tensors(path)
-        if facts.get("kind") != "snapshot":
-            raise VcmError(f"{path}: holds {facts.get('kind')} weights, not a snapshot of a run")
+        weights, facts = load_snapshot(path)
         self._check_settings(path, facts["settings"], "key snapshot")
         return {"weights": weights, "history": facts["history"]}
 

@@ -83,6 +83,11 @@ class Recipe(ABC, Generic[Sample]):
     notes: Sequence[str] = ()
     """What the user should know of the data, shown before training."""
 
+    @classmethod
+    def build(cls, settings: Any) -> "Recipe[Any]":
+        """A recipe may hand some of its settings to another class."""
+        return cls(settings)  # type: ignore[call-arg]
+
     def initialise(self) -> None:
         """Set starting weights from the data. Not called on resume."""
 

@@ -36,7 +36,8 @@ def train(config: PathLike, *, progress: bool = True, **overrides: Any) -> Train
     if name not in names("recipe"):
         raise VcmError(f"{config}: {unknown('recipe', name, names('recipe'))}")
     recipe_class = lookup("recipe", name)
-    return run_recipe(recipe_class, load_settings(recipe_class.settings_class, config, overrides), progress)
+    build = getattr(recipe_class, "build", recipe_class)
+    return run_recipe(build, load_settings(recipe_class.settings_class, config, overrides), progress)
 
 
 def run_recipe(recipe_class: Callable[[Any], Recipe[Any]], settings: TrainingSettings, progress: bool) -> Trained:

@@ -11,7 +11,8 @@ from torch.nn import functional as F
 
 from vcm.codec.entropy import coder
 from vcm.codec.entropy.coder import SymbolReader, SymbolWriter, Tables
-from vcm.codec.entropy.fixed_point import INPUT_LIMIT, FixedPointConv, check_exact_arithmetic, exact_copy
+from vcm.codec.entropy.fixed_point import FixedPointConv, check_exact_arithmetic, exact_copy
+from vcm.codec.entropy.integers import INPUT_LIMIT, integer_form
 from vcm.codec.entropy.prior import logistic_bits, merge_passes, quantise, split_passes
 from vcm.codec.layers import wavelet
 from vcm.core.errors import StreamError, VcmError
@@ -72,7 +73,7 @@ def test_fixed_point_convolution_equals_integer_arithmetic(seed, geometry, sprea
     conv = FixedPointConv(24, 24, *geometry)
     conv.weight.data, conv.bias.data = noise(seed, *conv.weight.shape) * spread, noise(seed + 1, 24)
     x = (noise(seed + 2, 1, 24, 32, 32) * 3000).round()
-    weight, bias, shifts = conv.integer_form()
+    weight, bias, shifts = map(torch.from_numpy, integer_form(conv.weight.detach().numpy(), conv.bias.detach().numpy()))
     sums = F.conv2d(
         x.double().clamp(-INPUT_LIMIT, INPUT_LIMIT), weight, bias, conv.stride, conv.padding, groups=conv.groups
     )

@@ -13,33 +13,22 @@ import reference_decoder
 import vcm
 from reference_trellis import trellis_latents
 from support import ROOT, synthetic
-from vcm.codec.entropy.ans import IntervalReader, IntervalWriter
-from vcm.codec.entropy.level_prior import Guide, from_passes, to_passes
-from vcm.codec.layers import coefficients, unet, wavelet
+from toys import PICTURE as TOY
+from vcm.codec.entropy.passes import Passes
+from vcm.codec.layers import pyramid_walk, unet, wavelet
 from vcm.codec.layers.colour_axes import fit_rotation, rotate, rotation_matrix
-from vcm.codec.layers.trellis_picture import analyse, step_size
+from vcm.codec.layers.compensation import compensation
+from vcm.codec.layers.trellis_picture import step_size
 from vcm.codec.stream.container import Kind, Stream
-from vcm.core.tensors import to_batch
 from vcm.metrics.picture import psnr
 from vcm.training.recipes.trellis_picture import TrellisPictureRecipe
 
 CONFIG = ROOT / "configs" / "train" / "trellis-picture.yaml"
-TOY = {
-    "prior": {"finest": 16, "others": 16},
-    "restoration": {"widths": [8, 16, 16], "blocks": [1, 1, 1]},
-    "crop": 48,
-    "batch": 2,
-    "bfloat16": False,
-    "statistics_batches": 2,
-    "snapshot": None,
-    "progress": False,
-}
 
 
 @pytest.fixture(scope="module")
-def trained(photos, tmp_path_factory):
-    output = tmp_path_factory.mktemp("trellis") / "picture.safetensors"
-    return vcm.train(CONFIG, data=photos, output=output, steps=41, validate_every=2000, learning_rate=0.004, **TOY)
+def trained(toy_picture):
+    return toy_picture
 
 
 @pytest.fixture(scope="module")
@@ -95,7 +84,7 @@ def test_any_size_and_content(model, image):
 
 @pytest.mark.parametrize(("size", "quality", "tile"), [((150, 77), 5.5, 512), ((67, 50), 2, 12)])
 def test_a_decoder_written_from_the_specification_agrees(trained, model, monkeypatch, size, quality, tile):
-    monkeypatch.setattr(coefficients, "TILE", tile)
+    monkeypatch.setattr(pyramid_walk, "TILE", tile)
     data = vcm.encode(synthetic(*size), "picture", quality=quality, model=model)
     reference = trellis_latents(trained.output, *reference_decoder.parse(data)[2][7], *size, tile)
     for ours, theirs in zip(latent_digests.latents(model, data).values(), reference, strict=True):
@@ -107,20 +96,6 @@ def test_other_instruction_sets_and_thread_counts(trained, model, astronaut, thr
     folder = trained.output.parent
     (folder / "image.vcm").write_bytes(vcm.encode(astronaut[:201], "picture", quality=5, model=model))
     assert latent_digests.printed_digests(threads, environment, folder) == latent_digests.digests(folder) != {}
-
-
-def test_a_guide_saves_bits_and_decodes_exactly(model, astronaut):
-    pyramid, coder = analyse(to_batch(astronaut[:75, :90]).contiguous(), 5)[0], model.picture.coder
-
-    def guides(level, tile):
-        return Guide((pyramid.details[level][..., *tile] * 64).round(), torch.zeros(()))
-
-    plain, guided = IntervalWriter(), IntervalWriter()
-    coder.write(plain, pyramid, 5)
-    written = coder.write(guided, pyramid, 5, guides)
-    assert len(guided.finish()) < 0.8 * len(plain.finish())
-    read = coder.read(IntervalReader(guided.finish()), pyramid.size, 5, guides)
-    assert torch.equal(read.low, written.low) and torch.equal(read.details, written.details)
 
 
 @settings(max_examples=30)
@@ -148,11 +123,11 @@ def test_tiles_of_the_restoration_leave_no_seams(model, monkeypatch):
     assert torch.allclose(model.picture.restoration(picture, torch.eye(6)[:1]), whole, atol=1e-5)
 
 
-@given(st.integers(1, 9), st.integers(1, 9))
-def test_passes_hold_every_sample_once(height, width):
-    bands = 1 + torch.arange(9.0 * height * width).view(1, 9, height, width)
-    assert sum(int(values.count_nonzero()) for values in to_passes(bands)) == bands.numel()
-    assert torch.equal(from_passes(list(to_passes(bands)), height, width), bands)
+@given(st.integers(1, 9), st.integers(1, 9), st.sampled_from([Passes(), Passes(1, 2)]), st.sampled_from([np, torch]))
+def test_passes_hold_every_sample_once(height, width, passes, library):
+    bands = 1 + library.arange(3.0 * passes.colours * height * width).reshape(1, -1, height, width)
+    assert sum(int((values != 0).sum()) for values in passes.split(bands)) == 3 * passes.colours * height * width
+    assert (passes.merge(passes.split(bands), height, width) == bands).all()
 
 
 @given(st.lists(st.integers(-128, 127), min_size=3, max_size=3))
@@ -175,7 +150,7 @@ def test_the_fitted_rotation_puts_the_energy_first(seed):
 
 def test_compensation_lowers_the_error_of_the_picture():
     error = torch.randn(1, 3, 32, 32, generator=torch.Generator().manual_seed(0))
-    change = wavelet.compensation(error)
+    change = compensation(error)
     none, some, double = (wavelet.synthesise(-error, k * change, 64, 64).square().sum() for k in (0, 1, 2))
     assert some < 0.99 * min(none, double)
 

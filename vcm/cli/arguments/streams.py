@@ -6,7 +6,7 @@ from pathlib import Path
 from vcm.cli.arguments.shared import AddCommand, add_model, add_output, add_sample_range
 from vcm.system.addresses import is_address
 
-_USES = "classification, detection, segmentation, tracking, picture, custom or all, separated by commas"
+_USES = "machines, classification, detection, segmentation, tracking, picture, custom or all, separated by commas"
 
 
 def _size(text: str) -> tuple[int, int]:
@@ -30,13 +30,19 @@ def add_commands(command: AddCommand) -> None:
     encode.add_argument("--quality", type=float, metavar="1..6", help="fractions work (default: 3)")
     encode.add_argument("--picture-quality", type=float, metavar="1..6", help="if it should differ from --quality")
     encode.add_argument("--bpp", type=float, metavar="X", help="choose the qualities not given to reach this rate")
-    encode.add_argument("--picture-codec", choices=("learned", "vvc"), default="learned")
+    encode.add_argument(
+        "--picture-codec", choices=("learned", "alone", "vvc"), default="learned", help="alone needs no base"
+    )
     encode.add_argument(
         "--effort", type=int, default=0, metavar="0..10", help="optimise each latent: slower, fewer bits"
     )
     encode.add_argument("--encoder", metavar="FILE", help="an encoder from `vcm finetune`")
     add_sample_range(encode)
     add_model(encode)
+    base = encode.add_argument_group("the base")
+    base.add_argument("--view", type=int, metavar="PIXELS", help="the least long side to keep (default: 640)")
+    base.add_argument("--regions", metavar="FILE.json|NETWORK", help="boxes that matter, or a detector to find them")
+    base.add_argument("--classes", metavar="A,B", help="keep only the regions with these labels")
     clip = encode.add_argument_group("clips", "Any of these makes a folder of images, or an animation, one clip.")
     clip.add_argument("--intra-period", type=int, metavar="N", help="frames between entry points (default: 64)")
     clip.add_argument("--frame-step", type=int, metavar="N", help="code the objects of every Nth frame (default: 1)")
@@ -53,13 +59,13 @@ def add_commands(command: AddCommand) -> None:
     add_output(decode, "FILE|FOLDER")
     add_model(decode)
 
-    infer = command("infer", "streams", "run a task on streams, with no pixels decoded")
+    infer = command("infer", "streams", "run a task on streams")
     infer.add_argument("input", type=Path, metavar="FILE|FOLDER")
     infer.add_argument("--task", required=True, help="classification, detection, segmentation, semantic or tracking")
     add_output(infer, "FILE.json")
     infer.add_argument("--format", choices=("json", "mot"), help="default: mot if the output ends in .txt, else json")
     infer.add_argument("--classes", metavar="A,B", help="keep only these labels (default: all; for mot, person)")
-    infer.add_argument("--network", metavar="SPEC", help="another network with the same split")
+    infer.add_argument("--network", metavar="SPEC", help="with a base, any network; else one with the same split")
     add_model(infer)
 
     extract = command("extract", "streams", "keep only the layers that a use needs")

@@ -1,9 +1,4 @@
-"""Convolutions that train in floating point and then run in exact integer arithmetic.
-
-Activations are integers counting 1/64ths. Weights are integers over a power of two, chosen so that no partial sum
-can reach 2**24. float32 holds every such number, so the result is the same in any order of summation, on any
-instruction set and with any number of threads, at the speed of an ordinary convolution.
-"""
+"""Convolutions that train in floating point, and then run under torch in the arithmetic of `integers.py`."""
 
 import copy
 from functools import cache
@@ -13,11 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from vcm.codec.entropy.integers import INPUT_LIMIT, UNIT, exact_weights
 from vcm.core.errors import VcmError
-
-UNIT = 64
-INPUT_LIMIT = 2047
-MIN_SHIFT, MAX_SHIFT = 4, 16
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -45,24 +37,10 @@ class FixedPointConv(nn.Conv2d):
         result = super().forward(clamped)
         return result.floor_() if self.exact else result
 
-    def integer_form(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Integer weights and biases, and the largest safe shift of each output channel."""
-        weight = self.weight.detach().double().flatten(1)
-        bias = self.get_parameter("bias").detach().double() * UNIT + 0.5  # So that flooring rounds to nearest.
-        shifts = torch.full_like(bias, -1)
-        factors = torch.zeros_like(bias)
-        for shift in range(MIN_SHIFT, MAX_SHIFT + 1):
-            largest_sum = (weight * 2**shift).round().abs().sum(1) * INPUT_LIMIT + (bias * 2**shift).round().abs()
-            shifts[largest_sum < 2**24], factors[largest_sum < 2**24] = shift, 2**shift
-        if (shifts < 0).any():
-            raise VcmError("the prior's weights are too large for integer arithmetic")
-        return (weight * factors[:, None]).round().reshape(self.weight.shape), (bias * factors).round(), shifts.long()
-
     def make_exact(self) -> None:
-        weight, bias, shifts = self.integer_form()
-        divisors = (1 << shifts).double()
-        self.weight.data = (weight / divisors.view(-1, 1, 1, 1)).float().contiguous(memory_format=torch.channels_last)
-        self.get_parameter("bias").data = (bias / divisors).float()
+        bias = self.get_parameter("bias")
+        weight, bias.data = map(torch.from_numpy, exact_weights(self.weight.detach().numpy(), bias.detach().numpy()))
+        self.weight.data = weight.contiguous(memory_format=torch.channels_last)
         self.exact = True
 
 

@@ -21,7 +21,8 @@ from torch.nn import functional as F
 
 from vcm.codec.entropy import coder
 from vcm.codec.entropy.coder import MAX_LOG2_SCALE, MIN_LOG2_SCALE, SymbolReader, SymbolWriter, Tables
-from vcm.codec.entropy.fixed_point import UNIT, FixedPointConv, exact_copy, input_limit
+from vcm.codec.entropy.fixed_point import FixedPointConv, exact_copy, input_limit
+from vcm.codec.entropy.integers import UNIT, compand
 
 PASSES = 4
 _PASS_PHASES = (0, 3, 1, 2)
@@ -79,13 +80,6 @@ def _real_samples(shape: tuple[int, ...], device: torch.device, guide: Guide | N
     if guide is not None:
         return [guide.cells.expand(-1, shape[-3], -1, -1)] * PASSES
     return split_passes(torch.ones(1, *shape[-3:], device=device)) if shape[-2] % 2 or shape[-1] % 2 else None
-
-
-def compand(values: Tensor, exact: bool) -> Tensor:
-    """A piecewise linear stand-in for log(1 + |x|)."""
-    size, unit = values.abs(), UNIT if exact else 1
-    companded = torch.minimum(torch.minimum(size, size / 4 + 0.75 * unit), size / 16 + 1.5 * unit)
-    return companded.floor_() if exact else companded
 
 
 def shrink(values: Tensor, exact: bool) -> Tensor:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from vcm.codec.entropy.coder import PRECISION, Indices, SymbolReader, SymbolWriter, Tables
-from vcm.codec.entropy.fixed_point import UNIT
+from vcm.codec.entropy.integers import UNIT
 
 CONTEXTS = 3 * 4 * 3 * 6
 

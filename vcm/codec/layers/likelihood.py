@@ -10,9 +10,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from vcm.codec.entropy.codebook import Codebook, Quantised
-from vcm.codec.entropy.level_prior import Forecast, tables_of
-from vcm.codec.layers.coefficients import BIT_PRICE, flat
+from vcm.codec.entropy.level_walk import Forecast
+from vcm.codec.layers.pyramid_walk import BIT_PRICE
 
 _BLUR = BIT_PRICE / (2 * math.log(2))
 """The variance of an ideal quantiser's error."""
@@ -40,9 +39,3 @@ class Likelihood(nn.Module):
         """The sum for each picture of a batch."""
         cost = self(residual, forecast.log2_scale)
         return (cost if forecast.inside is None else cost * forecast.inside).sum((1, 2, 3))
-
-
-def quantise_pass(codebook: Codebook, residual: Tensor, forecast: Forecast) -> Quantised:
-    """For real, under a prior that runs in floating point."""
-    tables = flat(tables_of(forecast.log2_scale, exact=False), forecast)
-    return codebook.quantise(flat(residual, forecast), tables, BIT_PRICE)

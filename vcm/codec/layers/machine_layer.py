@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from vcm.codec.entropy.coder import SymbolReader, SymbolWriter
-from vcm.codec.entropy.fixed_point import UNIT, check_exact_arithmetic
+from vcm.codec.entropy.fixed_point import check_exact_arithmetic
+from vcm.codec.entropy.integers import UNIT
 from vcm.codec.entropy.prior import IntegerPrior, Prior, Rounding
 from vcm.codec.layers.blocks import Branch
 from vcm.codec.layers.part import Part

@@ -6,7 +6,7 @@
 Latents are in quantiser steps, and in 1/64ths of a step wherever the arithmetic is exact.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -17,12 +17,14 @@ from torch.nn import functional as F
 
 from vcm.codec.entropy import coder
 from vcm.codec.entropy.coder import SymbolReader, SymbolWriter, Tables
-from vcm.codec.entropy.fixed_point import UNIT, check_exact_arithmetic
-from vcm.codec.entropy.prior import IntegerPrior, Prior, Rounding, compand
+from vcm.codec.entropy.fixed_point import check_exact_arithmetic
+from vcm.codec.entropy.integers import UNIT, compand
+from vcm.codec.entropy.prior import IntegerPrior, Prior, Rounding
 from vcm.codec.layers import wavelet
 from vcm.codec.layers.part import Part
 from vcm.codec.layers.quality import quality_weights
 from vcm.codec.layers.restoration import Restoration
+from vcm.codec.layers.tiles import tiles
 from vcm.codec.layers.wavelet import LEVELS, level_shape
 from vcm.codec.stream.container import QUALITY_COUNT
 from vcm.core.errors import StreamError
@@ -55,12 +57,6 @@ def step_size(quality: float | Tensor) -> Tensor:
     return COARSEST_STEP * torch.exp2(-OCTAVES_PER_QUALITY * (torch.as_tensor(quality).reshape(-1, 1, 1, 1) - 1))
 
 
-def _tiles(height: int, width: int) -> Iterator[tuple[slice, slice]]:
-    for top in range(0, height, TILE):
-        for left in range(0, width, TILE):
-            yield slice(top, min(top + TILE, height)), slice(left, min(left + TILE, width))
-
-
 def _context(low: Tensor, parents: Tensor, exact: bool) -> Tensor:
     """The decoded picture's gradients at this level's size, and how busy the level above was."""
     edged = F.pad(low, (0, 1, 0, 1), "replicate")
@@ -80,7 +76,7 @@ def _walk_levels(code: LevelCoder, low: Tensor, height: int, width: int, weights
         which_level = F.one_hot(torch.full((len(low),), level, device=low.device), LEVELS)
         condition = torch.cat([weights, which_level], 1)
         parents, details = details.detach(), low.new_empty(len(low), BANDS, *shape)
-        for rows, columns in _tiles(*shape):
+        for rows, columns in tiles(*shape, TILE):
             above = parents[:, :, rows.start // 2 :, columns.start // 2 :][:, :, : TILE // 2, : TILE // 2]
             context = _context(low.detach()[:, :, rows, columns], above, exact)
             details[:, :, rows, columns] = code(level, (rows, columns), condition, context)

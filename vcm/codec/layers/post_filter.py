@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from vcm.codec.layers import wavelet
-from vcm.codec.layers.part import Part
+from vcm.codec.layers.part import Design, Part
 from vcm.codec.layers.quality import quality_weights
 from vcm.codec.layers.unet import UNet, UNetSizes
 from vcm.codec.stream.container import QUALITY_COUNT
@@ -23,7 +23,15 @@ class PostFilterDesign(Settings):
     sizes: UNetSizes
 
 
-class PostFilter(Part[PostFilterDesign]):
+class VvcFilter(Part[Design]):
+    """Called with RGB batches in 0..255, at the size at which they were coded, and with their QPs."""
+
+    @torch.no_grad()
+    def filtered(self, image: Pixels, qp: int) -> Pixels:
+        return from_batch(self(to_batch(image).contiguous().to(self.device), torch.tensor([qp])))
+
+
+class PostFilter(VvcFilter[PostFilterDesign]):
     kind = purpose = "post-filter"
     design_class = PostFilterDesign
 
@@ -32,7 +40,6 @@ class PostFilter(Part[PostFilterDesign]):
         self.network = UNet(design.sizes, QUALITY_COUNT)
 
     def forward(self, picture: Tensor, qp: Tensor, bfloat16: bool = False) -> Tensor:
-        """Pictures are RGB batches in 0..255, at the size at which they were coded."""
         qp = qp.to(picture).clamp(LOWEST_QP, HIGHEST_QP)
         unit = (torch.exp2((qp - 7) / 3) + _CHROMA_ERROR**2).sqrt().view(-1, 1, 1, 1)
         condition = quality_weights(1 + (HIGHEST_QP - qp) * (QUALITY_COUNT - 1) / (HIGHEST_QP - LOWEST_QP))
@@ -40,7 +47,3 @@ class PostFilter(Part[PostFilterDesign]):
         with torch.autocast(picture.device.type, torch.bfloat16, bfloat16):
             picture = self.network(picture, condition)
         return wavelet.to_rgb(picture).mul_(unit).add_(wavelet.GREY)
-
-    @torch.no_grad()
-    def filtered(self, image: Pixels, qp: int) -> Pixels:
-        return from_batch(self(to_batch(image).contiguous().to(self.device), torch.tensor([qp])))

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from vcm.codec.layers.blocks import conv_block, to_pixels, zeroed
+from vcm.codec.layers.tiles import corrected
 from vcm.codec.stream.container import QUALITY_COUNT
 
 ALIGNMENT = 8
@@ -27,17 +28,7 @@ class Restoration(nn.Module):
 
     def forward(self, picture: Tensor, weights: Tensor) -> Tensor:
         """Restore a picture given in quantiser steps, in tiles if it is large."""
-        height, width = picture.shape[2:]
-        if max(height, width) <= TILE:
-            return picture + self._correction(picture, weights)
-        restored = picture.clone()
-        for top in range(0, height, TILE):
-            for left in range(0, width, TILE):
-                above, before = min(top, HALO), min(left, HALO)
-                tile = picture[:, :, top - above : top + TILE + HALO, left - before : left + TILE + HALO]
-                correction = self._correction(tile, weights)[:, :, above : above + TILE, before : before + TILE]
-                restored[:, :, top : top + TILE, left : left + TILE] += correction
-        return restored
+        return corrected(picture, lambda tile: self._correction(tile, weights), TILE, HALO)
 
     def _correction(self, picture: Tensor, weights: Tensor) -> Tensor:
         height, width = picture.shape[2:]

@@ -17,8 +17,9 @@ from torch.nn import functional as F
 
 from vcm.codec.entropy import skip_flags
 from vcm.codec.entropy.coder import SymbolReader, SymbolWriter, Tables
-from vcm.codec.entropy.fixed_point import UNIT, FixedPointConv, check_exact_arithmetic, exact_copy, input_limit
-from vcm.codec.entropy.prior import Guide, IntegerPrior, Prior, compand, shrink
+from vcm.codec.entropy.fixed_point import FixedPointConv, check_exact_arithmetic, exact_copy, input_limit
+from vcm.codec.entropy.integers import UNIT, compand
+from vcm.codec.entropy.prior import Guide, IntegerPrior, Prior, shrink
 from vcm.codec.layers.blocks import zeroed
 from vcm.codec.layers.part import Part
 from vcm.codec.layers.quality import quality_weights

@@ -4,28 +4,49 @@ picture -> wavelet -> the image's own colour axes -> coefficient coder -> bytes
 bytes -> coefficient coder -> inverse wavelet -> U-Net -> picture
 """
 
+from collections import deque
+from collections.abc import Callable
+
 import numpy as np
 import torch
+from pydantic import PositiveInt
 from torch import Tensor
 
 from vcm.codec.entropy.ans import IntervalReader, IntervalWriter
-from vcm.codec.entropy.fixed_point import UNIT
+from vcm.codec.entropy.integers import UNIT
+from vcm.codec.entropy.level_prior import LevelPrior
+from vcm.codec.entropy.passes import Passes
 from vcm.codec.layers import wavelet
-from vcm.codec.layers.coefficients import Bands, CoefficientCoder, PriorSizes
+from vcm.codec.layers.coefficients import CONDITIONS, CoefficientCoder
 from vcm.codec.layers.colour_axes import fit_rotation, rotate, rotation_matrix
+from vcm.codec.layers.compensation import compensation
+from vcm.codec.layers.exact_coder import Given
 from vcm.codec.layers.part import Part
+from vcm.codec.layers.pyramid_walk import Aim, Aims
 from vcm.codec.layers.quality import quality_weights
+from vcm.codec.layers.tiles import Tile
 from vcm.codec.layers.unet import UNet, UNetSizes
-from vcm.codec.layers.wavelet import GREY, Pyramid
+from vcm.codec.layers.wavelet import GREY, Bands, Pyramid
 from vcm.codec.stream.container import QUALITY_COUNT
+from vcm.core.arrays import Array
 from vcm.core.errors import StreamError
 from vcm.core.options import Settings
 from vcm.core.types import Size
 
 COARSEST_STEP = 76.0
 OCTAVES_PER_QUALITY = 0.77
+STATES = 64
 
 _ROTATION_BYTES = 3
+
+Knowledge = Callable[[Tensor], Given]
+"""What a base says of the picture, for a code of its rotation."""
+
+
+class PriorSizes(Settings):
+    finest: PositiveInt
+    """The width for the finest level, which has three quarters of the samples and a quarter of the bits."""
+    others: PositiveInt
 
 
 class TrellisPictureDesign(Settings):
@@ -47,6 +68,21 @@ def analyse(picture: Tensor, quality: float | Tensor) -> tuple[Pyramid, Tensor]:
     return pyramid, rotation
 
 
+def aims_at(source: Pyramid) -> Aims:
+    def aim(level: int, tile: Tile, low: Array) -> Aim:
+        error = source.lows[level][..., *tile] - torch.as_tensor(low)
+        bands = source.details[level][..., *tile] + compensation(error.detach())
+        return Aim(bands.numpy() if isinstance(low, np.ndarray) else bands)
+
+    return aim
+
+
+def _rotation_of(payload: bytes) -> Tensor:
+    if len(payload) < _ROTATION_BYTES:
+        raise StreamError("the picture layer is damaged")
+    return torch.from_numpy(np.frombuffer(payload, np.int8, _ROTATION_BYTES).astype(np.float32))[None]
+
+
 class TrellisPicture(Part[TrellisPictureDesign]):
     """Pictures are RGB batches in 0..255."""
 
@@ -56,7 +92,8 @@ class TrellisPicture(Part[TrellisPictureDesign]):
 
     def __init__(self, design: TrellisPictureDesign) -> None:
         super().__init__(design)
-        self.coder = CoefficientCoder(design.prior)
+        priors = [LevelPrior(width, CONDITIONS, Passes()) for width in (design.prior.finest, design.prior.others)]
+        self.coder = CoefficientCoder(priors, STATES)
         self.restoration = UNet(design.restoration, QUALITY_COUNT)
 
     def reconstruct(self, bands: Bands, rotation: Tensor, size: Size, quality: float | Tensor) -> Tensor:
@@ -68,22 +105,19 @@ class TrellisPicture(Part[TrellisPictureDesign]):
             picture = rotate(picture, rotation_matrix(rotation).mT)
             return wavelet.to_rgb(picture).mul_(step_size(quality).to(self.device)).add_(GREY)
 
-    def compress(self, pyramid: Pyramid, rotation: Tensor, quality: float) -> bytes:
-        """Takes what `analyse` gives, on the CPU."""
-        writer = IntervalWriter()
-        self.coder.write(writer, pyramid, quality)
+    def compress(self, pyramid: Pyramid, rotation: Tensor, quality: float, given: Knowledge | None = None) -> bytes:
+        """Takes what `analyse` gives, on the CPU. With `given`, the payload is a refinement."""
+        writer, low, known = IntervalWriter(), pyramid.lows[-1].numpy(), given(rotation) if given else None
+        deque(self.coder.exact.write(writer, low, aims_at(pyramid), pyramid.size, quality, known), 0)
         return rotation.to(torch.int8).numpy().tobytes() + writer.finish()
 
-    def read_latents(self, payload: bytes, size: Size, quality: float) -> Bands:
+    def read_latents(self, payload: bytes, size: Size, quality: float, given: Knowledge | None = None) -> Bands:
         """In 1/64ths of a step. Exact on every machine."""
-        if len(payload) < _ROTATION_BYTES:
-            raise StreamError("the picture layer is damaged")
-        reader = IntervalReader(payload[_ROTATION_BYTES:])
-        bands = self.coder.read(reader, size, quality)
+        rotation, reader = _rotation_of(payload), IntervalReader(payload[_ROTATION_BYTES:])
+        (finest,) = deque(self.coder.exact.read(reader, size, quality, given(rotation) if given else None), 1)
         reader.finish()
-        return bands
+        return finest.each(torch.from_numpy)
 
-    def decompress(self, payload: bytes, size: Size, quality: float) -> Tensor:
-        bands = Bands(*(band.div_(UNIT) for band in self.read_latents(payload, size, quality)))
-        rotation = torch.from_numpy(np.frombuffer(payload, np.int8, _ROTATION_BYTES).astype(np.float32))
-        return self.reconstruct(bands, rotation[None], size, quality)
+    def decompress(self, payload: bytes, size: Size, quality: float, given: Knowledge | None = None) -> Tensor:
+        bands = self.read_latents(payload, size, quality, given).each(lambda band: band.div_(UNIT))
+        return self.reconstruct(bands, _rotation_of(payload), size, quality)

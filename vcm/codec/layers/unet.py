@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from vcm.codec.layers.blocks import conv_block, to_pixels, zeroed
+from vcm.codec.layers.tiles import corrected
 from vcm.core.options import Settings
 
 ALIGNMENT = 8
@@ -40,18 +41,7 @@ class UNet(nn.Module):
         self.halo = -(-(6 + 4 * count2 + 16 * count4 + 16 * count8) // ALIGNMENT) * ALIGNMENT
 
     def forward(self, picture: Tensor, condition: Tensor) -> Tensor:
-        """The corrected picture, worked out in tiles if it is large."""
-        height, width = picture.shape[2:]
-        if height * width <= (TILE + 2 * self.halo) ** 2:
-            return picture + self._correction(picture, condition)
-        corrected = picture.clone()
-        for top in range(0, height, TILE):
-            for left in range(0, width, TILE):
-                above, before, reach = min(top, self.halo), min(left, self.halo), TILE + self.halo
-                tile = picture[..., top - above : top + reach, left - before : left + reach]
-                correction = self._correction(tile, condition)[..., above : above + TILE, before : before + TILE]
-                corrected[..., top : top + TILE, left : left + TILE] += correction
-        return corrected
+        return corrected(picture, lambda tile: self._correction(tile, condition), TILE, self.halo)
 
     def _correction(self, picture: Tensor, condition: Tensor) -> Tensor:
         height, width = picture.shape[2:]

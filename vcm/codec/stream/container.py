@@ -37,13 +37,16 @@ class Kind(IntEnum):
     CUSTOM = 6
     """A user's machine layer, told from others by its decoder id."""
     PICTURE_TRELLIS = 7
+    BASE = 8
+    REFINEMENT = 9
+    """The picture, coded given the base."""
 
     @property
     def label(self) -> str:
         return self.name.lower().replace("_", "-")
 
 
-PICTURE_KINDS = (Kind.PICTURE, Kind.PICTURE_ALONE, Kind.PICTURE_VVC, Kind.PICTURE_TRELLIS)
+PICTURE_KINDS = (Kind.PICTURE, Kind.PICTURE_ALONE, Kind.PICTURE_VVC, Kind.PICTURE_TRELLIS, Kind.REFINEMENT)
 
 
 def stored_quality(quality: float) -> float:

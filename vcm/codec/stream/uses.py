@@ -13,9 +13,14 @@ MACHINE_USES = {
     "tracking": Kind.OBJECTS,
     "custom": Kind.CUSTOM,
 }
-SERVED_BY = {use: (kind,) for use, kind in MACHINE_USES.items()} | {"picture": PICTURE_KINDS}
-"""Any one of these serves the use."""
-PREDICTED_FROM = {Kind.PICTURE: Kind.OBJECTS}
+"""The feature layer that each use asks for."""
+SERVED_BY: dict[str, tuple[Kind, ...]] = {
+    "machines": (Kind.BASE,),
+    **{use: (kind,) if kind == Kind.CUSTOM else (kind, Kind.BASE) for use, kind in MACHINE_USES.items()},
+    "picture": PICTURE_KINDS,
+}
+"""Any one of these serves the use, and the first is preferred."""
+PREDICTED_FROM = {Kind.PICTURE: Kind.OBJECTS, Kind.REFINEMENT: Kind.BASE}
 CLIP_KINDS = (Kind.OBJECTS, Kind.PICTURE_VVC)
 USES = (*SERVED_BY, "all")
 
@@ -45,7 +50,7 @@ def layers_for(stream: Stream, use: str) -> list[Layer]:
     """The intact layers that serve a use, with those that they depend on."""
     if use == "all":
         return [layer.intact() for layer in stream.layers]
-    kind = (stream.find(*SERVED_BY[use]) or stream.need(SERVED_BY[use][0])).kind
+    kind = (next(filter(None, map(stream.find, SERVED_BY[use])), None) or stream.need(SERVED_BY[use][0])).kind
     layers = [layer.intact() for layer in stream.layers if layer.kind == kind]
     return [*layers, stream.need(PREDICTED_FROM[kind])] if kind in PREDICTED_FROM else layers
 

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
-from pydantic import Field, NonNegativeFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 from torch import Tensor
 
 from vcm.codec.layers.head import Head, HeadDesign
@@ -20,13 +20,14 @@ from vcm.core.types import Features, Size
 from vcm.data.images import read_image
 from vcm.training.photos import Photos, random_crop
 from vcm.training.recipe import Recipe, ReportPlan, TrainingSettings
+from vcm.training.recipes.base_head import BaseHeadRecipe
 
 _STATISTICS_CROPS = 32
 
 
 class HeadSettings(TrainingSettings):
     network: str
-    layer: Literal["objects", "scene", "custom"] = "objects"
+    layer: Literal["objects", "scene", "custom", "base"] = "objects"
     model: list[Path] = []
     stride: PositiveInt = 16
     """The head works on a grid of this stride over its network's input."""
@@ -37,6 +38,15 @@ class HeadSettings(TrainingSettings):
     long_side: tuple[PositiveInt, PositiveInt] = (380, 600)
     feature_weight: NonNegativeFloat = 4.0
     compare_with: str = "vvc"
+    scales: tuple[PositiveFloat, PositiveFloat] = (0.45, 1.1)
+    """On the base: the network's pixels for each of the base's. `crop` and `long_side` are then in the network's."""
+    bfloat16: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _sizes_on_the_base(cls, values: Any) -> Any:
+        on_base = isinstance(values, dict) and values.get("layer") == "base"
+        return {"width": 64, "blocks": 2, "crop": 192, **values} if on_base else values
 
 
 class HeadSample(NamedTuple):
@@ -50,6 +60,10 @@ class HeadRecipe(Recipe[HeadSample]):
     settings_class = HeadSettings
     settings: HeadSettings
     module: Head
+
+    @classmethod
+    def build(cls, settings: HeadSettings) -> Recipe[Any]:
+        return BaseHeadRecipe(settings) if settings.layer == "base" else cls(settings)
 
     def __init__(self, settings: HeadSettings) -> None:
         self.settings = settings

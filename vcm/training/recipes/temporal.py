@@ -12,7 +12,7 @@ from torch import Tensor
 
 from vcm.codec.entropy import skip_flags
 from vcm.codec.entropy.coder import SymbolWriter
-from vcm.codec.entropy.fixed_point import UNIT
+from vcm.codec.entropy.integers import UNIT
 from vcm.codec.layers.temporal import Memory, TemporalDesign, TemporalLayer
 from vcm.codec.model import Model
 from vcm.codec.stream.container import QUALITY_COUNT, stored_quality

@@ -13,11 +13,19 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor, nn
 
 from vcm.codec.entropy.codebook import Codebook
-from vcm.codec.entropy.level_prior import Forecast
-from vcm.codec.layers.coefficients import BIT_PRICE, STATES, PriorSizes, flat, unflat
-from vcm.codec.layers.likelihood import Likelihood, quantise_pass
+from vcm.codec.entropy.level_walk import Forecast
+from vcm.codec.layers.likelihood import Likelihood
+from vcm.codec.layers.pyramid_walk import BIT_PRICE, Aim
 from vcm.codec.layers.quality import spread_qualities
-from vcm.codec.layers.trellis_picture import TrellisPicture, TrellisPictureDesign, analyse, step_size
+from vcm.codec.layers.trellis_picture import (
+    STATES,
+    PriorSizes,
+    TrellisPicture,
+    TrellisPictureDesign,
+    aims_at,
+    analyse,
+    step_size,
+)
 from vcm.codec.layers.unet import UNetSizes
 from vcm.core.tensors import to_batch
 from vcm.core.types import Pixels, Size
@@ -25,8 +33,6 @@ from vcm.training.codebook_fitting import CodebookFitting
 from vcm.training.crops import DetailedCrops
 from vcm.training.recipe import Recipe, TrainingSettings
 
-_COUNTS_KEPT = (0.9, 0.995)
-"""At the start, when the priors change quickly, and from a twentieth of the schedule on."""
 _BALANCE_EXPONENT = 0.8
 
 
@@ -71,22 +77,21 @@ class TrellisPictureRecipe(Recipe[Pixels]):
         picture = torch.cat([to_batch(crop) for crop in batch]).contiguous().to(self.settings.device)
         (pyramid, rotation), layer, costs = analyse(picture, quality), self.module.layer, []
 
-        def quantise(forecast: Forecast, target: Tensor | None) -> Tensor:
-            assert target is not None
-            residual = target - forecast.mean
+        def quantise(forecast: Forecast, aim: Aim | None) -> Tensor:
+            assert aim is not None
+            residual = aim.bands - forecast.mean
             costs.append(self.module.likelihood.of_pass(residual, forecast))
-            quantised = quantise_pass(codebook, residual, forecast)
-            self.module.fitting.observe(flat(residual, forecast), quantised)
-            return unflat(codebook.values(quantised), forecast)
+            return self.module.fitting.quantise(codebook, residual, forecast)[0]
 
         with torch.autocast(picture.device.type, torch.bfloat16, self.settings.bfloat16):
-            decoded = layer.reconstruct(layer.coder(quantise, pyramid, quality), rotation, pyramid.size, quality)
+            finest = layer.coder(quantise, pyramid, aims_at(pyramid), quality)[0]
+            decoded = layer.reconstruct(finest, rotation, pyramid.size, quality)
         error = ((decoded - picture) / step_size(quality)).square().sum((1, 2, 3))
         return error / pyramid.size.pixels, torch.stack(costs).sum(0) / pyramid.size.pixels
 
     def loss(self, batch: Sequence[Pixels], progress: float) -> Tensor:
         quality = spread_qualities(len(batch), self.settings.device)
-        self.module.fitting.fade(float(np.interp(progress, (0, 0.05), _COUNTS_KEPT)))
+        self.module.fitting.fade_at(progress)
         error, bits = self._code(batch, quality, self.module.fitting.codebook(STATES))
         # Weighted so that a percent saved counts about the same at every quality.
         balance = (step_size(quality) / step_size(3.5).item()).flatten() ** _BALANCE_EXPONENT

@@ -1,0 +1,22 @@
+# The head on the base for detection and segmentation, whose stock networks share their front.
+recipe: head
+layer: base
+network: yolox-nano-mask:split=first
+data:
+  - {folder: photos/coco-train, weight: 2}
+  - {folder: photos/coco-train-300, weight: 2}
+  - {folder: photos/osie, weight: 1.5}
+  - {folder: photos/bsds500, weight: 0.5}
+  - photos/imagenet-samples
+  - photos/imagen
+output: runs/base-objects-head/base-objects-head.safetensors
+width: 64
+blocks: 3
+crop: 192
+long_side: [330, 520]
+scales: [0.4, 1.0]
+batch: 6
+reuse: 2
+steps: 6000
+bfloat16: true
+validation_images: 48

@@ -1,0 +1,22 @@
+# The machine decoder for VVC's pictures. Its jury is the base's.
+recipe: machine-filter
+data:
+  - {folder: photos/coco-train, weight: 2}
+  - {folder: photos/coco-train-300, weight: 2}
+  - {folder: photos/osie, weight: 1.5}
+  - {folder: photos/bsds500, weight: 0.5}
+  - photos/imagenet-samples
+  - photos/imagen
+output: runs/machine-filter/machine-filter.safetensors
+jury:
+  seats:
+    - {teacher: "yolox-nano:split=backbone"}
+    - {teacher: "stages:resnet18.a1_in1k,precision=bfloat16", weight: 2, turn: 0}
+    - {teacher: "stages:resnet50.a1_in1k,precision=bfloat16", weight: 2, turn: 1}
+    - {teacher: "tokens:facebook/dinov2-small,precision=bfloat16", weight: 2, turn: 2}
+long_side: [200, 640]
+batch: 4
+steps: 6000
+learning_rate: 0.0005
+bfloat16: true
+validation_images: 12

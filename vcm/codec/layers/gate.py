@@ -1,0 +1,55 @@
+"""The base encoder's gate: which coefficients matter to a network. The decoder never learns it, so it costs no bits.
+
+the two finest levels -> stride 8 -> stride 16 -> stride 32
+                            |<----------|<-----------|
+                       levels 0 to 2  level 3   levels 4 and 5
+"""
+
+from collections.abc import Callable
+
+from vcm.codec.entropy.integers import compand
+from vcm.codec.layers.wavelet import Pyramid
+from vcm.core.arrays import Array, cast, doubled, evened, join, library
+
+INPUTS = 3 + 9 + 9 + 3
+FINE_OUTPUTS = 3 + 9 + 9
+
+_LOW_UNIT, _DETAIL_UNIT = 256.0, 48.0
+
+Convolve = Callable[[str, Array, int], Array]
+"""Runs the convolution of this name, at this stride."""
+
+
+def _inputs(source: Pyramid, step: Array) -> Array:
+    """What the picture looks like, in grey levels, and how near its details are to being coded, in steps."""
+    finest = evened(abs(source.details[0]), repeat=True)
+    finest = finest[:, :, ::2] + finest[:, :, 1::2]
+    looks = [source.lows[1] * (step / _LOW_UNIT), library(finest).tanh(source.details[1] * (step / _DETAIL_UNIT)) * 2]
+    return join([*looks, compand(source.details[1], False), compand(finest[..., ::2] + finest[..., 1::2], False)])
+
+
+def gates(convolve: Convolve, source: Pyramid, step: Array, condition: Array) -> list[Array]:
+    """For each level, a factor from 0 to 2 for every detail. `source` is in steps, and its finest level is luma."""
+
+    def after_relu(name: str, x: Array, stride: int = 1) -> Array:
+        return convolve(name, (x + abs(x)) * 0.5, stride)
+
+    def block(name: str, x: Array) -> Array:
+        return x + after_relu(f"{name}_second", convolve(f"{name}_first", x, 1))
+
+    def factors(name: str, x: Array) -> Array:
+        return 1 + library(x).tanh(cast(after_relu(name, x), "float32") * 0.25)
+
+    def enlarged(x: Array, to: Array) -> Array:
+        return doubled(x, *to.shape[2:])
+
+    at8 = convolve("down8", _inputs(source, step), 2) + convolve("quality", condition[..., None, None], 1)
+    at8 = block("at8", at8)
+    at16 = block("at16", after_relu("down16", at8, 2))
+    at32 = block("deep32", block("at32", after_relu("down32", at16, 2)))
+    at16 = at16 + enlarged(convolve("up16", at32, 1), at16)
+    at8 = at8 + enlarged(after_relu("up8", at16), at8)
+    fine, coarse = factors("leave8", at8), factors("leave32", at32)
+    finest, second = (enlarged(some, source.details[1]) for some in (fine[:, :3], fine[:, 3:12]))
+    middle = [second, fine[:, 12:], factors("leave16", at16)]
+    return [enlarged(finest, source.details[0]), *middle, coarse[:, :9], coarse[:, 9:, ::2, ::2]]

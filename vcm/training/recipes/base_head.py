@@ -1,0 +1,117 @@
+"""Training a head on the base, for the recipe `head` with `layer: base`."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from vcm.codec.layers.base_coder import view_of
+from vcm.codec.layers.base_head import BaseHead, BaseHeadDesign, Framing, aligned, aligned_channels
+from vcm.codec.model import Model
+from vcm.codec.stream.container import QUALITY_COUNT
+from vcm.core.losses import feature_error
+from vcm.core.tensors import join_features, to_batch
+from vcm.core.types import Features, Size
+from vcm.data.images import read_image, size_of
+from vcm.training.photos import Photos, random_crop
+from vcm.training.recipe import Recipe, ReportPlan
+
+if TYPE_CHECKING:
+    from vcm.training.recipes.head import HeadSettings
+
+_STATISTICS_CROPS = 32
+_QUALITIES_TO_HALVE_THE_ERROR = 3
+
+
+class BaseHeadSample(NamedTuple):
+    aligned: Tensor
+    quality: float
+    features: Features
+    teacher: Features
+
+
+class BaseHeadRecipe(Recipe[BaseHeadSample]):
+    settings: "HeadSettings"
+    module: BaseHead
+    weight_decay = 0.05
+
+    def __init__(self, settings: "HeadSettings") -> None:
+        self.settings, model = settings, Model(settings.model, device=settings.device)
+        self._photos = Photos(settings.data, settings.validation_images)
+        self._base, self._network = model.need_base(), model.network(settings.network)
+        design = BaseHeadDesign(
+            layer=self._base.decoder_id.hex(),
+            inputs=aligned_channels(self._base),
+            network=settings.network,
+            task=self._network.task,
+            features=dict(self._network.feature_shapes),
+            width=settings.width,
+            blocks=settings.blocks,
+        )
+        self.module = BaseHead(design).to(settings.device)
+        self.module.to(memory_format=torch.channels_last)
+        usual = self._network.input_size(Size(640, 480))
+        side = min(usual) if self._network.task == "classification" else settings.crop
+        self._size = Size(side, side)
+
+    @torch.no_grad()
+    def initialise(self) -> None:
+        if self.settings.start_from:
+            self.module.continue_from(self.settings.start_from)
+            return
+        samples = self.draw(min(_STATISTICS_CROPS, 4 * self.settings.batch), np.random.default_rng(self.settings.seed))
+        self.module.standardise([sample.features for sample in samples], self._size)
+
+    def _computing(self) -> torch.autocast:
+        return torch.autocast(self.module.device.type, torch.bfloat16, self.settings.bfloat16)
+
+    def _sample(self, path: Path, random: np.random.Generator) -> BaseHeadSample:
+        photo, scale = read_image(path), math.exp(random.uniform(*np.log(self.settings.scales)))
+        side = round(self._size.width / scale)
+        long_side = (round(self.settings.long_side[0] / scale), round(self.settings.long_side[1] / scale))
+        image = random_crop(photo, side, long_side, random).of(photo)
+        quality = float(np.clip(random.uniform(0.5, QUALITY_COUNT + 0.5), 1, QUALITY_COUNT))
+        _, latent = self._base.exact.encode(view_of(image, 0), size_of(image), 0, quality)
+        with self._computing():
+            maps = aligned(self._base, latent, Framing((0, 0, side, side), self._size, self._size))
+        seen = to_batch(np.array(Image.fromarray(image).resize(self._size, Image.Resampling.BILINEAR)))
+        features = self._network.front(self._network.normalise(seen.to(self.settings.device)))
+        return BaseHeadSample(maps, quality, features, self._network.tail(features))
+
+    def draw(self, count: int, random: np.random.Generator) -> list[BaseHeadSample]:
+        return [self._sample(path, random) for path in self._photos.draw(count, random)]
+
+    def loss(self, batch: Sequence[BaseHeadSample], progress: float) -> Tensor:
+        maps, qualities, features, teachers = zip(*batch, strict=True)
+        with self._computing():
+            decoded = self.module(torch.cat(maps), self._size)
+        outputs, teacher = self._network.tail(decoded), join_features(teachers)
+        tail_maps = {name: value for name, value in teacher.items() if value.ndim == 4}
+        in_tail = self._network.distillation_loss(outputs, teacher) + (
+            feature_error(outputs, tail_maps) if tail_maps else 0
+        )
+        # The tail's gradient is mostly noise until the features are nearly right.
+        errors = self.settings.feature_weight * feature_error(decoded, join_features(features)) + progress**2 * in_tail
+        return (errors * torch.exp2((errors.new_tensor(qualities) - 3) / _QUALITIES_TO_HALVE_THE_ERROR)).mean()
+
+    @cached_property
+    def _validation_samples(self) -> list[BaseHeadSample]:
+        random = np.random.default_rng(0)
+        return [self._sample(path, random) for path in self._photos.validation]
+
+    def validate(self) -> dict[str, float]:
+        return {"loss": float(np.mean([self.loss([sample], 1.0).item() for sample in self._validation_samples]))}
+
+    def export(self) -> None:
+        self.module.save(self.settings.output)
+
+    def report_plan(self) -> ReportPlan:
+        ours = f"vcm:layer=head,model={'+'.join(map(str, [self.settings.output, *self.settings.model]))}"
+        codecs = [self.settings.compare_with, ours]
+        return ReportPlan(self._photos.validation_set(), self._network.task, self.settings.network, codecs)

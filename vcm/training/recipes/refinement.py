@@ -1,0 +1,152 @@
+"""Training the refinement: corrections of the picture's frozen priors, given bases that are coded for real."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from pydantic import Field, PositiveFloat, PositiveInt
+from torch import Tensor, nn
+
+from vcm.codec.entropy.correction import Prediction
+from vcm.codec.entropy.integers import UNIT
+from vcm.codec.entropy.level_walk import Forecast
+from vcm.codec.layers.base_coder import BaseLatent, view_of
+from vcm.codec.layers.base_prediction import BasePrediction
+from vcm.codec.layers.likelihood import Likelihood
+from vcm.codec.layers.pyramid_walk import Aim
+from vcm.codec.layers.refinement import Refinement, RefinementDesign, guides_of
+from vcm.codec.layers.trellis_picture import STATES, TrellisPicture, aims_at, analyse, step_size
+from vcm.codec.model import Model
+from vcm.codec.stream.container import QUALITY_COUNT, stored_quality
+from vcm.core.errors import VcmError
+from vcm.core.tensors import to_batch
+from vcm.core.types import Pixels
+from vcm.data.images import size_of
+from vcm.training.codebook_fitting import CodebookFitting
+from vcm.training.crops import DetailedCrops
+from vcm.training.recipe import Recipe, TrainingSettings
+
+_HALVINGS = (0, 0, 0, 0, 0, 1, 1, 2)
+_SAME_QUALITY = 0.6
+_WITH_REGIONS = 0.1
+
+
+class RefinementSettings(TrainingSettings):
+    model: list[Path] = []
+    widths: tuple[PositiveInt, PositiveInt] = (16, 32)
+    crop: int = Field(192, ge=16)
+    learning_rate: PositiveFloat = 3e-3
+    bfloat16: bool = False
+    statistics_batches: PositiveInt = 300
+
+
+class Refinable(NamedTuple):
+    image: Pixels
+    quality: float
+    base: BaseLatent
+
+
+class _Training(nn.Module):
+    def __init__(self, design: RefinementDesign) -> None:
+        super().__init__()
+        self.layer, self.likelihood, self.fitting = Refinement(design), Likelihood(), CodebookFitting()
+
+
+def _batched(predictions: Sequence[Prediction | None], device: str) -> Prediction | None:
+    """In steps. A sample that has none gets a condition of zeros, which leaves its forecasts as they are."""
+    if (shown := next(filter(None, predictions), None)) is None:
+        return None
+    rows = [[one.bands, one.condition, *one.clues] if one else None for one in predictions]
+    blank = [0 * maps for maps in (shown.bands, shown.condition, *shown.clues)]
+    columns = zip(*(row or blank for row in rows), strict=True)
+    bands, condition, *clues = (torch.from_numpy(np.concatenate(some) / UNIT).to(device) for some in columns)
+    return Prediction(bands, clues, condition)
+
+
+class RefinementRecipe(Recipe[Refinable]):
+    settings_class = RefinementSettings
+    settings: RefinementSettings
+    module: _Training
+
+    def __init__(self, settings: RefinementSettings) -> None:
+        self.settings, model = settings, Model(settings.model, device=settings.device)
+        self._photos, self._base = DetailedCrops(settings.data, settings.validation_images), model.need_base()
+        if not isinstance(model.picture, TrellisPicture):
+            raise VcmError("a refinement needs a model whose picture layer is a trellis picture")
+        self._picture = model.picture
+        ids = {"base": self._base.coder_id, "picture": self._picture.decoder_id.hex()}
+        self.module = _Training(RefinementDesign(**ids, widths=settings.widths)).to(settings.device)
+
+    def initialise(self) -> None:
+        if self.settings.start_from:
+            self.module.layer.continue_from(self.settings.start_from)
+
+    def _sample(self, image: Pixels, random: np.random.Generator) -> Refinable:
+        quality, other = map(stored_quality, random.uniform(0.5, QUALITY_COUNT + 0.5, 2).clip(1, QUALITY_COUNT))
+        base_quality, halvings = quality if random.random() < _SAME_QUALITY else other, int(random.choice(_HALVINGS))
+        regions = [random.uniform(0, 0.6 * len(image), 4).tolist()] if random.random() < _WITH_REGIONS else None
+        _, latent = self._base.exact.encode(view_of(image, halvings), size_of(image), halvings, base_quality, regions)
+        return Refinable(image, quality, latent)
+
+    def draw(self, count: int, random: np.random.Generator) -> list[Refinable]:
+        return [self._sample(image, random) for image in self._photos.varied_crops(count, self.settings.crop, random)]
+
+    def loss(self, batch: Sequence[Refinable], progress: float) -> Tensor:
+        device, fitting, costs = self.settings.device, self.module.fitting, []
+        picture = torch.cat([to_batch(one.image) for one in batch]).contiguous().to(device)
+        quality = torch.tensor([one.quality for one in batch], device=device)
+        pyramid, rotation = analyse(picture, quality)
+        sources = [
+            BasePrediction(one.base, code, one.quality)
+            for one, code in zip(batch, rotation.int().tolist(), strict=True)
+        ]
+        fitting.fade_at(progress)
+        codebook = fitting.codebook(STATES)
+
+        def quantise(forecast: Forecast, aim: Aim | None) -> Tensor:
+            assert aim is not None
+            residual = aim.bands - forecast.mean
+            costs.append(self.module.likelihood.of_pass(residual, forecast))
+            return fitting.quantise(codebook, residual, forecast)[0]
+
+        correctors = list(self.module.layer.correctors)
+        guides = guides_of(correctors, lambda level: _batched([one.level(level) for one in sources], device), False)
+        with torch.autocast(picture.device.type, torch.bfloat16, self.settings.bfloat16):
+            self._picture.coder(quantise, pyramid, aims_at(pyramid), quality, guides)
+        # Weighted so that a percent saved counts about the same at every quality.
+        balance = (step_size(quality) / step_size(3.5).item()).flatten()
+        return (torch.stack(costs).sum(0) / pyramid.size.pixels * balance).mean()
+
+    def _stored_layer(self) -> Refinement:
+        self.module.layer.tables.keep(self.module.fitting.codebook(STATES))
+        return self.module.layer.as_stored()
+
+    @cached_property
+    def _validation_images(self) -> list[Pixels]:
+        return self._photos.validation_crops(2 * self.settings.crop)
+
+    def validate(self) -> dict[str, float]:
+        """From real bytes. The refined picture's error is a little lower too, which these figures leave out."""
+        layer, figures = self._stored_layer(), {}
+        for quality in (1.5, 4.0):
+            lengths = []
+            for image in self._validation_images:
+                base, latent = self._base.exact.encode(view_of(image, 0), size_of(image), 0, quality)
+                source = analyse(to_batch(image).contiguous(), quality)
+                knowledge = layer.given(latent, quality), None
+                pictures = (self._picture.compress(*source, quality, given) for given in knowledge)
+                lengths.append([len(payload) for payload in (base, *pictures)])
+            base_bytes, refinement_bytes, alone = np.sum(lengths, 0)
+            figures[f"q{quality:g} base / alone"] = float(base_bytes / alone)
+            figures[f"q{quality:g} both / alone"] = float((base_bytes + refinement_bytes) / alone)
+        return figures
+
+    @torch.no_grad()
+    def export(self) -> None:
+        random = np.random.default_rng(self.settings.seed)
+        for _ in range(self.settings.statistics_batches):
+            self.loss(self.draw(self.settings.batch, random), 1.0)
+        self._stored_layer().save(self.settings.output)
