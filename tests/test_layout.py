@@ -20,6 +20,7 @@ ORDER = [
     "vcm.codec.layers",
     "vcm.codec",
     "vcm.api",
+    "vcm.camera",
     "vcm.report",
     "vcm.evaluation",
     "vcm.training",

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from vcm.api.images import decode, encode, infer
     from vcm.api.streams import extract, info
     from vcm.benchmark import bench
+    from vcm.camera.export import export
     from vcm.codec.decoder import Picture
     from vcm.codec.model import Model
     from vcm.codec.region_sources import Regions
@@ -36,6 +37,7 @@ _MODULES = {
     "vcm.api.clips": ("Frame", "decode_clip", "encode_clip", "infer_clip"),
     "vcm.api.streams": ("extract", "info"),
     "vcm.benchmark": ("bench",),
+    "vcm.camera.export": ("export",),
     "vcm.codec.decoder": ("Picture",),
     "vcm.codec.model": ("Model",),
     "vcm.codec.region_sources": ("Regions",),
@@ -80,6 +82,7 @@ __all__ = [
     "encode",
     "encode_clip",
     "evaluate",
+    "export",
     "extract",
     "finetune",
     "infer",

@@ -14,7 +14,8 @@ from vcm.core.tensors import freeze, to_batch
 from vcm.core.types import Features, Pixels, Prediction, Size
 from vcm.data.images import resize, size_of
 from vcm.data.text import read_names
-from vcm.system.files import cache_folder, digest, make_folder
+from vcm.system.cache_folder import cache_folder
+from vcm.system.files import digest, make_folder
 from vcm_tasks.coco_categories import COCO_CATEGORIES
 from vcm_tasks.cutting import with_parts
 from vcm_tasks.predictions import Score

@@ -7,6 +7,8 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import trackeval
+from hypothesis import given
+from hypothesis import strategies as st
 
 import vcm
 from support import needs_vtm, vtm_spec
@@ -18,6 +20,7 @@ from vcm.data.dataset import Item
 from vcm.data.labels.interface import Classes
 from vcm.data.labels.mot import read_rows
 from vcm.data.video.reader import open_clip
+from vcm.metrics import track_matching
 from vcm.metrics.metric import join_tallies
 from vcm.metrics.tracking import TrackingAccuracy
 
@@ -136,3 +139,22 @@ def test_a_video_without_labels_is_model_labelled(sequence, tmp_path):
     assert (results.dataset.model_labelled, results.dataset.frames) == (True, 4)
     assert results.uncompressed.metrics["hota"] == pytest.approx(100)
     assert json.loads((tmp_path / "out" / "summary.json").read_text())[0]["model_labelled"]
+
+
+@given(st.integers(0, 2**32 - 1))
+def test_the_counts_equal_trackevals_on_any_overlaps(seed):
+    random, frames = np.random.default_rng(seed), []
+    for _ in range(random.integers(1, 12)):
+        truths, found = (np.flatnonzero(random.random(count) < 0.6) for count in (4, 5))
+        frames.append([truths, found, random.random((len(truths), len(found))) * (random.random(len(found)) < 0.8)])
+    data = {"num_timesteps": len(frames), "similarity_scores": [frame[2] for frame in frames]}
+    for side, name in enumerate(("gt", "tracker")):
+        known = np.unique(everyone := np.concatenate([frame[side] for frame in frames]))
+        data[f"{name}_ids"] = [np.searchsorted(known, frame[side]) for frame in frames]
+        data[f"num_{name}_ids"], data[f"num_{name}_dets"] = len(known), len(everyone)
+    ours = list(map(track_matching.MatchedFrame, data["gt_ids"], data["tracker_ids"], data["similarity_scores"]))
+    metrics = trackeval.metrics.HOTA, trackeval.metrics.CLEAR, trackeval.metrics.Identity
+    hota, clear, identity = (metric().eval_sequence(data) for metric in metrics)
+    assert np.allclose(track_matching.higher_order(ours), [hota["HOTA_TP"], hota["AssA"] * hota["HOTA_TP"]])
+    assert track_matching.clear_errors(ours) == clear["CLR_FN"] + clear["CLR_FP"] + clear["IDSW"]
+    assert track_matching.identified(ours) == identity["IDTP"]

@@ -12,7 +12,7 @@ from typing import TypeVar
 import vcm
 from vcm.api.clips import reading
 from vcm.cli.inputs import CLIP_FLAGS
-from vcm.cli.messages import complain, complain_about, given
+from vcm.cli.messages import complain_about, given
 from vcm.codec.stream import clip_uses
 from vcm.codec.stream.uses import CLIP_KINDS, parse_uses, uses_of
 from vcm.core.errors import UsageError
@@ -22,6 +22,7 @@ from vcm.data.video.detect import content_of
 from vcm.data.video.reader import is_live
 from vcm.data.video.writer import write_clip
 from vcm.system.addresses import shown
+from vcm.system.commands import complain
 from vcm.system.files import atomic_output
 from vcm.system.progress import progress_bar
 

@@ -4,8 +4,9 @@ import json
 from argparse import Namespace
 from dataclasses import asdict
 
-from vcm.cli.messages import complain, describe_bd_rate
+from vcm.cli.messages import describe_bd_rate
 from vcm.report.curve_files import bd_rate_of_files
+from vcm.system.commands import complain
 
 
 def bdrate(arguments: Namespace) -> bool:

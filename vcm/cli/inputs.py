@@ -5,11 +5,12 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from vcm.cli.messages import complain, given
+from vcm.cli.messages import given
 from vcm.core.errors import VcmError
 from vcm.data.images import list_images
 from vcm.data.video.detect import content_of, list_videos
 from vcm.data.video.frame_files import find_frames, sequence_info
+from vcm.system.commands import complain
 from vcm.system.files import PIPE, list_files, make_folder, refuse_overwriting
 
 CLIP_FLAGS = ("intra_period", "frame_step", "frames", "track", "fps", "size", "bit_depth", "matrix", "colour_range")

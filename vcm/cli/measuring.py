@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import vcm
-from vcm.cli.messages import complain, describe_bd_rate, given
+from vcm.cli.messages import describe_bd_rate, given
 from vcm.core.errors import UsageError
 from vcm.evaluation.config import EvalConfig
 from vcm.report.comparison import UNSCALED
 from vcm.report.labels import metric_name
 from vcm.report.options import ReportOptions
+from vcm.system.commands import complain
 
 
 def _cheapest_table(targets: list[dict[str, Any]], labels: dict[str, str]) -> Iterator[str]:

@@ -1,15 +1,10 @@
 """What the commands share: reading given flags, and wording their output."""
 
-import sys
 from argparse import Namespace
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-
-def complain(message: object) -> None:
-    """Control characters, which a file name can hold, are shown escaped."""
-    text = "".join(character if character.isprintable() else repr(character)[1:-1] for character in str(message))
-    print(f"vcm: {text}", file=sys.stderr)
+from vcm.system.commands import complain
 
 
 def complain_about(source: object, message: object) -> None:

@@ -1,20 +1,14 @@
 """The command line's arguments."""
 
 import argparse
-from typing import NoReturn
 
 from vcm import __version__
 from vcm.cli.arguments import measuring, streams, training
-from vcm.core.errors import UsageError
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise UsageError(f"{message} (see `{self.prog} --help`)")
+from vcm.system.commands import Parser
 
 
 def make_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
+    parser = Parser(
         prog="vcm", description="Code images once for machines and people, and measure rate against accuracy."
     )
     parser.add_argument("--version", action="version", version=f"vcm {__version__}")

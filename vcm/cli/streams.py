@@ -1,4 +1,4 @@
-"""The commands on images, clips and streams: encode, decode, infer, extract and info."""
+"""The commands on images, clips and streams: encode, decode, infer, extract, info and export."""
 
 import json
 import warnings
@@ -12,7 +12,7 @@ import vcm
 from vcm.api.streams import is_image_stream
 from vcm.cli import clip_commands
 from vcm.cli.inputs import media_at, streams_at, targets_of
-from vcm.cli.messages import complain, complain_about, given
+from vcm.cli.messages import complain_about, given
 from vcm.cli.rows import JsonRows, MotRows
 from vcm.codec.stream.container import stored_quality
 from vcm.codec.stream.uses import parse_uses
@@ -20,6 +20,7 @@ from vcm.core.errors import UsageError, VcmError, naming
 from vcm.core.registry import DEFAULT_NETWORKS
 from vcm.data.images import write_image
 from vcm.system.addresses import shown
+from vcm.system.commands import complain
 from vcm.system.files import atomic_output, refuse_overwriting, write_atomically
 from vcm.system.progress import progress_bar
 
@@ -185,3 +186,7 @@ def info(arguments: Namespace) -> bool:
     if damaged:
         complain(f"{arguments.input}: {'; '.join(damaged)}")
     return bool(damaged)
+
+
+def export(arguments: Namespace) -> None:
+    print(f"package: {vcm.export(arguments.output, model=_model(arguments))}")

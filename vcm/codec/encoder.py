@@ -1,10 +1,7 @@
 """From an image to a `.vcm` stream."""
 
-import math
-import warnings
-from bisect import bisect_left
-from collections.abc import Callable, Iterable, Sequence
-from functools import cache, cached_property
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -16,31 +13,28 @@ from vcm.codec.effort import MAX_EFFORT, optimise_for_task, optimise_picture
 from vcm.codec.layers.base import BaseLayer
 from vcm.codec.layers.base_coder import DEFAULT_VIEW, BaseLatent, halvings_for, view_of
 from vcm.codec.layers.machine_layer import MachineLayer
-from vcm.codec.layers.regions import Box
 from vcm.codec.layers.trellis_picture import TrellisPicture, analyse
 from vcm.codec.layers.wavelet import GREY
 from vcm.codec.model import Model, kind_of
 from vcm.codec.standard.vvc import VvencEncoder, qp_of_quality
 from vcm.codec.stream.container import (
     DEFAULT_QUALITY,
-    MAX_QUALITY_CODE,
     VVC_DECODER_ID,
     Kind,
     Layer,
     Stream,
     check_size,
-    quality_of_code,
     stored_quality,
 )
+from vcm.codec.stream.rate_control import nearest_rate
 from vcm.codec.stream.uses import MACHINE_USES, parse_uses
 from vcm.codec.trellis_effort import optimise_trellis_picture
-from vcm.core.errors import UsageError, VcmError, VcmWarning, unknown
+from vcm.core.boxes import Box
+from vcm.core.errors import UsageError, VcmError, unknown
 from vcm.core.registry import sibling_network
 from vcm.core.tensors import to_batch
 from vcm.core.types import Features, Pixels
 from vcm.data.images import size_of
-
-BPP_TOLERANCE = 0.05
 
 PictureCodec = Literal["learned", "alone", "vvc"]
 """`learned` is a refinement of the base if the model has one, and `alone` never is."""
@@ -172,21 +166,6 @@ def _machine_layers(model: Model, uses: set[str]) -> list[MachineLayer | BaseLay
     return [*features, *([model.need_base()] if "machines" in uses or ("all" in uses and model.base) else [])]
 
 
-def _nearest_rate(stream_at: Callable[[float], bytes], bpp: float, pixels: int) -> bytes:
-    """Bisect over the qualities that a stream can hold."""
-    qualities = [quality_of_code(code) for code in range(MAX_QUALITY_CODE + 1)]
-    stream_at, wanted = cache(stream_at), bpp * pixels / 8
-    above = bisect_left(qualities, wanted, key=lambda quality: len(stream_at(quality)))
-    best = min(
-        (stream_at(quality) for quality in qualities[max(0, above - 1) : above + 1]),
-        key=lambda data: abs(len(data) - wanted),
-    )
-    if abs(len(best) / wanted - 1) > BPP_TOLERANCE:
-        message = f"{bpp:g} bpp is out of reach for this image; the nearest is {8 * len(best) / pixels:.4g}"
-        warnings.warn(message, VcmWarning, stacklevel=2)
-    return best
-
-
 def encode_image(
     model: Model,
     image: Pixels,
@@ -219,10 +198,8 @@ def encode_image(
 
     if bpp is None:
         return stream_at(fixed or DEFAULT_QUALITY)
-    if not (math.isfinite(bpp) and bpp > 0):
-        raise UsageError(f"bpp must be above 0, not {bpp}")
     machines_free = bool(layers) and not fixed
     picture_free = with_picture and not fixed_picture and (bool(layers) or refines or not fixed)
     if not machines_free and not picture_free:
         raise UsageError("every layer has its quality, so bpp has nothing to choose; give one or the other")
-    return _nearest_rate(stream_at, bpp, encoder.size.pixels)
+    return nearest_rate(stream_at, bpp, encoder.size.pixels)

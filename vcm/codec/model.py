@@ -84,8 +84,10 @@ class Model:
         self._own_parts = [part.to(self.device) for path in listed for part in _load_parts(Path(path))]
         self._shipped: dict[Shipped, Part[Any]] = {}
         self._networks: dict[str, Network] = {}
+        self.tuned: MachineLayer | BaseLayer | None = None
+        """The layer that `encoder` belongs to."""
         if encoder is not None:
-            tuned = apply_tuned_encoder(encoder, self._tunable_with_id)
+            self.tuned = tuned = apply_tuned_encoder(encoder, self._tunable_with_id)
             if tuned not in self._own_parts:  # It may belong to a generation that new streams no longer use.
                 self._own_parts.append(tuned)
 

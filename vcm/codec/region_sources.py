@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from vcm.codec.layers.regions import Box
+from vcm.core.boxes import Box, checked_box
 from vcm.core.errors import UsageError, VcmWarning, unknown
 from vcm.core.interfaces import Network
 from vcm.core.options import parse_spec, split_commas
@@ -14,7 +14,7 @@ from vcm.core.registry import make_network, names
 from vcm.core.types import Pixels
 from vcm.data.categories import category_ids
 from vcm.data.images import size_of
-from vcm.data.region_files import RegionFile, checked_box
+from vcm.data.region_files import RegionFile
 from vcm.system.files import PathLike
 
 MIN_SCORE = 0.05

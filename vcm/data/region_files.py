@@ -1,18 +1,18 @@
 """Boxes for `--regions`, from JSON: bare boxes, rows as `vcm infer` writes them, or a COCO set."""
 
-import math
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import PurePosixPath
 from typing import Any, NamedTuple
 
+from vcm.core.boxes import Box, checked_box
 from vcm.core.errors import VcmError, naming
 from vcm.data.text import read_json
 from vcm.system.files import PathLike
 
 
 class Region(NamedTuple):
-    bbox: tuple[float, ...]
+    bbox: Box
     label: str | None = None
     score: float = 1.0
 
@@ -24,16 +24,6 @@ def name_parts(path: PathLike) -> Name:
     """Without the suffix, since rows may name an image's stream and not the image."""
     pure = PurePosixPath(str(path).replace("\\", "/"))
     return (*pure.parent.parts, pure.stem) if pure.name else ()
-
-
-def checked_box(box: Any) -> tuple[float, ...]:
-    try:
-        values = () if isinstance(box, str | dict) else tuple(map(float, box))
-    except (TypeError, ValueError, OverflowError):
-        values = ()
-    if len(values) != 4 or not all(map(math.isfinite, values)) or min(values[2:]) < 0:
-        raise VcmError(f"a box is x, y, width and height, not {str(box)[:60]}")
-    return values
 
 
 def _coco_rows(content: dict[str, Any]) -> list[dict[str, Any]]:

@@ -20,7 +20,8 @@ from vcm.evaluation.cache import Cache, Entry, cache_key
 from vcm.evaluation.evaluator import Evaluator
 from vcm.evaluation.job import Job, Measured, Unreadable, Work
 from vcm.evaluation.local import Finished, one_thread
-from vcm.system.files import cache_folder, digest, list_files, read_bytes, write_atomically
+from vcm.system.cache_folder import cache_folder
+from vcm.system.files import digest, list_files, read_bytes, write_atomically
 
 _WEIGHTS = {".safetensors", ".pth", ".pt", ".pkl", ".onnx", ".tar", ".bin", ".ckpt", ".data", ".onnx_data"}
 _SHIPPED_SUFFIXES = frozenset({*_WEIGHTS, ".cfg", ".yaml", ".yml", ".json", ".txt"})

@@ -28,7 +28,8 @@ from vcm.evaluation.plan import Plan, make_plan
 from vcm.report.merge import include_curves
 from vcm.report.results import RESULTS_FILE, DatasetRecord, Results, results_file
 from vcm.report.write import write_sections
-from vcm.system.files import PathLike, cache_folder, make_folder, refuse_overwriting
+from vcm.system.cache_folder import cache_folder
+from vcm.system.files import PathLike, make_folder, refuse_overwriting
 from vcm.system.progress import progress_bar
 
 

@@ -1,7 +1,5 @@
-"""HOTA, MOTA and IDF1. TrackEval scores each clip; its counts are combined here, so that clips can be weighted."""
+"""HOTA, MOTA and IDF1. Each clip gives counts, which are combined here, so that clips can be weighted."""
 
-import contextlib
-import io
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from vcm.core.types import Prediction
 from vcm.data.dataset import Instance, Item
 from vcm.metrics.metric import Tally, TaskMetric, ratio
+from vcm.metrics.track_matching import MatchedFrame, clear_errors, higher_order, identified
 
 _DISTRACTOR_OVERLAP = 0.5
 
@@ -37,8 +36,7 @@ def _frame(
     return [truths[row].track_id for row in rows], [found[n].track_id for n in columns], overlaps[rows][:, columns]
 
 
-def _sequence(item: Item, predictions: Sequence[Prediction]) -> dict[str, Any]:
-    """A clip in the form that TrackEval's metrics take."""
+def _sequence(item: Item, predictions: Sequence[Prediction]) -> list[MatchedFrame]:
     sides: dict[int, tuple[list[Instance], list[Prediction], list[Instance]]] = defaultdict(lambda: ([], [], []))
     for instance in item.instances:
         sides[instance.frame or 0][0].append(instance)
@@ -47,12 +45,8 @@ def _sequence(item: Item, predictions: Sequence[Prediction]) -> dict[str, Any]:
     for instance in item.unscored:
         sides[instance.frame or 0][2].append(instance)
     frames = [_frame(*sides[number]) for number in sorted(sides)]
-    data: dict[str, Any] = {"num_timesteps": len(frames), "similarity_scores": [frame[2] for frame in frames]}
-    for side, name in enumerate(("gt", "tracker")):
-        known = sorted({track for frame in frames for track in frame[side]})
-        data[f"{name}_ids"] = [np.searchsorted(known, frame[side]) for frame in frames]
-        data[f"num_{name}_ids"], data[f"num_{name}_dets"] = len(known), sum(len(frame[side]) for frame in frames)
-    return data
+    truths, found = (sorted({track for frame in frames for track in frame[side]}) for side in (0, 1))
+    return [MatchedFrame(np.searchsorted(truths, one[0]), np.searchsorted(found, one[1]), one[2]) for one in frames]
 
 
 class TrackingAccuracy(TaskMetric):
@@ -61,18 +55,16 @@ class TrackingAccuracy(TaskMetric):
     names = ("hota", "mota", "idf1")
 
     def tally(self, item: Item, predictions: Sequence[Prediction]) -> Tally:
-        with contextlib.redirect_stdout(io.StringIO()):
-            from trackeval.metrics import CLEAR, HOTA, Identity
-
-            data = _sequence(item, predictions)
-            hota, clear, identity = (metric().eval_sequence(data) for metric in (HOTA, CLEAR, Identity))
+        frames = _sequence(item, predictions)
+        matches, associated = higher_order(frames)
+        truths, found = sum(len(one.truths) for one in frames), sum(len(one.found) for one in frames)
         counts = {
-            "associated": hota["AssA"] * hota["HOTA_TP"],
-            "union": hota["HOTA_TP"] + hota["HOTA_FN"] + hota["HOTA_FP"],
-            "truths": data["num_gt_dets"],
-            "found": data["num_tracker_dets"],
-            "errors": clear["CLR_FN"] + clear["CLR_FP"] + clear["IDSW"],
-            "identified": identity["IDTP"],
+            "associated": associated,
+            "union": truths + found - matches,
+            "truths": truths,
+            "found": found,
+            "errors": clear_errors(frames),
+            "identified": identified(frames),
         }
         return {f"clip.{name}": np.array([count], float) for name, count in counts.items()}
 

@@ -1,4 +1,4 @@
-"""Reading and atomically writing files, and where the cache lives."""
+"""Reading and atomically writing files."""
 
 import hashlib
 import os
@@ -10,16 +10,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
-import platformdirs
-
 from vcm.core.errors import UsageError, VcmError, VcmWarning
 
 PathLike = str | os.PathLike[str]
 PIPE = Path("-")
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("VCM_CACHE") or platformdirs.user_cache_dir("vcm"))
 
 
 def digest(data: bytes) -> str:

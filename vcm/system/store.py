@@ -12,7 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from vcm.core.errors import VcmError
-from vcm.system.files import cache_folder, digest, read_bytes, write_atomically
+from vcm.system.cache_folder import cache_folder
+from vcm.system.files import digest, read_bytes, write_atomically
 from vcm.system.programs import run_program
 
 _SILENCE_SECONDS = 60

@@ -12,7 +12,8 @@ from vcm.codec.standard.yuv import decode_picture
 from vcm.core.tensors import to_batch
 from vcm.core.types import Pixels
 from vcm.data.images import pixel_digest
-from vcm.system.files import cache_folder, read_bytes, write_atomically
+from vcm.system.cache_folder import cache_folder
+from vcm.system.files import read_bytes, write_atomically
 
 
 class CodedPicture(NamedTuple):

@@ -1,4 +1,4 @@
-"""The arguments of encode, decode, infer, extract and info."""
+"""The arguments of encode, decode, infer, extract, info and export."""
 
 import argparse
 from pathlib import Path
@@ -77,3 +77,8 @@ def add_commands(command: AddCommand) -> None:
     info = command("info", "streams", "describe a stream")
     info.add_argument("input", type=Path, metavar="FILE")
     info.add_argument("--json", action="store_true")
+
+    export = command("export", "streams", "write a small package with the base layer's encoder, for a camera")
+    add_output(export, "DIR")
+    export.add_argument("--encoder", metavar="FILE", help="an encoder from `vcm finetune --for machines`")
+    add_model(export)

@@ -19,9 +19,10 @@ from vcm.codec.layers import wavelet
 from vcm.codec.layers.exact_coder import ExactCoder, quality_condition
 from vcm.codec.layers.gate import gates
 from vcm.codec.layers.pyramid_walk import Aim, Aims
-from vcm.codec.layers.regions import Box, steered
+from vcm.codec.layers.regions import steered
 from vcm.codec.layers.wavelet import LEVELS, Bands, Pyramid, level_shape
 from vcm.core.arrays import Array
+from vcm.core.boxes import Box
 from vcm.core.errors import StreamError, UsageError
 from vcm.core.types import Pixels, Size
 

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-Box = Sequence[float]
-"""x, y, width and height, in source pixels."""
+from vcm.core.boxes import Box
 
 OUTSIDE = 0.4
 """What the gate is multiplied by away from every box. Enough is left for context, and for objects that were missed."""

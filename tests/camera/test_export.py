@@ -1,0 +1,116 @@
+"""The camera package of a toy base, built and run with nothing but NumPy and Pillow in reach."""
+
+import io
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import PIL
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import vcm
+from support import GOLDEN
+from vcm.camera.encoder import Camera
+from vcm.camera.weights import read_weights
+from vcm.codec.tuned_encoder import save_tuned_encoder
+from vcm.data.images import write_image
+
+
+@pytest.fixture(scope="module")
+def model(toy_base):
+    return vcm.Model(toy_base.output)
+
+
+@pytest.fixture(scope="module")
+def package(model, tmp_path_factory):
+    return vcm.export(tmp_path_factory.mktemp("export") / "camera", model=model)
+
+
+@pytest.fixture(scope="module")
+def installed(package, tmp_path_factory):
+    """Runs Python where only the standard library, the installed package, NumPy and Pillow can be imported."""
+    folder = tmp_path_factory.mktemp("site")
+    options = ["--quiet", "--no-deps", "--no-build-isolation", "--no-index", "--target", folder]
+    subprocess.run([sys.executable, "-m", "pip", "install", *options, package], check=True, capture_output=True)
+    for library in (np, PIL):
+        home = Path(library.__file__).parent
+        for path in (home, *home.parent.glob("numpy.libs" if library is np else "[Pp]illow.libs")):
+            (folder / path.name).symlink_to(path)
+
+    def run(*arguments):
+        command = [
+            sys.executable,
+            "-S",
+            "-P",
+            *(folder / "bin" / one if one == "vcm-camera" else one for one in arguments),
+        ]
+        return subprocess.run(list(map(str, command)), env={"PYTHONPATH": str(folder)}, capture_output=True)
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ((), {}),
+        (
+            ("--quality", 6, "--view", 100, "--region", 70, 20, 90, 100),
+            {"quality": 6, "view": 100, "regions": [(70, 20, 90, 100)]},
+        ),
+        (("--bpp", 0.3), {"bpp": 0.3}),
+    ],
+)
+def test_the_command_gives_what_vcm_gives(installed, model, astronaut, tmp_path, flags, options):
+    write_image(tmp_path / "a.png", astronaut)
+    run = installed("vcm-camera", tmp_path / "a.png", "-o", "-", *flags)
+    assert (run.returncode, run.stderr) == (0, b"")
+    assert run.stdout == vcm.encode(astronaut, "machines", model=model, **options)
+
+
+def test_the_function(installed, model):
+    script = (
+        "import sys, numpy, vcm_camera; sys.stdout.buffer.write(vcm_camera.encode(numpy.full((9, 7, 3), 50, 'u1')))"
+    )
+    assert abs(vcm.decode(installed("-c", script).stdout, model=model).pixels.mean() - 50) < 3
+    assert b"No module named 'torch'" in installed("-c", "import torch").stderr
+
+
+def test_bad_input_gets_one_line_and_loses_nothing(installed, tmp_path):
+    (image := tmp_path / "a.jpg").write_text("not an image")
+    (stream := tmp_path / "a.vcm").write_text("old")
+    for flags, status, words in (((), 1, "a.jpg"), (("--quality", 9), 2, "from 1 to 6"), (("--nope",), 2, "--help")):
+        run = installed("vcm-camera", image, "-o", stream, *flags)
+        (line,) = run.stderr.decode().splitlines()
+        assert run.returncode == status and line.startswith("vcm-camera: ") and words in line
+    assert stream.read_text() == "old"
+
+
+def test_a_tuned_encoder_goes_with_it_and_replaces_an_earlier_export(toy_base, model, cli, astronaut, tmp_path):
+    base = vcm.Model(toy_base.output).base
+    base.encoder["leave8"].bias -= 3
+    save_tuned_encoder(tuned := tmp_path / "tuned.safetensors", base, {})
+    command, streams = ("export", "-o", tmp_path / "out", "--model", toy_base.output), []
+    for more in ((), ("--encoder", tuned)):
+        assert cli(*command, *more).status == 0
+        streams.append(Camera(next((tmp_path / "out").rglob("*.safetensors"))).encode(astronaut, quality=5))
+    assert (
+        len(streams[1]) < 0.8 * len(streams[0]) and vcm.decode(streams[1], model=model).pixels.shape == astronaut.shape
+    )
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {"vcm_camera", "pyproject.toml", "LICENSE", "NOTICE"}
+    cli(*command, "--encoder", GOLDEN / "encoder.safetensors").refused(2, "not tuned for the base")
+    cli("export", "-o", tmp_path, "--model", toy_base.output).refused(2, "holds other files")
+
+
+@given(st.integers(0, 6000), st.binary(max_size=8))
+def test_damaged_weights_are_read_or_named(package, tmp_path_factory, at, garbage):
+    data = io.BytesIO(next(package.glob("vcm_camera/*/*.safetensors")).read_bytes())
+    data.seek(at)
+    data.write(garbage) if garbage else data.truncate()
+    (path := tmp_path_factory.getbasetemp() / "damaged.safetensors").write_bytes(data.getvalue())
+    try:
+        assert read_weights(path)[0] and garbage
+    except vcm.VcmError as error:
+        assert "damaged.safetensors" in str(error)

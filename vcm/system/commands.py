@@ -1,0 +1,48 @@
+"""What `vcm` and `vcm-camera` share as programs: one-line messages, and exit statuses."""
+
+import argparse
+import io
+import signal
+import sys
+import warnings
+from collections.abc import Callable
+from typing import NoReturn
+
+from vcm.core.errors import UsageError, VcmError, VcmWarning
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message} (see `{self.prog} --help`)")
+
+
+def complain(message: object, program: str = "vcm") -> None:
+    """Control characters, which a file name can hold, are shown escaped."""
+    text = "".join(character if character.isprintable() else repr(character)[1:-1] for character in str(message))
+    print(f"{program}: {text}", file=sys.stderr)
+
+
+def run_command(program: str, work: Callable[[], int], when_interrupted: str = "interrupted") -> int:
+    """The status is 0 on success, 1 on bad input and 2 on bad usage."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit the locale's encoding.
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", VcmWarning)
+            warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}", program)
+            return work()
+    except VcmError as error:
+        complain(error, program)
+        return 2 if isinstance(error, UsageError) else 1
+    except BrokenPipeError:
+        sys.stdout = None
+        return 1
+    except OSError as error:
+        complain(f"{error.filename}: {error.strerror}" if error.filename else error, program)
+        return 1
+    except MemoryError:
+        complain("out of memory", program)
+        return 1
+    except KeyboardInterrupt:
+        complain(when_interrupted, program)
+        return 128 + signal.SIGINT
