@@ -50,7 +50,8 @@ def _stop(module: nn.Module, inputs: Any, output: Tensor) -> None:
 def _sharing_weights(model: nn.Module) -> nn.Module:
     twin = copy.deepcopy(model, {id(tensor): tensor for tensor in (*model.parameters(), *model.buffers())})
     for original, copied in zip(model.modules(), twin.modules(), strict=True):
-        copied._buffers = original._buffers  # Moving a model to another device replaces its buffers.
+        # Moving a model to another device may replace its tensors.
+        copied._parameters, copied._buffers = original._parameters, original._buffers
     return twin
 
 

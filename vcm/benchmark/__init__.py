@@ -5,10 +5,12 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from importlib.util import find_spec
 
+from vcm.benchmark.base import base, camera
 from vcm.benchmark.images import compute, detection, large, picture
 from vcm.benchmark.measuring import Row
 from vcm.benchmark.overhead import evaluation
 from vcm.benchmark.video import video
+from vcm.codec.model import Model
 from vcm.core.errors import UsageError, VcmWarning, unknown
 from vcm.evaluation.local import one_thread
 from vcm.system.files import PathLike
@@ -22,16 +24,24 @@ _PARTS: dict[str, Callable[[], Iterator[Row]]] = {
     "evaluation": evaluation,
     "video": video,
 }
+_ON_THE_BASE = {"base": base, "camera": camera}
 
 
-def bench(only: Sequence[str] | None = None, *, clip: PathLike | None = None, progress: bool = True) -> list[Row]:
+def bench(
+    only: Sequence[str] | None = None,
+    *,
+    clip: PathLike | None = None,
+    progress: bool = True,
+    model: Model | None = None,
+) -> list[Row]:
     """Run some or all of the parts. Those that cannot run here are left out with a warning, unless asked for.
 
-    `clip` is timed in place of a synthetic one.
+    `clip` is timed in place of a synthetic one, and the base of `model` in place of the shipped one.
     """
-    for name in set(only or ()) - set(_PARTS):
-        raise UsageError(unknown("benchmark", name, _PARTS))
-    names = list(only or _PARTS)
+    for name in set(only or ()) - {*_ON_THE_BASE, *_PARTS}:
+        raise UsageError(unknown("benchmark", name, [*_ON_THE_BASE, *_PARTS]))
+    model = model or Model()
+    names = list(only or [*(_ON_THE_BASE if model.base else ()), *_PARTS])
     if not only and find_spec("compressai") is None:
         warnings.warn(
             "picture speed is not measured: its rival needs vcm's `compressai` extra", VcmWarning, stacklevel=2
@@ -45,6 +55,9 @@ def bench(only: Sequence[str] | None = None, *, clip: PathLike | None = None, pr
     rows: list[Row] = []
     with one_thread(), progress_bar("bench", len(names), progress, unit="part") as bar:
         for name in names:
-            rows += video(clip) if name == "video" else _PARTS[name]()
+            if name in _ON_THE_BASE:
+                rows += _ON_THE_BASE[name](model)
+            else:
+                rows += video(clip) if name == "video" else _PARTS[name]()
             bar.update()
     return rows

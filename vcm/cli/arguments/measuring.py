@@ -68,6 +68,9 @@ def add_commands(command: AddCommand) -> None:
     _add_comparison(bdrate)
 
     bench = command("bench", "measuring", "time the codec beside VVC, and measure the evaluation's overhead")
-    bench.add_argument("--only", metavar="A,B", help="some of: compute, detection, picture, large, evaluation, video")
+    bench.add_argument(
+        "--only", metavar="A,B", help="some of: base, camera, compute, detection, picture, large, evaluation, video"
+    )
     bench.add_argument("--clip", metavar="PATH", help="the clip to time, in place of a synthetic one")
     bench.add_argument("--json", action="store_true")
+    bench.add_argument("--model", action="append", metavar="PATH", help="a base of your own, and its heads; repeatable")

@@ -5,7 +5,9 @@ from vcm.cli.arguments.shared import AddCommand, add_model, add_output
 
 def add_commands(command: AddCommand) -> None:
     finetune = command("finetune", "training", "tune the encoder for a task, some classes and your images")
-    finetune.add_argument("--task", required=True, help="classification, detection or segmentation")
+    finetune.add_argument("--task", help="classification, detection or segmentation (default: the network's)")
+    finetune.add_argument("--for", dest="uses", choices=("machines",), help="tune the base, not a feature layer")
+    finetune.add_argument("--network", metavar="SPEC", help="the network to tune the base for")
     finetune.add_argument("--data", required=True, metavar="PATH", help="images, with or without labels")
     add_output(finetune, "FILE.safetensors")
     finetune.add_argument("--split", metavar="NAME", help="which split to tune on (default: the training split)")

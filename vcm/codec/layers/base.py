@@ -99,12 +99,16 @@ class BaseLayer(Part[BaseDesign]):
     def exact(self) -> BaseCoder:
         return BaseCoder(arrays_of(self))
 
-    def simulate(self, quantise: Quantiser, picture: Tensor, quality: Tensor) -> Bands:
-        """Code RGB in floating point, for training. Gives the finest bands in grey levels."""
+    def analyse(self, picture: Tensor, quality: Tensor) -> tuple[Pyramid, list[Tensor]]:
+        """From RGB, for training: the pyramid in steps, and each level's gate."""
         step = step_size(quality).view(-1, 1, 1, 1)
         with torch.autocast(picture.device.type, enabled=False):
             source = Pyramid.of(wavelet.to_opponent_colours(picture - GREY) / step, finest_in_colour=False)
-        factors = gate.gates(self.encoder.convolve, source, step, quality_weights(quality))
+        return source, gate.gates(self.encoder.convolve, source, step, quality_weights(quality))
+
+    def simulate(self, quantise: Quantiser, picture: Tensor, quality: Tensor) -> Bands:
+        """Code RGB in floating point. Gives the finest bands in grey levels."""
+        (source, factors), step = self.analyse(picture, quality), step_size(quality).view(-1, 1, 1, 1)
         return in_colour(self.coder(quantise, source, gated(source, factors), quality)).each(lambda band: band * step)
 
     def bands(self, latent: BaseLatent) -> Bands:

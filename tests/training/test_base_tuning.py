@@ -1,0 +1,63 @@
+"""Fine-tuning a toy base."""
+
+import pytest
+
+import vcm
+from vcm.codec import model as model_module
+from vcm.core.registry import make_network
+
+
+def tune(toy_base, data, output, **more):
+    settings = {"uses": "machines", "model": toy_base.output, "batch": 2, "report": None, "progress": False}
+    return vcm.finetune(data=data, output=output, **settings | more)
+
+
+def test_any_detector_teaches_the_gate_by_its_boxes_and_deployed_decoders_read_it(
+    toy_base, photos, tmp_path, astronaut, monkeypatch
+):
+    nowhere = vcm.FunctionNetwork(lambda image: [], "detection", ["giraffe"])
+    monkeypatch.setattr(model_module, "make_network", lambda spec, _: nowhere if spec == "mine" else make_network(spec))
+    trained = tune(toy_base, photos, tmp_path / "a.safetensors", network="mine", steps=25, learning_rate=0.02)
+    deployed, tuned = vcm.Model(toy_base.output), vcm.Model(toy_base.output, trained.output)
+    before, after = (vcm.encode(astronaut, "machines", quality=4, model=model) for model in (deployed, tuned))
+    assert len(after) < 0.8 * len(before)
+    assert (vcm.decode(after, model=deployed).pixels == vcm.decode(after, model=tuned).pixels).all()
+    with pytest.raises(vcm.UsageError, match="cannot be differentiated"):
+        tune(toy_base, photos, tmp_path / "b.safetensors", network="mine", tune="both")
+
+
+def test_it_never_returns_a_worse_encoder(toy_base, photos, tmp_path, astronaut):
+    trained = tune(toy_base, photos, tmp_path / "a.safetensors", task="classification", steps=2, learning_rate=3)
+    assert trained.validations[-1]["cost"] > trained.validations[-1]["lowest cost"]
+    models = vcm.Model(toy_base.output), vcm.Model(toy_base.output, trained.output)
+    assert len({vcm.encode(astronaut, "machines", model=model) for model in models}) == 1
+
+
+def test_tuning_the_decoder_gives_a_new_id_and_keeps_the_coder(toy_base, labelled, tmp_path, monkeypatch):
+    from vcm.training.tuning import Tuning
+
+    compete, costs = Tuning.compete, iter([2, 1])
+    monkeypatch.setattr(Tuning, "compete", lambda self, layer, _: compete(self, layer, next(costs)))
+    trained = tune(toy_base, labelled, tmp_path / "a.safetensors", task="segmentation", tune="both", steps=3)
+    before, after = vcm.Model(toy_base.output).base, vcm.Model(trained.output).base
+    assert before.decoder_id != after.decoder_id and before.coder_id == after.coder_id
+
+
+def test_the_command_writes_a_report(toy_base, labelled, cli, tmp_path):
+    command = (
+        "finetune",
+        "--data",
+        labelled,
+        "-o",
+        tmp_path / "a.safetensors",
+        "--model",
+        toy_base.output,
+        "--steps",
+        1,
+    )
+    run = cli(*command, "--for", "machines", "--network", "yolox-nano", "--classes", "person,cat,cup,motorcycle")
+    assert run.status == 0, run.err
+    assert "layer=base" in (tmp_path / "a-report" / "results.json").read_text()
+    cli(*command).refused(2, "name a task")
+    cli(*command, "--task", "detection", "--network", "yolox-nano").refused(2, "needs --for machines")
+    cli(*command, "--for", "machines", "--task", "detection", "--network", "efficientnet-lite0").refused(2, "not for")
