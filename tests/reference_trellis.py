@@ -95,13 +95,14 @@ def level_bands(ans, weights, codebook, name, low, above, condition, h, correct)
     context = np.concatenate([gradients >> h + 2, compand(gradients >> h + 1), compand(above >> h)], 2)
     state = block(weights, f"{name}.see_context", conv(weights, f"{name}.start", np.array([[condition]])), context)
     state = block(weights, f"{name}.deepen", state) if colours == 3 else state
-    bands, passes = np.zeros((rows, columns, 3 * colours), np.int64), 5 if colours == 3 else 2
+    passes = sum(f"{name}.predictors.{number}.bias" in weights for number in range(5))
+    bands = np.zeros((rows, columns, 3 * colours), np.int64)
     for number in range(passes):
         places = np.array(
             [
                 (phase, colours * band + colour)
                 for phase, band, colour in np.ndindex(4, 3, colours)
-                if ([0, 2, 3, 1][phase ^ [0, 3, 2][band]] >> (colours == 1)) + (colour > 0) == number
+                if ([0, 2, 3, 1][phase ^ [0, 3, 2][band]] >> (passes < 5)) + (colour > 0) == number
             ]
         )
         outputs = conv(weights, f"{name}.predictors.{number}", state).transpose(2, 0, 1)

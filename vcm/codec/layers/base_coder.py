@@ -28,7 +28,7 @@ from vcm.core.types import Pixels, Size
 
 COARSEST_STEP = 240.0
 OCTAVES_PER_QUALITY = 0.8
-PASSES = (Passes(colours=1, luma_passes=2), Passes(), Passes())
+PASSES = (Passes(colours=1, luma_passes=2), Passes(luma_passes=2), Passes())
 """From the finest level. It has no colour, which networks hardly miss, and the last entry serves four levels."""
 STATES = 32
 DEFAULT_VIEW = 640
