@@ -122,3 +122,21 @@ def toy_picture(photos, tmp_path_factory):
 @pytest.fixture(scope="session")
 def toy_base(photos, tmp_path_factory):
     return toys.train("base", photos, tmp_path_factory, toys.BASE, steps=40, learning_rate=0.003)
+
+
+@pytest.fixture(scope="session")
+def toy_refinement(toy_base, toy_picture, photos, tmp_path_factory):
+    toy = {"widths": [8, 16], "crop": 64, "statistics_batches": 4, "steps": 60, "learning_rate": 0.01}
+    return toys.train(
+        "refinement", photos, tmp_path_factory, toys.SMALL | toy, model=[toy_base.output, toy_picture.output]
+    )
+
+
+@pytest.fixture(scope="session")
+def toy_clips(tmp_path_factory):
+    return toys.write_clips(tmp_path_factory.mktemp("clips"))
+
+
+@pytest.fixture(scope="session")
+def toy_inter(toy_base, toy_clips, photos, tmp_path_factory):
+    return toys.train("base-inter", toy_clips, tmp_path_factory, toys.INTER, photos=[photos], model=toy_base.output)

@@ -1,7 +1,5 @@
 """Every recipe and task on the pretend GPU. test_devices.py runs these in a process of their own."""
 
-from fractions import Fraction
-
 import pytest
 import torch
 
@@ -12,7 +10,6 @@ from support import sliding
 from vcm.core.registry import make_network, names
 from vcm.data.images import size_of
 from vcm.data.text import read_yaml
-from vcm.data.video.writer import write_clip
 from vcm.weights import FOLDER
 
 ONCE = {"steps": 1, "batch": 2, "reuse": 1, "start_from": None, "report": None, "snapshot": None, "progress": False}
@@ -31,8 +28,9 @@ RECIPES = {
     "refinement": {"crop": 48, "statistics_batches": 1, "bfloat16": False},
     "base-objects-head": {"crop": 64, "width": 16, "blocks": 1, "batch": 1, "bfloat16": False},
     "machine-filter": {"crop": 48, "pool": 1, "preset": "faster", "jury": toys.JURY, "bfloat16": False},
+    "base-inter": {**toys.INTER, "steps": 1},
 }
-ON_THE_BASE = ("refinement", "base-objects-head", "machine-filter")
+ON_THE_BASE = ("base-inter", "refinement", "base-objects-head", "machine-filter")
 
 
 @pytest.fixture
@@ -70,10 +68,8 @@ def test_recipes(models, photos, labelled, tmp_path, device, name):
     settings = {"data": labelled if name == "mask-head" else photos, **ONCE, **RECIPES[name]}
     if name in ON_THE_BASE:
         settings["model"] = models[:2]
-    if name == "temporal":
-        for clip in "ab":
-            write_clip(tmp_path / "clips" / f"{clip}.y4m", enumerate(sliding(4)), Fraction(30))
-        settings |= {"data": tmp_path / "clips", "photos": [photos]}
+    if name in ("temporal", "base-inter"):
+        settings |= {"data": toys.write_clips(tmp_path), "photos": [photos]}
     assert vcm.train(toys.config(name), output=tmp_path / "a.safetensors", device=device, **settings).output.exists()
 
 

@@ -21,7 +21,7 @@ with atheris.instrument_imports(include=["vcm"]):
     from vcm.api.images import shipped_model
     from vcm.codec.clip_decoder import ObjectsDecoder, decode_pictures
     from vcm.codec.stream import clip_uses, uses  # noqa: F401
-    from vcm.codec.stream.clip_container import ClipReader, Objects, Pictures
+    from vcm.codec.stream.clip_container import ClipReader, FramePacket, Pictures
     from vcm.codec.stream.container import PICTURE_KINDS, Kind, Stream, checksum
     from vcm.core.types import Size
 
@@ -80,7 +80,7 @@ def clip_structure(data):
 
 
 def clip_payload(data):
-    which = data.PickValueInList([n for n, packet in enumerate(PACKETS) if isinstance(packet, Objects | Pictures)])
+    which = data.PickValueInList([n for n, packet in enumerate(PACKETS) if isinstance(packet, FramePacket | Pictures)])
     packets = [*PACKETS[:which], replace(PACKETS[which], payload=spliced(PACKETS[which].payload, data))]
     reader = ClipReader(io.BytesIO(b"".join(packet.to_bytes() for packet in packets)))
     if isinstance(packets[-1], Pictures):

@@ -7,9 +7,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import torch
 
 import vcm
+from vcm.codec.clip_base_decoder import BaseDecoder
 from vcm.codec.clip_decoder import ObjectsDecoder
 from vcm.codec.stream.clip_container import ClipReader
 from vcm.codec.stream.container import PICTURE_KINDS, Kind, Stream
@@ -47,7 +49,12 @@ def latents(model, data):
 
 
 def clip_latents(model, data):
-    decoder = ObjectsDecoder(model, ClipReader(io.BytesIO(data)))
+    if (reader := ClipReader(io.BytesIO(data))).first.picture_is_learned:
+        found = BaseDecoder(model, reader).picture_latents(sys.exit)
+        return {
+            str(frame): torch.from_numpy(np.concatenate(coder.reference.levels[0], 1)).long() for frame, coder in found
+        }
+    decoder = ObjectsDecoder(model, reader)
     return {str(frame): (latent * 64).long() for frame, latent in decoder.latents(sys.exit)}
 
 

@@ -1,6 +1,8 @@
 """The shipped configs, shrunk until they train in seconds."""
 
-from support import ROOT
+from fractions import Fraction
+
+from support import ROOT, sliding
 
 SMALL = {"batch": 2, "bfloat16": False, "snapshot": None, "progress": False}
 PICTURE = {
@@ -24,13 +26,33 @@ BASE = {
     "long_side": [128, 256],
     "statistics_batches": 2,
 }
+INTER = {
+    **{key: value for key, value in SMALL.items() if key != "bfloat16"},
+    "priors": [8, 8, 8],
+    "correctors": [8, 8, 8],
+    "crop": 64,
+    "frames": 4,
+    "long_side": [128, 256],
+    "synthetic_share": 0.7,
+    "statistics_batches": 2,
+    "steps": 24,
+    "learning_rate": 0.03,
+}
+
+
+def write_clips(folder):
+    from vcm.data.video.writer import write_clip
+
+    for name in "ab":
+        write_clip(folder / f"{name}.y4m", enumerate(sliding(4)), Fraction(30))
+    return folder
 
 
 def config(name):
     return ROOT / "configs" / "train" / f"{name}.yaml"
 
 
-def train(name, photos, folders, settings, **more):
+def train(name, data, folders, settings, **more):
     import vcm
 
-    return vcm.train(config(name), data=photos, output=folders.mktemp(name) / f"{name}.safetensors", **settings | more)
+    return vcm.train(config(name), data=data, output=folders.mktemp(name) / f"{name}.safetensors", **settings | more)

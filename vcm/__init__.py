@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from vcm.core.interfaces import Codec, DecodedFrame, FeatureShape, Network, PixelNetwork, TaskNetwork
     from vcm.core.types import Pixels, Prediction, Size
     from vcm.evaluation.demo import run_demo
+    from vcm.evaluation.drift import drift
     from vcm.evaluation.run import evaluate
     from vcm.metrics.bdrate import BdRate, bd_rate
     from vcm.report.results import Results
@@ -44,6 +45,7 @@ _MODULES = {
     "vcm.evaluation.demo": ("run_demo",),
     "vcm.core.errors": ("StreamError", "UsageError", "VcmError", "VcmWarning"),
     "vcm.report.results": ("Results",),
+    "vcm.evaluation.drift": ("drift",),
     "vcm.evaluation.run": ("evaluate",),
     "vcm.core.interfaces": ("Codec", "DecodedFrame", "FeatureShape", "Network", "PixelNetwork", "TaskNetwork"),
     "vcm.core.function_network": ("FunctionNetwork",),
@@ -79,6 +81,7 @@ __all__ = [
     "bench",
     "decode",
     "decode_clip",
+    "drift",
     "encode",
     "encode_clip",
     "evaluate",

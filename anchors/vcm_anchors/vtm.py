@@ -12,14 +12,15 @@ import numpy as np
 from vcm.codec.standard.vvc import coded_size, planes_at_scale
 from vcm.codec.standard.vvc_clips import Configuration, checked_pictures, decode_sequence, random_access_period
 from vcm.codec.standard.yuv import decode_picture, frame_to_rgb, picture_size
+from vcm.codec.stream.clip_container import DEFAULT_INTRA_PERIOD
 from vcm.core.errors import VcmError
-from vcm.core.interfaces import DecodedFrame
 from vcm.core.types import Pixels, Point, Size
 from vcm.data.images import size_of
 from vcm.data.video.reader import Clip
 from vcm.system.files import digest, read_bytes
 from vcm.system.programs import run_program
-from vcm_anchors.grid import CONVERSION, QPS, SCALES, GridCodec, Qp, Scale
+from vcm_anchors.grid import CONVERSION, QPS, SCALES, Qp, Scale
+from vcm_anchors.pacing import FrameStep, IntraPeriod, PacedCodec
 
 _OPTIONS = (
     "--ConformanceWindowMode=1",
@@ -37,7 +38,7 @@ def _program(name: str) -> str:
     return found
 
 
-class Vtm(GridCodec):
+class Vtm(PacedCodec):
     """`cfg` is VTM's `encoder_intra_vtm.cfg`, or for clips the file of the stated `configuration`.
 
     Clips, and images without a `decoder`, are decoded in process.
@@ -51,10 +52,13 @@ class Vtm(GridCodec):
         qp: tuple[Qp, ...] = QPS,
         scale: tuple[Scale, ...] = SCALES,
         configuration: Configuration = "low-delay",
+        intra_period: IntraPeriod = DEFAULT_INTRA_PERIOD,
+        frame_step: tuple[FrameStep, ...] = (1,),
     ) -> None:
         self._configuration = configuration
         self._cfg, self._encoder, self._decoder = cfg.resolve(), _program(encoder), decoder and _program(decoder)
         self._set_grid(scale, qp)
+        self._set_pacing(0 if configuration == "all-intra" else intra_period, frame_step)
 
     def identity(self) -> dict[str, Any]:
         files = {"cfg": str(self._cfg), "encoder": self._encoder, "decoder": self._decoder}
@@ -82,17 +86,16 @@ class Vtm(GridCodec):
             return read_bytes(stream)
 
     def clip_identity(self) -> dict[str, Any]:
-        return {**self.identity(), "configuration": self._configuration}
+        return {**self.identity(), "configuration": self._configuration, **self._pacing_identity()}
 
-    def encode_clip(self, clip: Clip, point: Point) -> bytes:
+    def _encode_period(self, clip: Clip, point: Point) -> bytes:
         options = [f"--FrameRate={max(1, round(clip.rate))}"]
         if self._configuration == "random-access":
-            options.append(f"--IntraPeriod={random_access_period(clip.rate)}")
+            options.append(f"--IntraPeriod={-1 if self._intra_period else random_access_period(clip.rate)}")
         return self._encode(clip.frames(), clip.size, point, options)
 
-    def decode_clip(self, data: bytes) -> Iterator[DecodedFrame]:
-        for number, pixels in enumerate(checked_pictures(decode_sequence(data), self._configuration), 1):
-            yield DecodedFrame(number, pixels)
+    def _decode_frames(self, data: bytes) -> Iterator[Pixels]:
+        return checked_pictures(decode_sequence(data), self._configuration, self._has_short_periods)
 
     def decode(self, data: bytes) -> Pixels:
         if not self._decoder:

@@ -5,14 +5,22 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from vcm.codec.standard.vvc import FIXED_QP_OPTIONS, INTRA_PARAMETERS, Preset, VvencEncoder
-from vcm.codec.standard.vvc_clips import PARAMETERS, Configuration, SequenceEncoder, checked_pictures, decode_sequence
+from vcm.codec.standard.vvc_clips import (
+    CLOSED_PERIOD,
+    PARAMETERS,
+    Configuration,
+    SequenceEncoder,
+    checked_pictures,
+    decode_sequence,
+)
 from vcm.codec.standard.vvc_headers import first_qp
 from vcm.codec.standard.yuv import decode_picture
+from vcm.codec.stream.clip_container import DEFAULT_INTRA_PERIOD
 from vcm.core.errors import UsageError
-from vcm.core.interfaces import DecodedFrame
 from vcm.core.types import Pixels, Point
 from vcm.data.video.reader import Clip
-from vcm_anchors.grid import CONVERSION, QPS, SCALES, GridCodec, Qp, Scale
+from vcm_anchors.grid import CONVERSION, QPS, SCALES, Qp, Scale
+from vcm_anchors.pacing import FrameStep, IntraPeriod, PacedCodec
 
 if TYPE_CHECKING:
     from vcm.codec.layers.post_filter import VvcFilter
@@ -27,8 +35,11 @@ def _filter(purpose: str, paths: tuple[Path, ...]) -> "VvcFilter[Any]":
     raise UsageError(f"vvc: the model has no {recipe}; train one with the recipe {recipe}, and give it as model=")
 
 
-class Vvenc(GridCodec):
-    """`configuration` applies to clips. `filter` runs a filter of `model` on each decoded image."""
+class Vvenc(PacedCodec):
+    """`configuration`, `intra_period` and `frame_step` apply to clips.
+
+    `filter` runs a filter of `model` on each decoded picture.
+    """
 
     def __init__(
         self,
@@ -39,10 +50,13 @@ class Vvenc(GridCodec):
         configuration: Configuration = "low-delay",
         filter: Literal["picture", "machines"] | None = None,
         model: tuple[Path, ...] = (),
+        intra_period: IntraPeriod = DEFAULT_INTRA_PERIOD,
+        frame_step: tuple[FrameStep, ...] = (1,),
     ) -> None:
         self._filter = _filter(filter, model) if filter else None
         self._encoder, self._configuration = VvencEncoder(preset, ffmpeg), configuration
         self._set_grid(scale, qp)
+        self._set_pacing(0 if configuration == "all-intra" else intra_period, frame_step)
 
     def identity(self) -> dict[str, Any]:
         return {
@@ -50,6 +64,8 @@ class Vvenc(GridCodec):
             "options": " ".join((*FIXED_QP_OPTIONS, INTRA_PARAMETERS)),
             **self._encoder.versions(),
             **CONVERSION,
+            # Streams that were cached without this key end in a warning, which counted as bits.
+            **({"trimmed": True} if self._encoder.preset in ("faster", "fast") else {}),
         }
 
     def encode(self, image: Pixels, point: Point) -> bytes:
@@ -62,19 +78,25 @@ class Vvenc(GridCodec):
     def decoder_identity(self) -> dict[str, Any]:
         return {"filter": self._filter.decoder_id.hex()} if self._filter else {}
 
-    def clip_identity(self) -> dict[str, Any]:
-        if self._filter:
-            raise UsageError("vvc: the post-filter is for images, not clips")
-        options = " ".join((*FIXED_QP_OPTIONS, PARAMETERS[self._configuration]))
-        return {**self.identity(), "configuration": self._configuration, "options": options}
+    @property
+    def _parameters(self) -> str:
+        is_closed = self._configuration == "random-access" and self._intra_period
+        return CLOSED_PERIOD if is_closed else PARAMETERS[self._configuration]
 
-    def encode_clip(self, clip: Clip, point: Point) -> bytes:
-        qp, scale, parameters = int(point["qp"]), int(point["scale"]), PARAMETERS[self._configuration]
+    def clip_identity(self) -> dict[str, Any]:
+        options = " ".join((*FIXED_QP_OPTIONS, self._parameters))
+        return {**self.identity(), "configuration": self._configuration, "options": options, **self._pacing_identity()}
+
+    def _encode_period(self, clip: Clip, point: Point) -> bytes:
+        qp, scale, parameters = int(point["qp"]), int(point["scale"]), self._parameters
         with SequenceEncoder(self._encoder, clip.size, clip.rate, qp, parameters, scale, replay=clip.frames) as encoder:
             for frame in clip.frames():
                 encoder.add(frame)
             return encoder.finish()
 
-    def decode_clip(self, data: bytes) -> Iterator[DecodedFrame]:
-        for number, pixels in enumerate(checked_pictures(decode_sequence(data), self._configuration), 1):
-            yield DecodedFrame(number, pixels)
+    def _decode_frames(self, data: bytes) -> Iterator[Pixels]:
+        pictures = checked_pictures(decode_sequence(data), self._configuration, self._has_short_periods)
+        if not (post_filter := self._filter):
+            return pictures
+        qp = first_qp(data, self._encoder.ffmpeg)
+        return (post_filter.filtered(pixels, qp) for pixels in pictures)

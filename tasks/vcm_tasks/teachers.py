@@ -58,7 +58,7 @@ class Tokens(Teacher):
         except ImportError as error:
             raise VcmError("the teacher tokens: needs Transformers; install vcm's extra `hf`") from error
         # Plain attention is twice as quick on a processor, at these few tokens.
-        options = {"use_kernels": False, "attn_implementation": "eager"}
+        options: dict[str, Any] = {"use_kernels": False, "attn_implementation": "eager"}
         model: Any = from_hub(f"tokens:{name}", lambda: Dinov2Model.from_pretrained(name, **options), name)
         self._embed, self._blocks, self._patch = model.embeddings, model.encoder.layer[:blocks], model.config.patch_size
         self.module, self._precision = nn.ModuleList([self._embed, self._blocks]), precision

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import vcm
-from support import GOLDEN
+from support import GOLDEN, sliding
 from vcm.camera.encoder import Camera
 from vcm.camera.weights import read_weights
 from vcm.codec.tuned_encoder import save_tuned_encoder
@@ -20,8 +20,8 @@ from vcm.data.images import write_image
 
 
 @pytest.fixture(scope="module")
-def model(toy_base):
-    return vcm.Model(toy_base.output)
+def model(toy_base, toy_inter):
+    return vcm.Model([toy_base.output, toy_inter.output])
 
 
 @pytest.fixture(scope="module")
@@ -40,14 +40,16 @@ def installed(package, tmp_path_factory):
         for path in (home, *home.parent.glob("numpy.libs" if library is np else "[Pp]illow.libs")):
             (folder / path.name).symlink_to(path)
 
-    def run(*arguments):
+    def run(*arguments, input=b""):
         command = [
             sys.executable,
             "-S",
             "-P",
             *(folder / "bin" / one if one == "vcm-camera" else one for one in arguments),
         ]
-        return subprocess.run(list(map(str, command)), env={"PYTHONPATH": str(folder)}, capture_output=True)
+        return subprocess.run(
+            list(map(str, command)), env={"PYTHONPATH": str(folder)}, input=input, capture_output=True
+        )
 
     return run
 
@@ -114,3 +116,13 @@ def test_damaged_weights_are_read_or_named(package, tmp_path_factory, at, garbag
         assert read_weights(path)[0] and garbage
     except vcm.VcmError as error:
         assert "damaged.safetensors" in str(error)
+
+
+def test_frames_on_a_pipe(installed, model):
+    frames, size = list(sliding(4)), "{1}x{0}".format(*next(iter(sliding(1))).shape)
+    run = installed(
+        "vcm-camera", "-", "--size", size, "--intra-period", 3, "-o", "-", input=b"".join(map(bytes, frames)) + b"odd"
+    )
+    assert run.returncode == 0 and b"ends within a frame" in run.stderr
+    assert run.stdout == b"".join(vcm.encode_clip(frames, "machines", intra_period=3, model=model))
+    assert b"need --size" in installed("vcm-camera", "-", "-o", "-").stderr

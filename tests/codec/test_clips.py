@@ -17,7 +17,7 @@ from support import photo, sliding
 from vcm.api.images import shipped_model
 from vcm.codec.clip_decoder import ObjectsDecoder
 from vcm.codec.layers.temporal import Memory
-from vcm.codec.stream.clip_container import ClipReader, Objects
+from vcm.codec.stream.clip_container import ClipReader, FramePacket
 from vcm.data.images import size_of
 from vcm.data.video.reader import open_clip
 from vcm.metrics.picture import psnr
@@ -58,7 +58,7 @@ def test_the_decoder_has_exactly_the_encoders_memory():
 
 
 def test_a_still_scene_costs_almost_nothing():
-    intra, *inter = [p for p in packets(coded([photo("astronaut.png", 256)] * 8)) if isinstance(p, Objects)]
+    intra, *inter = [p for p in packets(coded([photo("astronaut.png", 256)] * 8)) if isinstance(p, FramePacket)]
     assert sum(len(packet.payload) for packet in inter[-4:]) < len(intra.payload) / 50
 
 
@@ -99,7 +99,7 @@ def test_pictures_and_previews(whole_clip, sequence):
 
 def test_skipped_frames_are_interpolated(sequence):
     data = coded(sequence, frame_step=3)
-    assert [packet.frame for packet in packets(data) if isinstance(packet, Objects)] == [1, 4, 7, 9]
+    assert [packet.frame for packet in packets(data) if isinstance(packet, FramePacket)] == [1, 4, 7, 9]
     boxes = np.array([found[0].bbox for _, found in vcm.infer_clip(data, "tracking")])
     assert len(boxes) == 9
     assert boxes[1:3] == pytest.approx(np.linspace(boxes[0], boxes[3], 4)[1:3], abs=0.01)
@@ -153,7 +153,7 @@ def test_through_pipes_frame_by_frame(sequence, whole_clip):
         for part in parts:
             reader.stdin.write(part.to_bytes())
             reader.stdin.flush()
-            while isinstance(part, Objects) and not reader.stdout.readline().startswith(b"%d," % part.frame):
+            while isinstance(part, FramePacket) and not reader.stdout.readline().startswith(b"%d," % part.frame):
                 assert reader.poll() is None
     assert (reader.returncode, parts[0].rate, parts[-1].frame) == (0, 25, 9)
 

@@ -5,8 +5,9 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
+import vcm
 from support import synthetic
-from vcm.codec.standard import vvc_clips
+from vcm.codec.standard import vvc, vvc_clips
 from vcm.codec.standard.vvc import VvencEncoder, decode_vvc_layer, decoder_limit, planes_at_scale
 from vcm.codec.standard.vvc_clips import PARAMETERS, SequenceEncoder, checked_pictures, decode_sequence
 from vcm.codec.standard.yuv import decode_picture
@@ -39,7 +40,9 @@ def test_a_picture_above_8_bits_a_pixel(size, qp):
 def test_room_is_added_only_if_needed_and_costs_little():
     image = synthetic(64, 64)
     planes, size = planes_at_scale(image, 100)
-    plain, roomy = (run_program(ENCODER.command(size, 17, roomy=roomy), planes).stdout for roomy in (False, True))
+    plain, roomy = (
+        vvc.bitstream_of(run_program(ENCODER.command(size, 17, roomy=roomy), planes).stdout) for roomy in (False, True)
+    )
     assert ENCODER.encode(image, 17) == plain != roomy
     assert len(roomy) < 1.05 * len(plain)
     assert psnr(image, decode_picture(roomy, "vvc")) == pytest.approx(
@@ -85,3 +88,25 @@ def test_frames_that_were_too_many_to_keep(monkeypatch):
     assert len(list(decode_sequence(coded([np.zeros((16, 16, 3), np.uint8)] * 3, "all-intra")))) == 3
     with pytest.raises(VcmError, match="failed"):
         coded([noise(16, 16)] * 3, "all-intra")
+
+
+def test_a_warning_of_the_encoder_is_not_counted_as_bits():
+    assert b"Configuration" not in VvencEncoder("faster").encode(synthetic(64, 48), 37)
+    assert vvc.bitstream_of(b"\0\0\1\x80Configuration warning: no ALF!\n\n") == b"\0\0\1\x80"
+
+
+def test_an_encoder_that_stops_early_is_run_again(monkeypatch):
+    frames, outputs = [synthetic(64, 48, seed) for seed in range(3)], []
+
+    def first_is_lost(output):
+        outputs.append(output)
+        return output if len(outputs) > 1 else b""
+
+    for module in (vvc, vvc_clips):
+        monkeypatch.setattr(module, "bitstream_of", first_is_lost)
+    with vvc_clips.SequenceEncoder(VvencEncoder(), vcm.Size(64, 48), 25, 40, vvc_clips.CLOSED_PERIOD) as encoder:
+        for frame in frames:
+            encoder.add(frame)
+        assert len(list(vvc_clips.decode_sequence(encoder.finish()))) == 3 and len(outputs) == 2
+    outputs.clear()
+    assert VvencEncoder().encode(frames[0], 40) == outputs[1]

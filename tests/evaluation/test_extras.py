@@ -54,7 +54,7 @@ def test_fiftyone_data_in_and_predictions_out(fiftyone, labelled, tmp_path):
         open_dataset("fiftyone:cameras,view=pairs", "detection")
 
 
-def test_a_ray_cluster_gives_the_local_results_though_a_worker_is_killed(labelled, tmp_path, monkeypatch):
+def test_a_ray_cluster_gives_the_local_results_though_a_worker_is_killed(labelled, sequence, tmp_path, monkeypatch):
     ray = pytest.importorskip("ray")
     from ray.cluster_utils import Cluster
 
@@ -85,6 +85,14 @@ def test_a_ray_cluster_gives_the_local_results_though_a_worker_is_killed(labelle
             )
     try:
         spread = vcm.evaluate(ray=cluster.address, cache=tmp_path / "driver-cache", **settings)
+        clips = {
+            **SETTINGS,
+            "task": "tracking",
+            "data": sequence,
+            "output": tmp_path / "clips",
+            "codecs": "vcm:quality=2+4",
+        }
+        spread_clips = vcm.evaluate(ray=cluster.address, cache=tmp_path / "clip-cache", **clips)
     finally:
         ray.shutdown()
         cluster.shutdown()
@@ -92,6 +100,10 @@ def test_a_ray_cluster_gives_the_local_results_though_a_worker_is_killed(labelle
     assert any((tmp_path / "node-cache").rglob("own.safetensors"))
     assert len(list((tmp_path / "driver-cache").glob("*/*"))) == 5 * (1 + 2 * 2 + 2 * 6)  # With the answers' points.
     assert figures(spread) == figures(vcm.evaluate(workers=1, cache=tmp_path / "local-cache", **settings))
+    local_clips = vcm.evaluate(workers=1, cache=tmp_path / "local-cache", **clips)
+    assert figures(spread_clips) == figures(local_clips) and len(local_clips.noise_floor) == 3
+    assert spread_clips.noise_floor == local_clips.noise_floor
+    assert "Noise floor" in (tmp_path / "clips" / "report.html").read_text()
 
 
 def test_a_cluster_that_is_not_there_is_named_at_once(photos, tmp_path):

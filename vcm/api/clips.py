@@ -6,13 +6,15 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
 
 from vcm.api.images import shipped_model
 from vcm.codec.stream.clip_container import DEFAULT_INTRA_PERIOD, ClipReader, Loss
@@ -27,6 +29,7 @@ from vcm.system.files import PIPE, PathLike
 
 if TYPE_CHECKING:
     from vcm.codec.model import Model
+    from vcm.codec.region_sources import Regions
 
 ClipStream: TypeAlias = bytes | PathLike | io.BufferedIOBase
 """A clip's bytes, its path, `-` for standard input, or a file or pipe that is open for binary reading."""
@@ -90,46 +93,56 @@ def encode_clip(
     stop: Callable[[], bool] | None = None,
     on_loss: Callable[[str], None] | None = None,
     sample_range: SampleRange | None = None,
+    picture_codec: str | None = None,
+    view: int | None = None,
+    regions: Regions | Iterable[Sequence[float]] | PathLike | None = None,
     **layout: Any,
 ) -> Iterator[bytes]:
     """Code a video file, an address, a folder of frames, or frames as they come. Joined, the packets are the clip.
 
-    With a `frame_step` above 1, the objects layer codes only every so-many-th frame. The clip ends early after
-    `frames` frames, or once `stop` returns true. Damage in the source is told to `on_loss`, or else as a `VcmWarning`.
-    `sample_range` gives the values of deep samples that become black and white. `layout` takes `size`, `bit_depth`,
-    `matrix` and `colour_range`, for files that do not state them, and `track`.
+    With a `frame_step` above 1, all layers but a VVC picture code only every so-many-th frame. The clip ends early
+    after `frames` frames, or once `stop` returns true. Damage in the source is told to `on_loss`, or else as a
+    `VcmWarning`. `sample_range` gives the values of deep samples that become black and white. `layout` takes `size`,
+    `bit_depth`, `matrix` and `colour_range`, for files that do not state them, and `track`. `picture_codec` is `vvc` or
+    `learned`, and by default VVC where there is an encoder. `view` and `regions` are as for images.
     """
-    from vcm.codec.clip_encoder import ClipPlan, encode_frames
+    from vcm.codec.clip_encoder import ClipPlan, encode_frames, plan_for
+    from vcm.codec.region_sources import Regions
 
     if frames is not None and frames < 1:
         raise UsageError(f"the number of frames must be 1 or more, not {frames}")
-    plan = ClipPlan.for_uses(uses, quality, picture_quality, intra_period, frame_step)
+    model, pacing = model or shipped_model(), ClipPlan(None, None, intra_period, frame_step)
+    plan = plan_for(model, uses, quality, picture_quality, picture_codec, pacing)
+    if (view is not None or regions is not None) and plan.base_quality is None:
+        raise UsageError("regions and the view apply to the base, which this clip lacks; add the use machines")
+    if view is not None:
+        plan = replace(plan, view=view)
+    if regions is not None:
+        finder = regions if isinstance(regions, Regions) else Regions(regions, device=str(model.device))
+        plan = replace(plan, regions=finder.of_frames(source if isinstance(source, str | os.PathLike) else None))
     if isinstance(source, str | os.PathLike):
         clip = open_clip(source, ClipOptions(fps, sample_range=sample_range, **layout))
         clip = replace(clip, report=lambda notice: on_loss(notice.text) if on_loss and notice.is_loss else warn(notice))
         timed, rate = clip.timed_frames(), clip.rate
     else:
         timed, rate = _given_frames(source, checked_range(sample_range)), frame_rate(fps or DEFAULT_RATE)
-    packets = encode_frames(model or shipped_model(), _until(islice(timed, frames), stop), rate, plan)
+    packets = encode_frames(model, _until(islice(timed, frames), stop), rate, plan)
     return (packet.to_bytes() for packet in packets)
 
 
 def decode_clip(
     stream: ClipStream, *, model: Model | None = None, on_loss: Callable[[str], None] | None = None
 ) -> Iterator[Frame]:
-    """Decode a clip's pictures, or previews if it has only the objects layer.
+    """Decode a clip's pictures. With no picture layer they are the base's, or else previews from the objects layer.
 
     Damage is told to `on_loss`, or else as a `VcmWarning`, and decoding goes on at the next intra frame.
     """
     with reading(stream) as reader:
-        from vcm.codec.clip_decoder import ObjectsDecoder, decode_pictures
+        from vcm.codec.clip_routes import clip_pictures
 
-        is_preview, report = reader.first.picture_quality is None, _reporter(on_loss)
-        if is_preview:
-            pictures = ObjectsDecoder(model or shipped_model(), reader).previews(report)
-        else:
-            pictures = decode_pictures(reader, report)
-        for number, pixels in pictures:
+        is_preview = reader.first.picture_quality is None
+        for number, pixels in clip_pictures(model or shipped_model(), reader, _reporter(on_loss)):
+            assert isinstance(pixels, np.ndarray)
             yield Frame(number, pixels, reader.first.rate, is_preview, reader.times.time_of(number))
 
 
@@ -141,21 +154,13 @@ def infer_clip(
     model: Model | None = None,
     on_loss: Callable[[str], None] | None = None,
 ) -> Iterator[tuple[int, list[Prediction]]]:
-    """Give each frame's number and predictions, with no pixels decoded. Damage is handled as in `decode_clip`."""
+    """Give each frame's number and predictions, by the route that `infer` takes. Damage is as in `decode_clip`."""
     if task not in CLIP_TASKS:
         raise UsageError(unknown("task for a clip", task, CLIP_TASKS))
     with reading(stream) as reader:
-        from vcm.codec.clip_decoder import ObjectsDecoder
-        from vcm.core.registry import sibling_network
+        from vcm.codec.clip_routes import clip_inputs
         from vcm.core.tracking import Detected, every_frame
 
-        model = model or shipped_model()
-        decoder = ObjectsDecoder(model, reader)
-        tail = model.network(network or sibling_network(decoder.layer.design.network, task))
-        if tail.task != ("detection" if task == "tracking" else task):
-            raise UsageError(f"{network} is a network for {tail.task}, not for {task}")
-        detected = (
-            Detected(number, tail.predict(features, reader.first.size), step)
-            for number, features, step in decoder.features(tail, _reporter(on_loss))
-        )
+        judge, inputs = clip_inputs(model or shipped_model(), reader, task, network, _reporter(on_loss))
+        detected = (Detected(number, judge.predict(read, reader.first.size), step) for number, read, step in inputs)
         yield from every_frame(detected, task, reader.first.rate)

@@ -1,20 +1,32 @@
 """The `vcm-camera` command."""
 
+import sys
+import threading
+import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+
+import numpy as np
 
 from vcm.camera.encoder import exported_camera
 from vcm.codec.layers.base_coder import DEFAULT_VIEW
-from vcm.system.commands import Parser, run_command
-from vcm.system.files import refuse_overwriting, write_atomically
+from vcm.codec.stream.container import check_size
+from vcm.core.errors import UsageError, VcmWarning
+from vcm.core.types import Pixels, Size
+from vcm.system.commands import Parser, ended_by_signal, run_command, size_argument
+from vcm.system.files import PIPE, atomic_output, refuse_overwriting, write_atomically
 
 PROGRAM = "vcm-camera"
 
+_CLIP_FLAGS = ("fps", "intra_period", "frame_step")
+
 
 def _parser() -> Parser:
-    parser = Parser(prog=PROGRAM, description="Code an image into a .vcm base for machines.", allow_abbrev=False)
-    parser.add_argument("input", type=Path, metavar="IMAGE")
+    parser = Parser(prog=PROGRAM, description="Code an image or frames into a .vcm base.", allow_abbrev=False)
+    parser.add_argument(
+        "input", type=Path, metavar="IMAGE|-", help="with --size, a file or pipe of raw 8-bit RGB frames"
+    )
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help="- for standard output")
     parser.add_argument("--quality", type=float, metavar="1..6", help="fractions work (default: 3)")
     parser.add_argument("--bpp", type=float, metavar="X", help="choose the quality that gives this rate")
@@ -22,11 +34,49 @@ def _parser() -> Parser:
     box = ("X", "Y", "WIDTH", "HEIGHT")
     parser.add_argument("--region", type=float, nargs=4, action="append", metavar=box, help="what matters; repeatable")
     parser.add_argument("--sample-range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="of deep samples")
+    clip = parser.add_argument_group("frames")
+    clip.add_argument("--size", type=size_argument, metavar="WxH")
+    clip.add_argument("--fps", metavar="RATE", help="default: 30")
+    clip.add_argument("--intra-period", type=int, metavar="N", help="frames between entry points (default: 64)")
+    clip.add_argument("--frame-step", type=int, metavar="N", help="code every Nth frame (default: 1)")
     return parser
+
+
+def _raw_frames(path: Path, size: Size) -> Iterator[Pixels]:
+    """Ctrl-C and SIGTERM end the clip after the frame in hand, and keep it."""
+    check_size(size, UsageError)
+    ended = threading.Event()
+    with (
+        open(sys.stdin.fileno() if path == PIPE else path, "rb", closefd=path != PIPE) as file,
+        ended_by_signal(ended, True),
+    ):
+        data = b""
+        while not ended.is_set() and len(data := file.read(3 * size.pixels)) == 3 * size.pixels:
+            yield np.frombuffer(data, np.uint8).reshape(size.height, size.width, 3)
+        if 0 < len(data) < 3 * size.pixels:
+            warnings.warn(f"{path}: ends within a frame, which is left out; check --size", VcmWarning, stacklevel=1)
+
+
+def _encode_frames(arguments: Namespace) -> None:
+    if arguments.bpp or arguments.sample_range:
+        raise UsageError("--bpp and --sample-range are for images")
+    options = {
+        key: value for key in ("quality", "view", *_CLIP_FLAGS) if (value := getattr(arguments, key)) is not None
+    }
+    frames = _raw_frames(arguments.input, Size(*arguments.size))
+    with atomic_output(arguments.output) as file:
+        for packet in exported_camera().encode_clip(frames, regions=arguments.region, **options):
+            file.write(packet)
+            file.flush()
 
 
 def _encode(arguments: Namespace) -> int:
     refuse_overwriting(arguments.input, arguments.output)
+    if arguments.size:
+        _encode_frames(arguments)
+        return 0
+    if arguments.input == PIPE or any(getattr(arguments, flag) is not None for flag in _CLIP_FLAGS):
+        raise UsageError("frames are raw RGB, so they need --size")
     options = {key: getattr(arguments, key) for key in ("quality", "bpp", "view", "sample_range")}
     write_atomically(arguments.output, exported_camera().encode(arguments.input, regions=arguments.region, **options))
     return 0

@@ -1,19 +1,26 @@
-"""From an image to a stream that holds its base."""
+"""From an image, or from frames as they come, to a stream that holds its base."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from fractions import Fraction
 from functools import cache
 from pathlib import Path
 
 from PIL import Image
 
 from vcm.camera.weights import read_weights
+from vcm.codec.entropy.array_conv import under
 from vcm.codec.layers.base_coder import DEFAULT_VIEW, BaseCoder, halvings_for, view_of
+from vcm.codec.layers.base_frames import BaseFrames
+from vcm.codec.layers.inter_coder import InterCoder
+from vcm.codec.stream.clip_container import DEFAULT_INTRA_PERIOD, NO_DECODER, Entry, storable_rate
+from vcm.codec.stream.clip_writer import Coders, check_pacing, clip_packets
 from vcm.codec.stream.container import DEFAULT_QUALITY, Kind, Layer, Stream, check_size, stored_quality
 from vcm.codec.stream.rate_control import nearest_rate
 from vcm.core.boxes import Box, checked_box
 from vcm.core.errors import UsageError, VcmError
-from vcm.core.types import Pixels
+from vcm.core.types import Pixels, Size
 from vcm.data.images import as_pixels, size_of
+from vcm.data.video.clip import DEFAULT_RATE, frame_rate
 from vcm.system.files import PathLike
 
 KIND = "camera"
@@ -27,6 +34,7 @@ class Camera:
         if description.get("kind") != KIND:
             raise VcmError(f"{weights}: holds {description.get('kind')} weights, not those of `vcm export`")
         self._coder, self.decoder_id = BaseCoder(arrays), bytes.fromhex(description["decoder_id"])
+        self._inter_weights, self._inter_id = under(arrays, "inter"), bytes.fromhex(description["inter_id"])
 
     def encode(
         self,
@@ -51,6 +59,41 @@ class Camera:
             return Stream(size, (Layer(Kind.BASE, quality, self.decoder_id, payload),)).to_bytes()
 
         return stream_at(fixed) if bpp is None else nearest_rate(stream_at, bpp, size.pixels)
+
+    def encode_clip(
+        self,
+        frames: Iterable[Pixels | Image.Image | PathLike],
+        *,
+        quality: float | None = None,
+        fps: Fraction | float | str = DEFAULT_RATE,
+        intra_period: int = DEFAULT_INTRA_PERIOD,
+        frame_step: int = 1,
+        view: int = DEFAULT_VIEW,
+        regions: Iterable[Box] | None = None,
+    ) -> Iterator[bytes]:
+        """Gives each frame's packet before it takes the next frame. Joined, the packets are the clip."""
+        check_pacing(intra_period, frame_step)
+        fixed, rate = stored_quality(DEFAULT_QUALITY if quality is None else quality), storable_rate(frame_rate(fps))
+        boxes, is_predicted = (
+            None if regions is None else list(map(checked_box, regions)),
+            intra_period * frame_step > 1,
+        )
+        if is_predicted and not self._inter_weights:
+            raise VcmError(
+                "this package has no inter coding; export it from a model that has, or use an intra period of 1"
+            )
+        inter, ids = (
+            InterCoder(self._inter_weights, 1) if is_predicted else None,
+            (self.decoder_id, self._inter_id if is_predicted else NO_DECODER),
+        )
+
+        def coders(size: Size) -> Coders:
+            code = BaseFrames(self._coder, inter, size, fixed).coder(view, None if boxes is None else lambda _: boxes)
+            return Coders(
+                Entry(1, size, rate, frame_step, None, NO_DECODER, NO_DECODER, None, fixed, ids), {"base": code}
+            )
+
+        return (packet.to_bytes() for packet in clip_packets(map(as_pixels, frames), coders, intra_period))
 
 
 @cache

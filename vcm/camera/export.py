@@ -19,19 +19,25 @@ PACKAGE = "vcm_camera"
 
 _SOURCE = Path(__file__).parent.parent
 _OWN_IMPORT = re.compile(r"^from vcm\.", re.MULTILINE)
-_INTERFACE = f'''"""Codes images into .vcm bases for machines. Written by `vcm export`."""
+_INTERFACE = f'''"""Codes images and clips into .vcm bases for machines. Written by `vcm export`."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from {PACKAGE}.camera.encoder import exported_camera
 from {PACKAGE}.core.errors import UsageError, VcmError, VcmWarning
 
-__all__ = ["UsageError", "VcmError", "VcmWarning", "encode"]
+__all__ = ["UsageError", "VcmError", "VcmWarning", "encode", "encode_clip"]
 
 
 def encode(image: Any, **options: Any) -> bytes:
     """Takes an RGB array, a Pillow image or a path, and `quality`, `bpp`, `view`, `regions` or `sample_range`."""
     return exported_camera().encode(image, **options)
+
+
+def encode_clip(frames: Iterable[Any], **options: Any) -> Iterator[bytes]:
+    """Gives packets as frames come. Takes `quality`, `fps`, `intra_period`, `frame_step`, `view` or `regions`."""
+    return exported_camera().encode_clip(frames, **options)
 '''
 _PROJECT = f"""[build-system]
 requires = ["setuptools>=77"]
@@ -82,7 +88,13 @@ def _write_package(folder: Path, model: Model) -> None:
         write_atomically(folder / PACKAGE / path.relative_to(_SOURCE), source)
     write_atomically(folder / PACKAGE / "__init__.py", _INTERFACE)
     tensors = {name: value for name, value in base.stored_tensors().items() if not name.startswith("decoder.")}
-    description = {"kind": encoder.KIND, "decoder_id": base.decoder_id.hex()}
+    if inter := model.inter("base"):
+        tensors |= {f"inter.{name}": value for name, value in inter.stored_tensors().items()}
+    description = {
+        "kind": encoder.KIND,
+        "decoder_id": base.decoder_id.hex(),
+        "inter_id": inter.decoder_id.hex() if inter else "",
+    }
     save_tensors(folder / PACKAGE / "camera" / encoder.WEIGHTS.name, tensors, description)
     write_atomically(folder / "pyproject.toml", _PROJECT.format(decoder_id=base.decoder_id.hex()))
     for name in ("LICENSE", "NOTICE"):

@@ -1,10 +1,8 @@
 """What encode, decode, infer and extract do with clips."""
 
-import signal
 import threading
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import TypeVar
@@ -14,7 +12,7 @@ from vcm.api.clips import reading
 from vcm.cli.inputs import CLIP_FLAGS
 from vcm.cli.messages import complain_about, given
 from vcm.codec.stream import clip_uses
-from vcm.codec.stream.uses import CLIP_KINDS, parse_uses, uses_of
+from vcm.codec.stream.uses import CLIP_SERVED_BY, parse_uses
 from vcm.core.errors import UsageError
 from vcm.core.types import Prediction
 from vcm.data.video.clip import TimedFrame
@@ -22,13 +20,13 @@ from vcm.data.video.detect import content_of
 from vcm.data.video.reader import is_live
 from vcm.data.video.writer import write_clip
 from vcm.system.addresses import shown
-from vcm.system.commands import complain
+from vcm.system.commands import complain, ended_by_signal
 from vcm.system.files import atomic_output
 from vcm.system.progress import progress_bar
 
 T = TypeVar("T")
 
-_IMAGE_FLAGS = ("bpp", "effort", "view", "regions")
+_IMAGE_FLAGS = ("bpp", "effort")
 
 
 class Losses:
@@ -49,7 +47,7 @@ def is_clip(source: Path | str, arguments: Namespace) -> bool:
     if (content := content_of(source)) != "animation":
         return content == "video"
     uses = parse_uses(arguments.uses)
-    needs_image = uses - {"all", *uses_of(CLIP_KINDS)} or any(getattr(arguments, flag) for flag in _IMAGE_FLAGS)
+    needs_image = uses - {"all", *CLIP_SERVED_BY} or any(getattr(arguments, flag) for flag in _IMAGE_FLAGS)
     return not needs_image and ("tracking" in uses or bool(given(arguments, CLIP_FLAGS)))
 
 
@@ -68,38 +66,22 @@ def _write_packets(target: Path, packets: Iterable[bytes]) -> None:
             file.flush()
 
 
-@contextmanager
-def _ended_by_signal(ended: threading.Event, is_wanted: bool) -> Iterator[None]:
-    """The first Ctrl-C or SIGTERM only asks for the end, so that a recording is kept. A second acts as usual."""
-    can_listen = is_wanted and threading.current_thread() is threading.main_thread()
-    usual = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if can_listen}
-
-    def restore() -> None:
-        for number, handler in usual.items():
-            signal.signal(number, handler)
-
-    def ask(*_: object) -> None:
-        ended.set()
-        restore()
-
-    for number in usual:
-        signal.signal(number, ask)
-    try:
-        yield
-    finally:
-        restore()
-
-
-def encode(source: Path | str, target: Path, arguments: Namespace, model: "vcm.Model | None") -> bool:
+def encode(
+    source: Path | str, target: Path, arguments: Namespace, model: "vcm.Model | None", regions: "vcm.Regions | None"
+) -> bool:
     for flag in _IMAGE_FLAGS:
         if getattr(arguments, flag):
             raise UsageError(
                 f"{shown(source)}: --{flag} is for images; set a clip's rate with --quality and --frame-step"
             )
-    options, losses = given(arguments, ("quality", "picture_quality", "sample_range", *CLIP_FLAGS)), Losses(source)
+    options, losses = (
+        given(arguments, ("quality", "picture_quality", "sample_range", "view", *CLIP_FLAGS)),
+        Losses(source),
+    )
+    options |= {"regions": regions, "picture_codec": arguments.given_picture_codec}
     ended = threading.Event()
     packets = vcm.encode_clip(source, arguments.uses, model=model, on_loss=losses, stop=ended.is_set, **options)
-    with _ended_by_signal(ended, is_live(source)):
+    with ended_by_signal(ended, is_live(source)):
         _write_packets(target, _counted(packets, source, arguments, "packet"))
     return losses.any
 
@@ -110,8 +92,8 @@ def decode(path: Path, target: Path, arguments: Namespace, model: "vcm.Model | N
     first = next(frames)
     numbered = ((frame.number, TimedFrame(frame.pixels, frame.time)) for frame in chain([first], frames))
     write_clip(target, _counted(numbered, path, arguments), first.fps)
-    if first.is_preview:
-        complain(f"{path}: no picture layer, so {target} is a preview from the objects layer")
+    if first.is_preview and (not path.is_file() or "machines" not in vcm.info(path)["uses"]):
+        complain(f"{path}: no picture layer, so {target} is only a preview")
     return losses.any
 
 

@@ -94,3 +94,9 @@ def bench(arguments: Namespace) -> None:
         if arguments.json
         else "\n".join(map(str, rows))
     )
+
+
+def drift(arguments: Namespace) -> None:
+    settings = given(arguments, ("data", "codec", "network", "intra_period", "frames", "workers"))
+    rows = vcm.drift(progress=not arguments.quiet, **settings)
+    print(json.dumps(list(map(asdict, rows)), indent=1) if arguments.json else "\n".join(map(str, rows)))

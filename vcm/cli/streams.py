@@ -79,7 +79,7 @@ def encode(arguments: Namespace) -> bool:
 
     def work(path: Path | str) -> bool:
         if clip_commands.is_clip(path, arguments):
-            return clip_commands.encode(path, targets[path], arguments, model)
+            return clip_commands.encode(path, targets[path], arguments, model, options.get("regions"))
         write_atomically(targets[path], vcm.encode(path, uses, model=model, **options))
         return False
 

@@ -1,6 +1,6 @@
-"""From the packets of a `.vcm` clip to latents, features or pictures, frame by frame."""
+"""From the packets of a `.vcm` clip to its objects layer or its VVC pictures, frame by frame."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -11,28 +11,26 @@ from vcm.codec.model import Model
 from vcm.codec.standard.vvc import decoder_limit, picture_at_source
 from vcm.codec.standard.vvc_clips import decode_sequence
 from vcm.codec.standard.yuv import frame_to_rgb
-from vcm.codec.stream.clip_container import ClipReader, Loss, Objects, Pictures
+from vcm.codec.stream.clip_container import ClipReader, FramePacket, Loss, LossHandler, Pictures
 from vcm.codec.stream.container import Kind, Layer
 from vcm.core.errors import StreamError, UsageError
 from vcm.core.interfaces import DecodedFrame, TaskNetwork
 from vcm.core.tensors import from_batch
 from vcm.core.types import Features, Pixels
 
-LossHandler = Callable[[Loss], None]
-
 
 class ObjectsDecoder:
     def __init__(self, model: Model, reader: ClipReader) -> None:
         entry = reader.first
         if entry.quality is None:
-            raise StreamError("the clip has no objects layer, only: picture")
+            raise StreamError(f"the clip has no objects layer, only: {', '.join(entry.layers)}")
         self._model, self._reader, self._entry, self._quality = model, reader, entry, entry.quality
         self.layer = model.machine_decoder(Layer(Kind.OBJECTS, entry.quality, entry.objects_id, b""))
         self._size = model.network(self.layer.design.network).input_size(entry.size)
 
     @torch.no_grad()
     @torch.autocast("cpu", enabled=False)
-    def _decode(self, packet: Objects, memory: Memory | None) -> Memory:
+    def _decode(self, packet: FramePacket, memory: Memory | None) -> Memory:
         if memory is None or packet.gap == 0:
             return Memory.after_intra(self.layer.decompress(packet.payload, self._size, self._quality) * UNIT)
         temporal = self._model.temporal_decoder(self._entry.temporal_id, self.layer)
@@ -44,7 +42,7 @@ class ObjectsDecoder:
         for packet in self._reader:
             if isinstance(packet, Loss) and packet.layer == "objects":
                 on_loss(packet)
-            elif isinstance(packet, Objects):
+            elif isinstance(packet, FramePacket) and packet.layer == "objects":
                 memory = self._decode(packet, memory)
                 yield packet.frame, memory.latent / UNIT
         if memory is None:
@@ -66,13 +64,9 @@ class ObjectsDecoder:
     def _preview(self, latent: Tensor) -> Pixels:
         return from_batch(self._model.preview_picture(self.layer, latent, self._quality, self._entry.size))
 
-    def previews(self, on_loss: LossHandler) -> Iterator[tuple[int, Pixels]]:
-        """A skipped frame repeats the one before it."""
-        last: tuple[int, Pixels] | None = None
+    def pictures(self, on_loss: LossHandler) -> Iterator[DecodedFrame]:
         for number, latent in self.latents(on_loss):
-            if last and number - last[0] <= self._entry.frame_step:
-                yield from ((skipped, last[1]) for skipped in range(last[0] + 1, number))
-            yield (last := (number, self._preview(latent)))
+            yield DecodedFrame(number, self._preview(latent), self._entry.frame_step)
 
 
 def decode_pictures(reader: ClipReader, on_loss: LossHandler) -> Iterator[tuple[int, Pixels]]:

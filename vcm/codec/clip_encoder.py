@@ -1,78 +1,96 @@
-"""From frames to the packets of a `.vcm` clip."""
+"""Choosing the layers of a `.vcm` clip, and their coders."""
 
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from itertools import chain
+from functools import partial
 
 import torch
 
 from vcm.codec.blank import without_blank
 from vcm.codec.entropy.integers import UNIT
+from vcm.codec.layers.base_coder import DEFAULT_VIEW
+from vcm.codec.layers.base_frames import BaseFrames
+from vcm.codec.layers.picture_frames import PictureFrames
 from vcm.codec.layers.temporal import Memory
 from vcm.codec.model import Model
 from vcm.codec.standard.vvc import VvencEncoder, qp_of_quality
 from vcm.codec.standard.vvc_clips import CLOSED_PERIOD, SequenceEncoder
-from vcm.codec.stream.clip_container import (
-    DEFAULT_INTRA_PERIOD,
-    MAX_FRAME_STEP,
-    MAX_FRAMES,
-    MAX_INTRA_PERIOD,
-    NO_DECODER,
-    Clock,
-    End,
-    Entry,
-    Objects,
-    Packet,
-    Pictures,
-    storable_rate,
-)
-from vcm.codec.stream.clip_timing import Pacer
-from vcm.codec.stream.container import Kind, check_size, stored_quality
-from vcm.codec.stream.uses import clip_kinds, parse_uses
-from vcm.core.errors import UsageError, VcmError, VcmWarning
-from vcm.core.types import Pixels
+from vcm.codec.stream.clip_container import DEFAULT_INTRA_PERIOD, NO_DECODER, Entry, Packet, storable_rate
+from vcm.codec.stream.clip_writer import Coders, FrameCoder, check_pacing, clip_packets
+from vcm.codec.stream.container import stored_quality
+from vcm.codec.stream.uses import clip_layers, parse_uses
+from vcm.core.boxes import Box
+from vcm.core.errors import UsageError, VcmWarning, unknown
+from vcm.core.types import Pixels, Size
 from vcm.data.images import size_of
-from vcm.data.video.clip import TimedFrame, time_tolerance
+from vcm.data.video.clip import TimedFrame
 from vcm.system.programs import NoEncoderError
+
+_PICTURE_CODECS = ("learned", "vvc")
 
 
 @dataclass(frozen=True)
 class ClipPlan:
-    """A layer whose quality is None is left out."""
+    """A layer whose quality is None is left out. `quality` is the objects layer's."""
 
     quality: float | None
     picture_quality: float | None = None
     intra_period: int = DEFAULT_INTRA_PERIOD
     frame_step: int = 1
+    base_quality: float | None = None
+    picture_is_learned: bool = False
+    view: int = DEFAULT_VIEW
+    regions: Callable[[Pixels], Sequence[Box]] | None = None
 
     def __post_init__(self) -> None:
-        for name, most in (("intra_period", MAX_INTRA_PERIOD), ("frame_step", MAX_FRAME_STEP)):
-            if not 1 <= getattr(self, name) <= most:
-                raise UsageError(f"the {name.replace('_', ' ')} must be from 1 to {most}, not {getattr(self, name)}")
+        check_pacing(self.intra_period, self.frame_step)
 
-    @classmethod
-    def for_uses(
-        cls, uses: str | Iterable[str], quality: float, picture_quality: float | None, period: int, step: int
-    ) -> "ClipPlan":
-        """With no VVC encoder, `all` is what can be had. A picture that was asked for by name is an error."""
-        names = parse_uses(uses)
-        kinds = clip_kinds(names)
-        objects, picture = map(stored_quality, (quality, quality if picture_quality is None else picture_quality))
-        plan = cls(
-            objects if Kind.OBJECTS in kinds else None, picture if Kind.PICTURE_VVC in kinds else None, period, step
-        )
+    @property
+    def has_inter_frames(self) -> bool:
+        return self.intra_period > 1 or self.frame_step > 1
+
+
+def plan_for(
+    model: Model,
+    uses: str | Iterable[str],
+    quality: float,
+    picture_quality: float | None,
+    codec: str | None,
+    pacing: ClipPlan,
+) -> ClipPlan:
+    """The picture is VVC if there is an encoder for that, else learned. If neither can be had, `all` goes without."""
+    if codec not in (None, *_PICTURE_CODECS):
+        raise UsageError(unknown("picture codec for a clip", str(codec), _PICTURE_CODECS))
+    names, layers = parse_uses(uses), clip_layers(uses)
+    machines, picture = map(stored_quality, (quality, quality if picture_quality is None else picture_quality))
+
+    def can_code(layer: str) -> bool:
+        return not pacing.has_inter_frames or model.inter(layer) is not None
+
+    has_base = "machines" in names or ("base" in layers and model.base is not None and can_code("base"))
+    if "picture" in layers and codec != "learned":
         try:
-            if plan.picture_quality:
-                VvencEncoder()
+            VvencEncoder()
         except NoEncoderError as error:
-            if "picture" in names:
+            if not codec and model.refinement and can_code("base") and can_code("picture"):
+                codec = "learned"
+            elif codec or "picture" in names:
                 raise
-            warnings.warn(f"the clip has no picture layer, and decodes to a preview: {error}", VcmWarning, stacklevel=2)
-            return replace(plan, picture_quality=None)
-        return plan
+            else:
+                warnings.warn(
+                    f"the clip has no picture layer, and decodes to a preview: {error}", VcmWarning, stacklevel=2
+                )
+                layers -= {"picture"}
+    is_learned = "picture" in layers and codec == "learned"
+    return replace(
+        pacing,
+        quality=machines if "objects" in layers else None,
+        picture_quality=picture if "picture" in layers else None,
+        base_quality=machines if has_base else min(machines, picture) if is_learned else None,
+        picture_is_learned=is_learned,
+    )
 
 
 class _ObjectsEncoder:
@@ -81,58 +99,57 @@ class _ObjectsEncoder:
         self._network = model.network(self._layer.design.network)
         self._temporal = model.temporal_of(self._layer) if inter else None
         self.ids = self._layer.decoder_id, self._temporal.decoder_id if self._temporal else NO_DECODER
-        self.last_frame = 0
 
     @torch.inference_mode()
     @torch.autocast("cpu", enabled=False)
-    def packet(self, number: int, frame: Pixels, intra: bool) -> Objects:
+    def __call__(self, frame: Pixels, gap: int) -> bytes:
         features = self._network.front(self._network.preprocess(frame).to(self._device))
         latent = self._layer.analyse(features, self._network.input_size(size_of(frame)), self._quality)
         latent = without_blank(latent, frame)
-        gap, self.last_frame = number - self.last_frame, number
-        if intra or self._temporal is None:
+        if not gap or self._temporal is None:
             payload, quantised = self._layer.compress(latent, self._quality)
             self._memory = Memory.after_intra(quantised * UNIT)
-            return Objects(number, 0, payload)
-        payload, self._memory = self._temporal.compress(latent, self._memory, self._quality, gap)
-        return Objects(number, gap, payload)
+        else:
+            payload, self._memory = self._temporal.compress(latent, self._memory, self._quality, gap)
+        return payload
+
+
+def _with_base(model: Model, plan: ClipPlan, quality: float, entry: Entry) -> tuple[Entry, dict[str, FrameCoder]]:
+    base, inter = model.need_base(), model.need_inter("base") if plan.has_inter_frames else None
+    frames = BaseFrames(base.exact, inter.exact if inter else None, entry.size, quality)
+    layers: dict[str, FrameCoder] = {"base": frames.coder(plan.view, plan.regions)}
+    entry = replace(entry, base_quality=quality, base_ids=(base.decoder_id, inter.decoder_id if inter else NO_DECODER))
+    if not (plan.picture_is_learned and plan.picture_quality):
+        return entry, layers
+    (picture, refinement), inter = model.need_refinement(), model.need_inter("picture") if inter else None
+    pictures = PictureFrames(picture, refinement, inter.exact if inter else None, frames, plan.picture_quality)
+
+    @torch.no_grad()
+    @torch.autocast("cpu", enabled=False)
+    def code_picture(frame: Pixels, gap: int) -> bytes:
+        return pictures.encode_inter(frame) if gap else pictures.encode_intra(frame)
+
+    ids = refinement.decoder_id, inter.decoder_id if inter else NO_DECODER
+    return replace(entry, picture_is_learned=True, picture_ids=ids), layers | {"picture": code_picture}
+
+
+def _coders(model: Model, rate: Fraction, plan: ClipPlan, size: Size) -> Coders:
+    objects = _ObjectsEncoder(model, plan.quality, plan.has_inter_frames) if plan.quality else None
+    ids = objects.ids if objects else (NO_DECODER, NO_DECODER)
+    entry = Entry(1, size, storable_rate(rate), plan.frame_step, plan.quality, *ids, plan.picture_quality)
+    layers: dict[str, FrameCoder] = {"objects": objects} if objects else {}
+    if plan.base_quality:
+        entry, more = _with_base(model, plan, plan.base_quality, entry)
+        layers |= more
+    if not plan.picture_quality or plan.picture_is_learned:
+        return Coders(entry, layers)
+    if post_filter := model.post_filter:
+        entry = replace(entry, picture_ids=(post_filter.decoder_id, NO_DECODER))
+    qp = qp_of_quality(plan.picture_quality)
+    return Coders(entry, layers, partial(SequenceEncoder, VvencEncoder(), size, rate, qp, CLOSED_PERIOD))
 
 
 def encode_frames(
     model: Model, frames: Iterable[Pixels | TimedFrame], rate: Fraction, plan: ClipPlan
 ) -> Iterator[Packet]:
-    """A frame's objects packet comes before the next frame is read. A period's pictures come at its end."""
-    timed = (frame if isinstance(frame, TimedFrame) else TimedFrame(frame, None) for frame in frames)
-    first = next(timed, None)
-    if first is None:
-        raise VcmError("a clip needs at least one frame")
-    size, step = size_of(first.pixels), plan.frame_step
-    check_size(size)
-    objects = _ObjectsEncoder(model, plan.quality, plan.intra_period > 1 or step > 1) if plan.quality else None
-    ids = objects.ids if objects else (NO_DECODER, NO_DECODER)
-    entry = Entry(1, size, storable_rate(rate), step, plan.quality, *ids, plan.picture_quality)
-    period = -(-plan.intra_period // step) * step
-    pictures, pacer = None, Pacer(entry.rate, time_tolerance(entry.rate))
-    with ExitStack() as running:
-        for number, (frame, time) in enumerate(chain([first], timed), 1):
-            if size_of(frame) != size or number > MAX_FRAMES:
-                raise VcmError(f"frame {number} is {size_of(frame)}; a clip holds up to {MAX_FRAMES} frames of {size}")
-            if (number - 1) % period == 0:
-                if pictures:
-                    yield Pictures(entry.frame, period, pictures.finish())
-                    running.close()
-                yield (entry := replace(entry, frame=number))
-                if plan.picture_quality:
-                    qp = qp_of_quality(plan.picture_quality)
-                    pictures = running.enter_context(SequenceEncoder(VvencEncoder(), size, rate, qp, CLOSED_PERIOD))
-            if pace := pacer.change_at(number, time, number == entry.frame):
-                yield Clock(pace.frame, pace.time, pace.interval)
-            if objects and (number - 1) % step == 0:
-                yield objects.packet(number, frame, intra=number == entry.frame)
-            if pictures:
-                pictures.add(frame)
-        if objects and objects.last_frame != number:  # So that tracks have an end to be interpolated to.
-            yield objects.packet(number, frame, intra=False)
-        if pictures:
-            yield Pictures(entry.frame, number + 1 - entry.frame, pictures.finish())
-        yield End(number)
+    return clip_packets(frames, partial(_coders, model, rate, plan), plan.intra_period)

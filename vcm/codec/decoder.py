@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from vcm.codec.layers.base_head import BaseHead, Framing, aligned
+from vcm.codec.layers.post_filter import PostFilter
 from vcm.codec.layers.trellis_picture import TrellisPicture
 from vcm.codec.layers.wavelet import GREY
 from vcm.codec.model import Model
@@ -26,17 +27,19 @@ class Picture:
     """True if the stream had no picture for people, and this is its base's, or the rough one of its objects layer."""
 
 
+def post_filter_named(model: Model, decoder_id: bytes) -> PostFilter | None:
+    try:
+        return model.post_filter_with_id(decoder_id)
+    except StreamError:
+        message = f"the model lacks the post-filter {decoder_id.hex()}, so the VVC picture is unfiltered"
+        warnings.warn(message, VcmWarning, stacklevel=2)
+        return None
+
+
 def _decode_vvc(model: Model, coded: Layer, size: Size) -> Pixels:
     pixels = decode_vvc_layer(coded.payload, size)
-    if coded.decoder_id == VVC_DECODER_ID:
-        return pixels
-    try:
-        post_filter = model.post_filter_with_id(coded.decoder_id)
-    except StreamError:
-        message = f"the model lacks the post-filter {coded.decoder_id.hex()}, so the VVC picture is unfiltered"
-        warnings.warn(message, VcmWarning, stacklevel=2)
-        return pixels
-    return post_filter.filtered(pixels, qp_of_quality(coded.quality))
+    post_filter = None if coded.decoder_id == VVC_DECODER_ID else post_filter_named(model, coded.decoder_id)
+    return post_filter.filtered(pixels, qp_of_quality(coded.quality)) if post_filter else pixels
 
 
 def _preview(model: Model, stream: Stream, wanted: str | None = None) -> Tensor:

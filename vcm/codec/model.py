@@ -14,6 +14,7 @@ from vcm.codec.layers.base import BaseLayer
 from vcm.codec.layers.base_coder import BaseLatent
 from vcm.codec.layers.base_head import BaseHead
 from vcm.codec.layers.head import Head
+from vcm.codec.layers.inter import InterLayer
 from vcm.codec.layers.machine_filter import MachineFilter
 from vcm.codec.layers.machine_layer import MachineLayer
 from vcm.codec.layers.part import Part
@@ -40,7 +41,7 @@ AnyPart = TypeVar("AnyPart", bound=Part[Any])
 _PART_CLASSES: dict[str, type[Part[Any]]] = {
     cls.kind: cls
     for family in (
-        (BaseLayer, Refinement, BaseHead),
+        (BaseLayer, Refinement, BaseHead, InterLayer),
         (MachineLayer, Head, Preview, TemporalLayer),
         (PictureLayer, TrellisPicture, PostFilter, MachineFilter),
     )
@@ -149,12 +150,15 @@ class Model:
             raise VcmError("the model has no base layer; train one with the recipe base")
         return self.base
 
+    def base_with_id(self, decoder_id: bytes) -> BaseLayer:
+        return self._decoder(BaseLayer, "base", decoder_id)
+
     def base_heads(self, base_id: bytes) -> Iterator[BaseHead]:
-        return self._parts(BaseHead, "head", self._decoder(BaseLayer, "base", base_id))
+        return self._parts(BaseHead, "head", self.base_with_id(base_id))
 
     def read_base(self, stream: Stream) -> tuple[BaseLayer, BaseLatent]:
         coded = stream.need(Kind.BASE)
-        base = self._decoder(BaseLayer, "base", coded.decoder_id)
+        base = self.base_with_id(coded.decoder_id)
         return base, base.exact.decode(coded.payload, stream.size, coded.quality)
 
     @cached_property
@@ -166,12 +170,35 @@ class Model:
         parts = self._parts(Refinement, "refinement")
         return next((part for part in parts if (part.design.base, part.design.picture) == wanted), None)
 
-    def refinement_decoder(self, stream: Stream, coded: Layer) -> tuple[TrellisPicture, Knowledge]:
-        refinement, (base, latent) = self._decoder(Refinement, "refinement", coded.decoder_id), self.read_base(stream)
+    def need_refinement(self) -> tuple[TrellisPicture, Refinement]:
+        if self.refinement is None or not isinstance(self.picture, TrellisPicture):
+            raise VcmError("the model has no refinement for its base and its picture; train one")
+        return self.picture, self.refinement
+
+    def refinement_with_id(self, decoder_id: bytes, base: BaseLayer) -> tuple[TrellisPicture, Refinement]:
+        refinement = self._decoder(Refinement, "refinement", decoder_id)
         if refinement.design.base != base.coder_id:
-            raise StreamError(f"the refinement {coded.decoder_id.hex()} belongs to another base")
-        picture = self._decoder(TrellisPicture, "picture", bytes.fromhex(refinement.design.picture))
+            raise StreamError(f"the refinement {decoder_id.hex()} belongs to another base")
+        return self._decoder(TrellisPicture, "picture", bytes.fromhex(refinement.design.picture)), refinement
+
+    def refinement_decoder(self, stream: Stream, coded: Layer) -> tuple[TrellisPicture, Knowledge]:
+        base, latent = self.read_base(stream)
+        picture, refinement = self.refinement_with_id(coded.decoder_id, base)
         return picture, refinement.given(latent, coded.quality)
+
+    def inter(self, layer: str) -> InterLayer | None:
+        return next((part for part in self._parts(InterLayer, "inter") if part.design.layer == layer), None)
+
+    def need_inter(self, layer: str) -> InterLayer:
+        if found := self.inter(layer):
+            return found
+        raise VcmError(f"the model has no inter coding for the {layer}; train it, or use an intra period of 1")
+
+    def inter_with_id(self, decoder_id: bytes, layer: str) -> InterLayer:
+        inter = self._decoder(InterLayer, "inter", decoder_id)
+        if inter.design.layer != layer:
+            raise StreamError(f"the inter coding {decoder_id.hex()} is not for the {layer}")
+        return inter
 
     def preview_of(self, objects: MachineLayer) -> Preview:
         for preview in self._parts(Preview, "preview", objects):

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -78,3 +78,10 @@ class Regions:
             return self._listed(path)
         found = self._network.predict(image, size_of(image))
         return [one.bbox for one in found if one.bbox and one.score >= MIN_SCORE and one.category_id in self._wanted]
+
+    def of_frames(self, clip: PathLike | None) -> Callable[[Pixels], list[Box]]:
+        """A detector runs on every frame. Listed boxes hold for the whole clip."""
+        if self._network:
+            return self.boxes
+        boxes = self._listed(clip and os.path.abspath(clip))
+        return lambda _: boxes

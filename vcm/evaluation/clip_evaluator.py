@@ -14,7 +14,7 @@ from vcm.codec.standard.vvc import fit_to_source
 from vcm.core.errors import VcmError, naming
 from vcm.core.interfaces import DecodedFrame
 from vcm.core.tracking import Detected, every_frame
-from vcm.core.types import Point, Prediction
+from vcm.core.types import Pixels, Point, Prediction
 from vcm.data.dataset import Instance, Item
 from vcm.data.masks import in_pixels
 from vcm.data.video.reader import Clip
@@ -22,9 +22,11 @@ from vcm.evaluation.cache import Entry, cache_key
 from vcm.evaluation.job import Failure, ImageResult, Measured, Outcome, Unreadable, Work, at_scale
 from vcm.evaluation.judge import AnswerCodec, Entrant, Judge, Rig, predictions_of
 from vcm.metrics.metric import Tally, TaskMetric
-from vcm.report.results import Seconds
+from vcm.report.results import NOISE_LEVELS, Seconds
 from vcm.system.files import digest
 from vcm.system.programs import processor_seconds
+
+_NOISE_SEEDS = (1, 2, 3)
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class ClipWork:
     """None for the uncompressed clip."""
     points: dict[int, Point]
     """By judge. They share one piece of work, so that no two workers code the same stream."""
+    noise_seed: int | None = None
 
 
 Outcomes = dict[int, Outcome | Failure]
@@ -61,6 +64,24 @@ def survey(item: Item, most_frames: int | None) -> Footage | Unreadable:
         return Unreadable(str(error))
     instances = [one for one in item.instances if (one.frame or 0) <= frames]
     return Footage(replace(item, instances=instances), clip, hasher.hexdigest(), frames)
+
+
+def _with_noise(frames: Iterable[Pixels], seed: int) -> Iterable[Pixels]:
+    random = np.random.default_rng(seed)
+    for frame in frames:
+        yield (
+            (frame + random.integers(-NOISE_LEVELS, NOISE_LEVELS + 1, frame.shape, np.int16))
+            .clip(0, 255)
+            .astype(np.uint8)
+        )
+
+
+def _origin(footage: Footage, noise_seed: int | None) -> Any:
+    return footage.content if noise_seed is None else (footage.content, NOISE_LEVELS, noise_seed)
+
+
+def _coded_origin(footage: Footage, entrant: Entrant, data: bytes) -> Any:
+    return (footage.content, entrant.name, entrant.identity), digest(data)
 
 
 class ClipEvaluator(Rig):
@@ -82,14 +103,14 @@ class ClipEvaluator(Rig):
         length = 3 * footage.clip.size.pixels * footage.frames
         with naming(footage.item.path):
             return {
-                number: self._outcome(judge, footage, self._original(judge, footage), length, 0.0)
+                number: self._outcome(judge, footage, self._original(judge, footage, work.noise_seed), length, 0.0)
                 for number, judge in judges.items()
             }
 
     def _measure_point(self, judge: Judge, entrant: Entrant, footage: Footage, point: Point) -> Outcome | Failure:
         try:
             data, encoding = self._stream(judge, entrant, footage, point)
-            origin = (footage.content, entrant.name, entrant.identity), digest(data)
+            origin = _coded_origin(footage, entrant, data)
             reading = self._read(judge, footage, origin, lambda: entrant.codec.decode_clip(data))
             return self._outcome(judge, footage, reading, len(data), encoding)
         except Exception as error:  # Whatever a codec raises, the other points are still worth having.
@@ -115,11 +136,28 @@ class ClipEvaluator(Rig):
         seconds = {"encode": encoding, **reading["seconds"]}
         return Outcome(tally, Seconds(**{name: total / frames for name, total in seconds.items()}))
 
-    def _original(self, judge: Judge, footage: Footage) -> dict[str, Any]:
+    def _original(self, judge: Judge, footage: Footage, noise_seed: int | None = None) -> dict[str, Any]:
         def frames() -> Iterable[DecodedFrame]:
-            return (DecodedFrame(*pair) for pair in enumerate(footage.clip.frames(), 1))
+            seen = footage.clip.frames() if noise_seed is None else _with_noise(footage.clip.frames(), noise_seed)
+            return (DecodedFrame(*pair) for pair in enumerate(seen, 1))
 
-        return self._read(judge, footage, footage.content, frames)
+        return self._read(judge, footage, _origin(footage, noise_seed), frames)
+
+    def _reading_key(self, judge: Judge, origin: Any) -> str:
+        return cache_key("clip", origin, judge.network_identity, self.job.device, __version__)
+
+    def cached_entries(self, work: ClipWork) -> tuple[dict[str, Entry], bool]:
+        """What the cache has for a piece of work, and whether that is everything."""
+        footage, keys = work.footage, list[str]()
+        for number, point in work.points.items():
+            judge = self.judges[number]
+            keys += [self._reading_key(judge, _origin(footage, seed)) for seed in (None, work.noise_seed)]
+            if work.codec is not None:
+                keys.append((entrant := judge.entrants[work.codec]).stream_key(footage.content, point))
+                if stream := self.cache.get(keys[-1]):
+                    keys.append(self._reading_key(judge, _coded_origin(footage, entrant, stream.data)))
+        found = {key: entry for key in keys if (entry := self.cache.get(key))}
+        return found, len(found) == len(set(keys))
 
     def _read(
         self, judge: Judge, footage: Footage, origin: Any, decode: Callable[[], Iterable[DecodedFrame]]
@@ -141,8 +179,7 @@ class ClipEvaluator(Rig):
             seconds = {"decode": processor_seconds() - start - in_network, "network": in_network}
             return json.dumps({"frames": frames, "seconds": seconds}).encode()
 
-        key = cache_key("clip", origin, judge.network_identity, self.job.device, __version__)
-        return json.loads(self.cache.get_or_make(key, make).data)
+        return json.loads(self.cache.get_or_make(self._reading_key(judge, origin), make).data)
 
     def _predictions(self, reading: dict[str, Any], clip: Clip) -> list[Prediction]:
         detected = (Detected(frame["number"], predictions_of(frame), frame["step"]) for frame in reading["frames"])
@@ -164,17 +201,22 @@ class ClipEvaluator(Rig):
             truths[(instance.frame or 1) - 1].append(instance)
         for prediction in predictions:
             found[(prediction.frame or 1) - 1].append(prediction)
+        if self.job.scored_ages:
+            period, first, last = self.job.scored_ages
+            for index in (index for index in range(frames) if not first <= index % period <= last):
+                truths[index], found[index] = [], []
         tallies = [judge.metric.tally(replace(labels, instances=a), b) for a, b in zip(truths, found, strict=True)]
         return {name: np.concatenate([tally[name] for tally in tallies]) for name in tallies[0]}
 
 
-def _pieces(judges: Sequence[Judge], work: Work, footage: Footage) -> list[ClipWork]:
+def _pieces(judges: Sequence[Judge], work: Work, footage: Footage, is_tracking: bool) -> list[ClipWork]:
     points: dict[tuple[int, int], dict[int, Point]] = {}
     for judge, scale in work.scales.items():
         for number, entrant in judges[judge].entrants.items():
             for index, point in enumerate(entrant.points):
                 points.setdefault((number, index), {})[judge] = at_scale(point, scale)
-    return [ClipWork(footage, number, points[number, index]) for number, index in sorted(points)]
+    noisy = [ClipWork(footage, None, {judge: {} for judge in work.scales}, seed) for seed in _NOISE_SEEDS * is_tracking]
+    return [ClipWork(footage, number, points[number, index]) for number, index in sorted(points)] + noisy
 
 
 def measure_clips(
@@ -187,7 +229,7 @@ def measure_clips(
     surveyed = [survey(work.item, most_frames) for work in works]
     readable = [(work, one) for work, one in zip(works, surveyed, strict=True) if isinstance(one, Footage)]
     originals = [ClipWork(footage, None, {judge: {} for judge in work.scales}) for work, footage in readable]
-    pieces = [_pieces(evaluator.judges, work, footage) for work, footage in readable]
+    pieces = [_pieces(evaluator.judges, work, footage, evaluator.job.task == "tracking") for work, footage in readable]
     outcomes = run([*originals, *(piece for own in pieces for piece in own)]) if readable else []
     wholes, coded, pieces_of = iter(outcomes[: len(readable)]), iter(outcomes[len(readable) :]), iter(pieces)
 
@@ -199,9 +241,11 @@ def measure_clips(
             if isinstance(whole, Outcome)
         }
         for piece in next(pieces_of):
-            assert piece.codec is not None
             for judge, outcome in next(coded).items():
-                results[judge].coded.setdefault(piece.codec, []).append(outcome)
+                if piece.codec is not None:
+                    results[judge].coded.setdefault(piece.codec, []).append(outcome)
+                elif isinstance(outcome, Outcome):
+                    results[judge].noisy.append(outcome)
         return results
 
     return [measured(one) if isinstance(one, Footage) else one for one in surveyed]

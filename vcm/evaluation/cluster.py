@@ -1,6 +1,6 @@
-"""Measuring images on a Ray cluster that shares no disk with the driver.
+"""Measuring images and clips on a Ray cluster that shares no disk with the driver.
 
-Images, labels, the user's model files and cache entries travel with the work, and new entries come back to the
+Images, clips, labels, the user's model files and cache entries travel with the work, and new entries come back to the
 driver's cache. Programs such as VTM, and vcm itself, must be installed on every node.
 """
 
@@ -15,11 +15,12 @@ from typing import Any
 
 from vcm.core.errors import VcmError
 from vcm.core.options import parse_spec
-from vcm.data.dataset import Item
 from vcm.evaluation.cache import Cache, Entry, cache_key
+from vcm.evaluation.clip_evaluator import ClipEvaluator
 from vcm.evaluation.evaluator import Evaluator
-from vcm.evaluation.job import Job, Measured, Unreadable, Work
+from vcm.evaluation.job import Job, Unreadable
 from vcm.evaluation.local import Finished, one_thread
+from vcm.evaluation.travelling import packed, unpacked
 from vcm.system.cache_folder import cache_folder
 from vcm.system.files import digest, list_files, read_bytes, write_atomically
 
@@ -28,9 +29,12 @@ _SHIPPED_SUFFIXES = frozenset({*_WEIGHTS, ".cfg", ".yaml", ".yml", ".json", ".tx
 _FILE_KEYS = ("classes", "weights")
 _MAX_RETRIES = 5
 _CONNECT_SECONDS = 10
-_evaluators: dict[str, Evaluator] = {}
 
 Files = dict[str, bytes]
+AnyEvaluator = Evaluator | ClipEvaluator
+Setup = tuple[type[AnyEvaluator], str, Job, Files, str]
+
+_evaluators: dict[str, AnyEvaluator] = {}
 
 
 def _with_specs(job: Job, change: Callable[[str], str]) -> Job:
@@ -73,14 +77,14 @@ def _portable(job: Job) -> tuple[Job, Files]:
     return job, files
 
 
-def _evaluator_on_node(run: str, job: Job, files: Files, expected: str) -> Evaluator:
+def _evaluator_on_node(kind: type[AnyEvaluator], run: str, job: Job, files: Files, expected: str) -> AnyEvaluator:
     if run not in _evaluators:
         folder = cache_folder() / "cluster" / run
         for name, content in files.items():
             target = cache_folder() / name if name.startswith("weights/") else folder / name
             if not target.exists():
                 write_atomically(target, content)
-        evaluator = Evaluator(_with_specs(job, lambda spec: spec.replace("{files}", str(folder))), Cache(None))
+        evaluator = kind(_with_specs(job, lambda spec: spec.replace("{files}", str(folder))), Cache(None))
         if _fingerprint(evaluator) != expected:
             raise VcmError("a Ray node has other weights or encoder versions than the driver; install the same on all")
         _evaluators.clear()
@@ -88,37 +92,21 @@ def _evaluator_on_node(run: str, job: Job, files: Files, expected: str) -> Evalu
     return _evaluators[run]
 
 
-def _fingerprint(evaluator: Evaluator) -> str:
+def _fingerprint(evaluator: AnyEvaluator) -> str:
     return cache_key(
         [([one.identity for one in judge.entrants.values()], judge.network_identity) for judge in evaluator.judges]
     )
 
 
-def _item_files(item: Item) -> list[Path]:
-    masks = [one.segmentation for one in item.instances if isinstance(one.segmentation, Path)]
-    return [item.path, *([item.label_map] if item.label_map else []), *masks]
-
-
 def _measure_on_node(
-    setup: tuple[str, Job, Files, str], work: Work, contents: list[bytes], known: dict[str, Entry]
-) -> tuple[Measured, dict[str, Entry]] | str:
+    setup: Setup, work: bytes, files: dict[Path, bytes], known: dict[str, Entry]
+) -> tuple[Any, dict[str, Entry]] | str:
     """Gives the result and the new cache entries, or the message of an error that is the user's to fix."""
-    item = work.item
     try:
         with tempfile.TemporaryDirectory() as folder, one_thread():
             evaluator = _evaluator_on_node(*setup)
             evaluator.cache.memory = dict(known)
-            copies = {path: Path(folder, str(number), path.name) for number, path in enumerate(_item_files(item))}
-            for path, content in zip(_item_files(item), contents, strict=True):
-                write_atomically(copies[path], content)
-            instances = [
-                replace(one, segmentation=copies[one.segmentation]) if isinstance(one.segmentation, Path) else one
-                for one in item.instances
-            ]
-            local = replace(
-                item, path=copies[item.path], label_map=item.label_map and copies[item.label_map], instances=instances
-            )
-            result = evaluator.measure(replace(work, item=local))
+            result = evaluator.measure(unpacked(work, files, Path(folder)))
     except VcmError as error:
         return str(error)
     return result, {key: entry for key, entry in evaluator.cache.memory.items() if key not in known}
@@ -131,7 +119,7 @@ def _knock(address: str) -> None:
         socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
 
 
-def measure_on_cluster(evaluator: Evaluator, works: Sequence[Work], address: str) -> Generator[Finished, None, None]:
+def measure_on_cluster(evaluator: AnyEvaluator, works: Sequence[Any], address: str) -> Generator[Finished, None, None]:
     try:
         ray = import_module("ray")
     except ImportError as error:
@@ -154,10 +142,10 @@ def measure_on_cluster(evaluator: Evaluator, works: Sequence[Work], address: str
             ray.shutdown()
 
 
-def _spread(ray: Any, evaluator: Evaluator, works: Sequence[Work]) -> Iterator[Finished]:
+def _spread(ray: Any, evaluator: AnyEvaluator, works: Sequence[Any]) -> Iterator[Finished]:
     job, files = _portable(evaluator.job)
-    run = cache_key(repr(job), {name: digest(content) for name, content in files.items()})
-    setup = ray.put((run, job, files, _fingerprint(evaluator)))
+    run = cache_key(repr(job), evaluator.of_clips, {name: digest(content) for name, content in files.items()})
+    setup = ray.put((type(evaluator), run, job, files, _fingerprint(evaluator)))
     gpus = int(job.device.startswith("cuda"))
     remote = ray.remote(num_cpus=1, num_gpus=gpus, max_calls=0, max_retries=_MAX_RETRIES)(_measure_on_node)
     running: dict[Any, int] = {}
@@ -172,6 +160,7 @@ def _spread(ray: Any, evaluator: Evaluator, works: Sequence[Work]) -> Iterator[F
                 evaluator.cache.put(key, entry)
             yield running.pop(done), answer[0]
 
+    last_subject = None
     for index, work in enumerate(works):
         try:
             known, complete = evaluator.cached_entries(work)
@@ -181,6 +170,10 @@ def _spread(ray: Any, evaluator: Evaluator, works: Sequence[Work]) -> Iterator[F
         if complete:
             yield index, evaluator.measure(work)
             continue
-        running[remote.remote(setup, work, [read_bytes(path) for path in _item_files(work.item)], known)] = index
+        if (subject := getattr(work, "footage", work)) is not last_subject:  # A clip's points share one copy of it.
+            last_subject, contents = subject, dict[Path, bytes]()
+            packed(work, contents)
+            shared = ray.put(contents)
+        running[remote.remote(setup, packed(work, contents), shared, known)] = index
         yield from collect(2 * max(1, int(ray.cluster_resources().get("CPU", 1))))
     yield from collect(0)

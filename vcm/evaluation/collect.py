@@ -93,4 +93,6 @@ def collect(
             multiply_adds=network.multiply_adds(COMPUTE_IMAGE),
         )
         results.uncompressed = _measurement(judge.metric, {}, [one.uncompressed for one in images if one.uncompressed])
+        by_seed = zip(*(one.noisy for one in images), strict=True)
+        results.noise_floor = [_measurement(judge.metric, {}, outcomes).metrics for outcomes in by_seed]
     return results

@@ -37,6 +37,8 @@ class Job:
     keep_predictions: bool = False
     codes_only: bool = False
     """Load no network, and only fill the cache with the streams that need none."""
+    scored_ages: tuple[int, int, int] | None = None
+    """Score only some frames of a clip: an intra period, and the first and the last age within it."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,8 @@ class ImageResult:
     """By the codec's number, then by point."""
     frames: int = 0
     """If it is a clip."""
+    noisy: list[Outcome] = field(default_factory=list)
+    """For tracking: uncompressed, with a little noise of each seed."""
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,21 @@
 """Our own codec behind the codec interface, so that it is measured exactly as the anchors are."""
 
+import io
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, PositiveInt
 
 from vcm import __version__
+from vcm.codec.clip_encoder import encode_frames
 from vcm.codec.effort import MAX_EFFORT
 from vcm.codec.encoder import DEFAULT_VIEW, PictureCodec
 from vcm.codec.model import Model
 from vcm.codec.region_sources import Regions
-from vcm.codec.stream.clip_container import DEFAULT_INTRA_PERIOD, MAX_FRAME_STEP, MAX_INTRA_PERIOD
+from vcm.codec.stream.clip_container import DEFAULT_INTRA_PERIOD, MAX_FRAME_STEP, MAX_INTRA_PERIOD, ClipReader
+from vcm.codec.stream.container import stored_quality
 from vcm.core.errors import UsageError
 from vcm.core.interfaces import Codec, Compute, DecodedFrame, Network, TaskNetwork
 from vcm.core.tensors import count_multiply_adds
@@ -76,7 +80,9 @@ class LearnedCodec(Codec):
         if wanted == "features":
             raise UsageError("vcm: this network reads only pictures, so it has no feature layer")
         if wanted == "head" and network:
-            self._way = BaseHeads(model, self._view, self._regions, task, network)
+            self._way = BaseHeads(
+                model, self._view, self._regions, "detection" if task == "tracking" else task, network
+            )
         elif wanted or model.base:
             self._way = BasePicture(model, self._view, self._regions)
 
@@ -96,21 +102,17 @@ class LearnedCodec(Codec):
     def decode(self, data: bytes) -> Decoded:
         return self._way.decode(data)
 
-    def _of_clips(self) -> FeatureLayer:
-        if not isinstance(self._way, FeatureLayer):
-            raise UsageError("vcm: clips are measured through the objects layer, so they need its network")
-        return self._way
-
     def clip_identity(self) -> dict[str, Any]:
         is_predicted = self._intra_period > 1 or max(self._frame_steps) > 1
-        return {**self.identity(), "intra_period": self._intra_period, **self._of_clips().clip_identity(is_predicted)}
+        return {**self.identity(), "intra_period": self._intra_period, **self._way.clip_identity(is_predicted)}
 
     def encode_clip(self, clip: Clip, point: Point) -> bytes:
-        quality, step = float(point["quality"]), int(point.get("frame_step", 1))
-        return self._of_clips().encode_clip(clip, quality, self._intra_period, step)
+        plan = self._way.clip_plan(stored_quality(float(point["quality"])))
+        plan = replace(plan, intra_period=self._intra_period, frame_step=int(point.get("frame_step", 1)))
+        return b"".join(packet.to_bytes() for packet in encode_frames(self._model, clip.frames(), clip.rate, plan))
 
     def decode_clip(self, data: bytes) -> Iterator[DecodedFrame]:
-        return self._of_clips().decode_clip(data)
+        return self._way.decode_clip(ClipReader(io.BytesIO(data)))
 
     def compute(self, image: Pixels) -> Compute | None:
         if not self._way.can_be_counted:

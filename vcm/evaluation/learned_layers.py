@@ -1,12 +1,13 @@
 """The ways in which an evaluation can use our codec: one for each thing that a stream can hold for its reader."""
 
-import io
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any
 
+from vcm.codec.clip_base_decoder import BaseDecoder
 from vcm.codec.clip_decoder import ObjectsDecoder
-from vcm.codec.clip_encoder import ClipPlan, encode_frames
+from vcm.codec.clip_encoder import ClipPlan
+from vcm.codec.clip_routes import clip_pictures
 from vcm.codec.decoder import decode_features, decode_picture
 from vcm.codec.encoder import Attention, ImageEncoder, PictureCodec
 from vcm.codec.layers.head import Head
@@ -23,7 +24,6 @@ from vcm.core.errors import StreamError, UsageError
 from vcm.core.interfaces import DecodedFrame, Network, TaskNetwork
 from vcm.core.tensors import tensor_digest
 from vcm.core.types import Decoded, Pixels
-from vcm.data.video.reader import Clip
 
 
 def _described(**parts: Part[Any] | None) -> dict[str, Any]:
@@ -32,6 +32,12 @@ def _described(**parts: Part[Any] | None) -> dict[str, Any]:
         for name, part in parts.items()
         if part
     }
+
+
+def _inter_identity(model: Model, layers: list[str]) -> dict[str, Any]:
+    if not all(map(model.inter, layers)):
+        raise UsageError("vcm: the model has no inter coding for this layer of a clip; give it as model=")
+    return _described(**{f"{layer}_inter": model.inter(layer) for layer in layers})
 
 
 def _refuse(loss: Loss) -> None:
@@ -53,6 +59,16 @@ class Way(ABC):
 
     def decode(self, data: bytes) -> Decoded:
         return decode_picture(self._model, Stream.from_bytes(data)).pixels
+
+    @abstractmethod
+    def clip_identity(self, is_predicted: bool) -> dict[str, Any]:
+        """What clips add to the identity."""
+
+    @abstractmethod
+    def clip_plan(self, quality: float) -> ClipPlan: ...
+
+    @abstractmethod
+    def decode_clip(self, reader: ClipReader) -> Iterator[DecodedFrame]: ...
 
 
 class FullPicture(Way):
@@ -77,6 +93,25 @@ class FullPicture(Way):
         under = self._objects_quality or self._base_quality or quality
         return ImageEncoder(self._model, image, self._effort).stream(layers, under, self._codec, quality)
 
+    def clip_identity(self, is_predicted: bool) -> dict[str, Any]:
+        if self._codec == "alone" or self._effort or self._objects_quality:
+            raise UsageError("vcm: a clip's picture is learned or vvc, with no effort or objects layer")
+        if self._codec == "vvc":
+            return {}
+        if not self._model.refinement:
+            raise UsageError("vcm: a clip's learned picture needs a model with a base and its refinement")
+        return _inter_identity(self._model, ["base", "picture"] * is_predicted)
+
+    def clip_plan(self, quality: float) -> ClipPlan:
+        if self._codec == "vvc":
+            return ClipPlan(None, quality)
+        return ClipPlan(
+            None, quality, base_quality=stored_quality(self._base_quality or quality), picture_is_learned=True
+        )
+
+    def decode_clip(self, reader: ClipReader) -> Iterator[DecodedFrame]:
+        return (DecodedFrame(*pair) for pair in clip_pictures(self._model, reader, _refuse))
+
 
 class BasePicture(Way):
     """Its streams do not depend on the network, so all networks share them."""
@@ -91,6 +126,16 @@ class BasePicture(Way):
     def encode(self, image: Pixels, quality: float) -> bytes:
         attention = Attention(self._view, self._regions.boxes(image) if self._regions else None)
         return ImageEncoder(self._model, image, attention=attention).stream([self._base], quality)
+
+    def clip_identity(self, is_predicted: bool) -> dict[str, Any]:
+        return _inter_identity(self._model, ["base"] * is_predicted)
+
+    def clip_plan(self, quality: float) -> ClipPlan:
+        regions = self._regions.of_frames(None) if self._regions else None
+        return ClipPlan(None, base_quality=quality, view=self._view, regions=regions)
+
+    def decode_clip(self, reader: ClipReader) -> Iterator[DecodedFrame]:
+        return BaseDecoder(self._model, reader).pictures(_refuse)
 
 
 class BaseHeads(BasePicture):
@@ -109,6 +154,11 @@ class BaseHeads(BasePicture):
         stream, network = Stream.from_bytes(data), self._model.network(self._spec)
         features = decode_features(self._model, stream, Route(stream.layers[0], self._head, self._spec), network)
         return network.predict(features, stream.size)
+
+    def decode_clip(self, reader: ClipReader) -> Iterator[DecodedFrame]:
+        network = self._model.network(self._spec)
+        for frame in BaseDecoder(self._model, reader).features(self._head, network, _refuse):
+            yield frame._replace(decoded=network.predict(frame.decoded, reader.first.size))
 
 
 def feature_layer_for(model: Model, task: str, network: TaskNetwork) -> tuple[MachineLayer, Head | None] | None:
@@ -148,9 +198,8 @@ class FeatureLayer(Way):
             raise UsageError("vcm: clips are coded with the objects layer, and with no head or effort")
         return _described(temporal=self._model.temporal_of(self._layer) if is_predicted else None)
 
-    def encode_clip(self, clip: Clip, quality: float, intra_period: int, frame_step: int) -> bytes:
-        plan = ClipPlan(stored_quality(quality), None, intra_period, frame_step)
-        return b"".join(packet.to_bytes() for packet in encode_frames(self._model, clip.frames(), clip.rate, plan))
+    def clip_plan(self, quality: float) -> ClipPlan:
+        return ClipPlan(quality)
 
-    def decode_clip(self, data: bytes) -> Iterator[DecodedFrame]:
-        return ObjectsDecoder(self._model, ClipReader(io.BytesIO(data))).features(self._network, _refuse)
+    def decode_clip(self, reader: ClipReader) -> Iterator[DecodedFrame]:
+        return ObjectsDecoder(self._model, reader).features(self._network, _refuse)

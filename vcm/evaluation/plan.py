@@ -36,8 +36,6 @@ class Plan:
 
 def make_plan(config: EvalConfig, dataset: Dataset, cache: Cache) -> Plan:
     of_clips = dataset.items[0].clip is not None
-    if of_clips and config.ray:
-        raise UsageError("clips are measured on one machine; leave out the Ray address")
     codecs = tuple(dict.fromkeys(config.codecs))
     for codec in codecs:  # A mistyped name should not wait for a network to load.
         lookup("codec", parse_spec(codec)[0])

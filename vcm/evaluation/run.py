@@ -58,9 +58,11 @@ def evaluate_dataset(config: EvalConfig, dataset: Dataset, progress: bool = True
         print(f"{dataset.name}: {dataset.describe()}", file=sys.stderr)
 
     if isinstance(plan.rig, ClipEvaluator):
-        measured = measure_clips(plan.rig, plan.works, config.frames, partial(_measure, config, plan.rig, progress))
+        measured = measure_clips(
+            plan.rig, plan.works, config.frames, partial(measure_works, config, plan.rig, progress)
+        )
     else:
-        measured = _measure(config, plan.rig, progress, plan.works)
+        measured = measure_works(config, plan.rig, progress, plan.works)
     with one_thread():
         results = _results(config, dataset, plan, measured)
     results.save(config.output)
@@ -99,10 +101,10 @@ def _first_failure(result: Any) -> Failure | None:
     return next((one for one in outcomes if isinstance(one, Failure)), None)
 
 
-def _measure(config: EvalConfig, rig: Rig, show: bool, works: Sequence[Any]) -> list[Any]:
+def measure_works(config: EvalConfig, rig: Rig, show: bool, works: Sequence[Any]) -> list[Any]:
     """Each worker loads every network, so a GPU gets one. Before it, all cores code the streams that need none."""
     wait = partial(_wait, count=len(works), show=show, unit="point" if rig.of_clips else "image")
-    if config.ray and isinstance(rig, Evaluator):
+    if config.ray and isinstance(rig, Evaluator | ClipEvaluator):
         return wait(config.task, measure_on_cluster(rig, works, config.ray))
     if config.workers or not _on_gpu(rig):
         return wait(config.task, measure_locally(rig, works, config.workers))

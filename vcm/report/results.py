@@ -19,6 +19,7 @@ FORMAT = 1
 RESULTS_FILE = "results.json"
 SAMPLES_FILE = "samples.npz"
 ANSWERS = "answers"
+NOISE_LEVELS = 2
 
 
 def results_file(path: PathLike) -> Path:
@@ -124,6 +125,8 @@ class Results(BaseModel):
     dataset: DatasetRecord
     network: NetworkRecord | None = None
     uncompressed: Measurement | None = None
+    noise_floor: list[dict[str, float | None]] = []
+    """For tracking: the metrics on the originals plus uniform noise of up to `NOISE_LEVELS` grey levels, by seed."""
     curves: list[Curve] = Field(min_length=1)
     examples: list[Example] = []
     settings: dict[str, Any] = {}

@@ -11,7 +11,7 @@ from vcm.report.charts import Chart, make_chart
 from vcm.report.comparison import FRONT, UNSCALED, Comparison, choose_anchor, compare
 from vcm.report.labels import curve_labels, metric_name
 from vcm.report.options import ReportOptions
-from vcm.report.results import ANSWERS, Curve, Results
+from vcm.report.results import ANSWERS, NOISE_LEVELS, Curve, Results
 from vcm.report.verdict import Verdict, make_verdict, rounded
 
 SMALL_SAMPLE = 1000
@@ -104,7 +104,24 @@ def _caveats(results: Results, labels: Mapping[str, str]) -> list[str]:
         if curve.identity.get("configuration") == FRAMES_ALONE:
             notes.append(f"{label} codes each frame alone, with no inter prediction.")
         if any(point.point.get("frame_step", 1) != 1 for point in curve.points):
-            notes.append(f"{label} skips frames at some points, which adds delay. The anchors code every frame.")
+            notes.append(f"{label} skips frames at some points, which adds delay.")
+    return notes + _of_clips(results)
+
+
+def _of_clips(results: Results) -> list[str]:
+    notes, coded = [], [one for one in results.curves if one.identity and one.name != ANSWERS]
+    if len({frozenset(point.point.get("frame_step", 1) for point in curve.points) for curve in coded}) > 1:
+        notes.append("Not every codec may skip the same frames. Give each the same frame_step for a fair figure.")
+    if len({one.identity["intra_period"] for one in coded if "intra_period" in one.identity}) > 1:
+        notes.append("The codecs' intra periods differ.")
+    if results.noise_floor and results.uncompressed:
+        runs = [results.uncompressed.metrics, *results.noise_floor]
+        values = {name: [value for run in runs if (value := run.get(name)) is not None] for name in results.metrics}
+        if ranges := [f"{name.upper()} {min(some):.1f} to {max(some):.1f}" for name, some in values.items() if some]:
+            cause = (
+                f"with and without ±{NOISE_LEVELS} grey levels of noise, uncompressed frames give {', '.join(ranges)}"
+            )
+            notes.append(f"Noise floor: {cause}. Smaller differences mean nothing.")
     return notes
 
 

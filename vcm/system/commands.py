@@ -4,8 +4,10 @@ import argparse
 import io
 import signal
 import sys
+import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NoReturn
 
 from vcm.core.errors import UsageError, VcmError, VcmWarning
@@ -16,10 +18,39 @@ class Parser(argparse.ArgumentParser):
         raise UsageError(f"{message} (see `{self.prog} --help`)")
 
 
+def size_argument(text: str) -> tuple[int, int]:
+    width, _, height = text.lower().partition("x")
+    if not (width.isdecimal() and height.isdecimal()):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 416x240")
+    return int(width), int(height)
+
+
 def complain(message: object, program: str = "vcm") -> None:
     """Control characters, which a file name can hold, are shown escaped."""
     text = "".join(character if character.isprintable() else repr(character)[1:-1] for character in str(message))
     print(f"{program}: {text}", file=sys.stderr)
+
+
+@contextmanager
+def ended_by_signal(ended: threading.Event, is_wanted: bool) -> Iterator[None]:
+    """The first Ctrl-C or SIGTERM only asks for the end, so that a recording is kept. A second acts as usual."""
+    can_listen = is_wanted and threading.current_thread() is threading.main_thread()
+    usual = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if can_listen}
+
+    def restore() -> None:
+        for number, handler in usual.items():
+            signal.signal(number, handler)
+
+    def ask(*_: object) -> None:
+        ended.set()
+        restore()
+
+    for number in usual:
+        signal.signal(number, ask)
+    try:
+        yield
+    finally:
+        restore()
 
 
 def run_command(program: str, work: Callable[[], int], when_interrupted: str = "interrupted") -> int:

@@ -136,7 +136,8 @@ class FedProgram(ExitStack):
 
     def finish(self) -> bytes:
         """Wait for the end, and give the output."""
-        self._process.communicate()
+        if self._process.returncode is None:
+            self._process.communicate()
         self._process.stdin = None
         for file in (self._output, self._log):
             file.seek(0)

@@ -65,6 +65,17 @@ class CodebookFitting(nn.Module):
         self.observe(residuals, quantised)
         return forecast.shaped(codebook.values(quantised)), quantised
 
+    def quantise_some(
+        self, codebook: Codebook, residual: Tensor, forecast: Forecast, coded: Tensor, price: float
+    ) -> Tensor:
+        """As `quantise`, for the samples that are `coded`. The others are zero, and are not counted."""
+        residuals, some = forecast.flat(residual), forecast.flat(coded)
+        quantised = codebook.quantise(residuals[some], forecast.tables(exact=False)[some], price)
+        self.observe(residuals[some], quantised)
+        values = np.zeros_like(residuals)
+        values[some] = codebook.values(quantised)
+        return forecast.shaped(values)
+
     def fade_at(self, progress: float) -> None:
         self.fade(float(np.interp(progress, (0, 0.05), _COUNTS_KEPT)))
 

@@ -60,8 +60,7 @@ def test_the_anchor_shares_its_streams_and_filters_at_their_qp(trained, astronau
     assert plain.identity() == filtered.identity() and plain.decoder_identity() != filtered.decoder_identity()
     data = plain.encode(astronaut[:64, :64], {"qp": 42, "scale": 100})
     assert (filtered.decode(data) == vcm.Model(trained.output).post_filter.filtered(plain.decode(data), 42)).all()
-    with pytest.raises(vcm.UsageError, match="not clips"):
-        filtered.clip_identity()
+    assert plain.clip_identity() == filtered.clip_identity()
 
 
 @pytest.mark.parametrize("qp", [0, 22, 26, 63])

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 
 import latent_digests
 import reference_decoder
-import toys
 import vcm
 from reference_trellis import refined_latents
 from support import synthetic
@@ -23,10 +22,8 @@ from vcm.metrics.picture import psnr
 
 
 @pytest.fixture(scope="module")
-def paths(toy_base, toy_picture, photos, tmp_path_factory):
-    under = [toy_base.output, toy_picture.output]
-    toy = {"model": under, "widths": [8, 16], "crop": 64, "statistics_batches": 4, "steps": 60, "learning_rate": 0.01}
-    return [*under, toys.train("refinement", photos, tmp_path_factory, toys.SMALL | toy).output]
+def paths(toy_base, toy_picture, toy_refinement):
+    return [toy_base.output, toy_picture.output, toy_refinement.output]
 
 
 @pytest.fixture(scope="module")

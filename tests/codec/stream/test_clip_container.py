@@ -15,8 +15,8 @@ from vcm.codec.stream.clip_container import (
     Clock,
     End,
     Entry,
+    FramePacket,
     Loss,
-    Objects,
     Pictures,
     storable_rate,
 )
@@ -32,10 +32,10 @@ def clips(draw):
     for index in range(draw(st.integers(2, 4))):
         first = 1 + index * period * step
         packets.append(replace(ENTRY, frame=first, frame_step=step))
-        packets += [Objects(first + n * step, step * (n > 0), draw(st.binary(max_size=150))) for n in range(period)]
+        packets += [FramePacket(first + n * step, step * (n > 0), draw(st.binary(max_size=150))) for n in range(period)]
         packets.append(Pictures(first, period * step, draw(st.binary(max_size=20))))
     last = first + period * step - 1
-    return [*packets[:-1], *[Objects(last, step - 1, b"")] * (step > 1), packets[-1], End(last)]
+    return [*packets[:-1], *[FramePacket(last, step - 1, b"")] * (step > 1), packets[-1], End(last)]
 
 
 def joined(packets):
@@ -60,7 +60,7 @@ def test_a_flipped_bit_is_reported_and_costs_at_most_the_rest_of_its_period(pack
     missing = [packet for packet in packets if packet not in got]
     assert [packet for packet in got if not isinstance(packet, Loss)] == [p for p in packets if p not in missing]
     assert missing == packets[which : which + len(missing)]
-    assert all(isinstance(packet, Objects) for packet in missing[1:])
+    assert all(isinstance(packet, FramePacket) for packet in missing[1:])
     for packet in missing:
         layer = "picture" if isinstance(packet, Pictures) else "objects"
         assert any(isinstance(x, Loss) and x.layer == layer and x.first <= packet.frame <= x.last for x in got)
@@ -71,7 +71,7 @@ def test_a_missing_packet_or_end_is_reported(packets, data):
     whole = joined(packets)
     cut = data.draw(st.integers(len(ENTRY.to_bytes()), len(whole) - 1))
     assert read(whole[:cut])[-1].last is None
-    which = data.draw(st.sampled_from([n for n, packet in enumerate(packets) if isinstance(packet, Objects)]))
+    which = data.draw(st.sampled_from([n for n, packet in enumerate(packets) if isinstance(packet, FramePacket)]))
     assert any(isinstance(packet, Loss) for packet in read(joined(packets[:which] + packets[which + 1 :])))
 
 
@@ -121,13 +121,13 @@ def timed_clip(times, tolerance=Fraction(1, 120)):
         packets += [replace(ENTRY, frame=frame, picture_quality=None)] * (frame % 4 == 1)
         if pace := pacer.change_at(frame, time, frame % 4 == 1):
             packets.append(Clock(**vars(pace)))
-        packets.append(Objects(frame, int(frame % 4 != 1), b"x"))
+        packets.append(FramePacket(frame, int(frame % 4 != 1), b"x"))
     return [*packets, End(frame)]
 
 
 def times_in(packets):
     reader = ClipReader(io.BytesIO(joined(packets)))
-    return [reader.times.time_of(packet.frame) for packet in reader if isinstance(packet, Objects)]
+    return [reader.times.time_of(packet.frame) for packet in reader if isinstance(packet, FramePacket)]
 
 
 @given(st.lists(st.sampled_from([1, 33, 34, 100]) | st.integers(1, 10**7), min_size=5, max_size=30))

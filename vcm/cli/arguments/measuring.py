@@ -74,3 +74,12 @@ def add_commands(command: AddCommand) -> None:
     bench.add_argument("--clip", metavar="PATH", help="the clip to time, in place of a synthetic one")
     bench.add_argument("--json", action="store_true")
     bench.add_argument("--model", action="append", metavar="PATH", help="a base of your own, and its heads; repeatable")
+
+    drift = command("drift", "measuring", "show detection accuracy by a frame's age since its intra frame")
+    drift.add_argument("--data", required=True, metavar="PATH", help="clips, with or without labels")
+    drift.add_argument("--codec", metavar="SPEC", help="default: vcm:layer=base")
+    drift.add_argument("--network", metavar="SPEC", help="default: the stock detector")
+    drift.add_argument("--intra-period", type=int, metavar="N", help="default: 64")
+    drift.add_argument("--frames", type=int, metavar="N", help="use only the first N frames of each clip")
+    drift.add_argument("--workers", type=int, metavar="N", help="default: one a core")
+    drift.add_argument("--json", action="store_true")

@@ -5,15 +5,16 @@ from pathlib import Path
 
 from vcm.cli.arguments.shared import AddCommand, add_model, add_output, add_sample_range
 from vcm.system.addresses import is_address
+from vcm.system.commands import size_argument
 
 _USES = "machines, classification, detection, segmentation, tracking, picture, custom or all, separated by commas"
 
 
-def _size(text: str) -> tuple[int, int]:
-    width, _, height = text.lower().partition("x")
-    if not (width.isdecimal() and height.isdecimal()):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 416x240")
-    return int(width), int(height)
+class _PictureCodec(argparse.Action):
+    """Notes that the flag was given, since a clip's default is not an image's."""
+
+    def __call__(self, parser: object, namespace: argparse.Namespace, value: object, *_: object) -> None:
+        namespace.picture_codec = namespace.given_picture_codec = value
 
 
 def _source(text: str) -> Path | str:
@@ -31,11 +32,16 @@ def add_commands(command: AddCommand) -> None:
     encode.add_argument("--picture-quality", type=float, metavar="1..6", help="if it should differ from --quality")
     encode.add_argument("--bpp", type=float, metavar="X", help="choose the qualities not given to reach this rate")
     encode.add_argument(
-        "--picture-codec", choices=("learned", "alone", "vvc"), default="learned", help="alone needs no base"
+        "--picture-codec",
+        choices=("learned", "alone", "vvc"),
+        default="learned",
+        action=_PictureCodec,
+        help="alone needs no base",
     )
     encode.add_argument(
         "--effort", type=int, default=0, metavar="0..10", help="optimise each latent: slower, fewer bits"
     )
+    encode.set_defaults(given_picture_codec=None)
     encode.add_argument("--encoder", metavar="FILE", help="an encoder from `vcm finetune`")
     add_sample_range(encode)
     add_model(encode)
@@ -45,11 +51,11 @@ def add_commands(command: AddCommand) -> None:
     base.add_argument("--classes", metavar="A,B", help="keep only the regions with these labels")
     clip = encode.add_argument_group("clips", "Any of these makes a folder of images, or an animation, one clip.")
     clip.add_argument("--intra-period", type=int, metavar="N", help="frames between entry points (default: 64)")
-    clip.add_argument("--frame-step", type=int, metavar="N", help="code the objects of every Nth frame (default: 1)")
+    clip.add_argument("--frame-step", type=int, metavar="N", help="code every Nth frame for machines (default: 1)")
     clip.add_argument("--frames", type=int, metavar="N", help="end after N frames; Ctrl-C also ends a URL or a pipe")
     clip.add_argument("--track", type=int, metavar="N", help="the Nth video track (default: the largest)")
     clip.add_argument("--fps", metavar="RATE", help="such as 25 or 30000/1001 (default: the file's own times)")
-    clip.add_argument("--size", type=_size, metavar="WxH", help="of raw YUV 4:2:0")
+    clip.add_argument("--size", type=size_argument, metavar="WxH", help="of raw YUV 4:2:0")
     clip.add_argument("--bit-depth", type=int, choices=(8, 10, 12, 16), help="of raw YUV (default: 8)")
     clip.add_argument("--matrix", choices=("bt601", "bt709", "bt2020"), help="default: the file's, else bt601")
     clip.add_argument("--colour-range", choices=("limited", "full"), help="default: the file's, else limited")

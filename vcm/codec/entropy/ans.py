@@ -40,6 +40,13 @@ class IntervalWriter:
         starts = np.pad(bits.astype(np.intp), (0, spare)).reshape(-1, PRECISION) @ (1 << _PLACES)
         self.put(starts, [1] * (len(starts) - 1) + [1 << spare])
 
+    @property
+    def bits(self) -> float:
+        return sum(float((PRECISION - np.log2(batch[1])).sum()) for batch in self._batches)
+
+    def extend(self, other: "IntervalWriter") -> None:
+        self._batches += other._batches
+
     def finish(self) -> bytes:
         state, words = 0, []
         for batch in reversed(self._batches):

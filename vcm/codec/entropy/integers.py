@@ -48,3 +48,10 @@ def compand(values: Array, exact: bool) -> Array:
     """A piecewise linear stand-in for log(1 + |x|)."""
     size, unit, least = abs(values), UNIT if exact else 1, library(values).minimum
     return floored(least(least(size, size * 0.25 + 0.75 * unit), size * 0.0625 + 1.5 * unit), exact)
+
+
+def nearby(sizes: np.ndarray) -> np.ndarray:
+    """The sum over 3 x 3 places."""
+    padded = np.pad(sizes, ((0, 0), (0, 0), (1, 1), (1, 1)))
+    rows = padded[:, :, :-2] + padded[:, :, 1:-1] + padded[:, :, 2:]
+    return rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]

@@ -104,17 +104,29 @@ class BaseCoder:
         gate = under(weights, "encoder")
         self._gate = {name: ArrayConv.named(gate, name) for name in {key.partition(".")[0] for key in gate}}
 
+    def gates(self, source: Pyramid, quality: float) -> list[np.ndarray]:
+        return gates(
+            lambda name, x, by: self._gate[name](x, by), source, step_size(quality), quality_condition(quality)
+        )
+
     def encode(
-        self, view: np.ndarray, source: Size, halvings: int, quality: float, regions: Sequence[Box] | None = None
+        self,
+        view: np.ndarray,
+        source: Size,
+        halvings: int,
+        quality: float,
+        regions: Sequence[Box] | None = None,
+        may_be_fine: bool = True,
     ) -> tuple[bytes, BaseLatent]:
         """`view` is what `view_of` gives. With `regions`, what lies outside them gets few bits."""
         step, writer = step_size(quality), IntervalWriter()
         pyramid = Pyramid.of(view * (1 / step), finest_in_colour=False)
-        factors = gates(lambda name, x, by: self._gate[name](x, by), pyramid, step, quality_condition(quality))
+        factors = self.gates(pyramid, quality)
         if regions is not None:
             factors = steered(factors, regions, halvings)
         levels = self._coder.write(writer, pyramid.lows[-1], gated(pyramid, factors), pyramid.size, quality)
-        has_finest = np.count_nonzero(abs(pyramid.details[0]) * factors[0] > _LOUD) * _RAREST > pyramid.size.pixels
+        loud = np.count_nonzero(abs(pyramid.details[0]) * factors[0] > _LOUD) if may_be_fine else 0
+        has_finest = loud * _RAREST > pyramid.size.pixels
         latent = _latent(levels, has_finest, quality, source, halvings)
         return bytes([halvings + _HAS_FINEST * has_finest]) + writer.finish(), latent
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from vcm.codec.entropy.correction import Prediction
-from vcm.codec.entropy.integers import UNIT, compand, divided
+from vcm.codec.entropy.integers import UNIT, compand, divided, nearby
 from vcm.codec.layers.base_coder import BaseLatent
 from vcm.codec.layers.colour_axes import CODE_LIMIT
 from vcm.codec.layers.wavelet import LEVELS, LOW_LIMIT
@@ -41,13 +41,6 @@ def _converted(maps: np.ndarray, colours: int, matrix: np.ndarray) -> np.ndarray
     return turned.astype(np.float32).reshape(1, -1, *maps.shape[2:])
 
 
-def _nearby(sizes: np.ndarray) -> np.ndarray:
-    """The sum over 3 x 3 places."""
-    padded = np.pad(sizes, ((0, 0), (0, 0), (1, 1), (1, 1)))
-    rows = padded[:, :, :-2] + padded[:, :, 1:-1] + padded[:, :, 2:]
-    return rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]
-
-
 class BasePrediction:
     """`code` is the picture's rotation. Levels are the picture's, where 0 is the finest."""
 
@@ -68,7 +61,7 @@ class BasePrediction:
         details = self._base.levels[level - self._base.halvings].details
         have, wanted = details.shape[1] // 3, 3 if level else 1
         size = compand(2 * _converted(details, have, self._turn[:wanted]), True)
-        near = _nearby(size).reshape(3, wanted, *size.shape[2:])
+        near = nearby(size).reshape(3, wanted, *size.shape[2:])
         across = np.broadcast_to(divided(near.sum(0), 16, True), near.shape)
         is_colour = np.broadcast_to(np.array([0, UNIT, 2 * UNIT], np.float32)[:wanted, None, None], near.shape)
         clues = [maps.reshape(size.shape) for maps in (size, divided(near, 4, True), across, is_colour)]
@@ -76,3 +69,12 @@ class BasePrediction:
         facts = [self._ratio // 2, quality_code(self._base.quality), UNIT * (own_level == 0), UNIT * (own_level == 1)]
         condition = np.array([[*(UNIT * np.eye(LEVELS)[level]), *facts]], np.float32)
         return Prediction(_converted(details, have, self._matrix[:wanted]), clues, condition)
+
+    def where_coded(self, level: int, changes: Sequence[np.ndarray]) -> np.ndarray | None:
+        """The base's details where any colour of their band has just changed, and NaN elsewhere."""
+        if (own := level - self._base.halvings) < 0 or not changes[own].size:
+            return None
+        details, changed = self._base.levels[own].details, changes[own].reshape(3, -1, *changes[own].shape[2:]).any(1)
+        return np.where(
+            changed.repeat(3, 0), _converted(details, details.shape[1] // 3, self._matrix), np.float32("nan")
+        )

@@ -87,6 +87,7 @@ class ExactCoder:
         size: Size,
         quality: float,
         given: Given | None = None,
+        price: float = BIT_PRICE,
     ) -> Iterator[Bands]:
         """Quantise and write one pyramid, whose coarsest low band is `low`. Gives what `read` will."""
         coder, predicted = given.magnitudes if given else self._magnitudes, _predicted_low_band(given)
@@ -101,7 +102,7 @@ class ExactCoder:
                 residuals *= aim.gate
             if forecast.step is not None:
                 residuals *= UNIT / forecast.step
-            quantised = coder.codebook.quantise(forecast.flat(residuals), forecast.tables(exact=True), BIT_PRICE)
+            quantised = coder.codebook.quantise(forecast.flat(residuals), forecast.tables(exact=True), price)
             coder.write(writer, quantised)
             return _differences(coder.codebook, quantised, forecast)
 

@@ -58,10 +58,10 @@ def step_size(quality: float | Tensor) -> Tensor:
     return COARSEST_STEP * torch.exp2(-OCTAVES_PER_QUALITY * (torch.as_tensor(quality).reshape(-1, 1, 1, 1) - 1))
 
 
-def analyse(picture: Tensor, quality: float | Tensor) -> tuple[Pyramid, Tensor]:
+def analyse(picture: Tensor, quality: float | Tensor, rotation: Tensor | None = None) -> tuple[Pyramid, Tensor]:
     """The pyramid in quantiser steps, and the code of the rotation that its colours have had."""
     pyramid = Pyramid.of(wavelet.to_opponent_colours(picture - GREY).div_(step_size(quality).to(picture.device)))
-    rotation = fit_rotation(pyramid.details)
+    rotation = fit_rotation(pyramid.details) if rotation is None else rotation
     for bands in (pyramid.lows, pyramid.details):
         for level in range(len(bands)):  # One at a time, since a large photo's copies would add up.
             bands[level] = rotate(bands[level], rotation_matrix(rotation))
@@ -77,7 +77,7 @@ def aims_at(source: Pyramid) -> Aims:
     return aim
 
 
-def _rotation_of(payload: bytes) -> Tensor:
+def rotation_of(payload: bytes) -> Tensor:
     if len(payload) < _ROTATION_BYTES:
         raise StreamError("the picture layer is damaged")
     return torch.from_numpy(np.frombuffer(payload, np.int8, _ROTATION_BYTES).astype(np.float32))[None]
@@ -105,19 +105,38 @@ class TrellisPicture(Part[TrellisPictureDesign]):
             picture = rotate(picture, rotation_matrix(rotation).mT)
             return wavelet.to_rgb(picture).mul_(step_size(quality).to(self.device)).add_(GREY)
 
-    def compress(self, pyramid: Pyramid, rotation: Tensor, quality: float, given: Knowledge | None = None) -> bytes:
-        """Takes what `analyse` gives, on the CPU. With `given`, the payload is a refinement."""
+    def compress(
+        self,
+        pyramid: Pyramid,
+        rotation: Tensor,
+        quality: float,
+        given: Knowledge | None = None,
+        levels: deque[Bands] | None = None,
+    ) -> bytes:
+        """Takes what `analyse` gives, on the CPU. With `given`, the payload is a refinement.
+
+        `levels` is filled with the decoded levels, the finest first.
+        """
         writer, low, known = IntervalWriter(), pyramid.lows[-1].numpy(), given(rotation) if given else None
-        deque(self.coder.exact.write(writer, low, aims_at(pyramid), pyramid.size, quality, known), 0)
+        walk = self.coder.exact.write(writer, low, aims_at(pyramid), pyramid.size, quality, known)
+        (deque(maxlen=0) if levels is None else levels).extendleft(walk)
         return rotation.to(torch.int8).numpy().tobytes() + writer.finish()
 
-    def read_latents(self, payload: bytes, size: Size, quality: float, given: Knowledge | None = None) -> Bands:
+    def read_latents(
+        self,
+        payload: bytes,
+        size: Size,
+        quality: float,
+        given: Knowledge | None = None,
+        levels: deque[Bands] | None = None,
+    ) -> Bands:
         """In 1/64ths of a step. Exact on every machine."""
-        rotation, reader = _rotation_of(payload), IntervalReader(payload[_ROTATION_BYTES:])
-        (finest,) = deque(self.coder.exact.read(reader, size, quality, given(rotation) if given else None), 1)
+        rotation, reader = rotation_of(payload), IntervalReader(payload[_ROTATION_BYTES:])
+        levels = deque(maxlen=1) if levels is None else levels
+        levels.extendleft(self.coder.exact.read(reader, size, quality, given(rotation) if given else None))
         reader.finish()
-        return finest.each(torch.from_numpy)
+        return levels[0].each(torch.from_numpy)
 
     def decompress(self, payload: bytes, size: Size, quality: float, given: Knowledge | None = None) -> Tensor:
         bands = self.read_latents(payload, size, quality, given).each(lambda band: band.div_(UNIT))
-        return self.reconstruct(bands, _rotation_of(payload), size, quality)
+        return self.reconstruct(bands, rotation_of(payload), size, quality)

@@ -49,12 +49,15 @@ def _neighbour_sum(x: Array, axis: int, forwards: bool) -> Array:
     return sums
 
 
-def _lift(x: Array, axis: int) -> list[Array]:
+def _lift(x: Array, axis: int, exact: bool = False) -> list[Array]:
     halves = [along(x, axis, slice(first, None, 2)) for first in (0, 1)]
     for step, coefficient in enumerate(LIFTING):
         source = step % 2
         sums = _neighbour_sum(halves[source], axis, forwards=source == 0)
-        sums *= coefficient / _ONE
+        if exact:
+            sums = _times(sums, coefficient, exact)
+        else:
+            sums *= coefficient / _ONE
         sums += halves[1 - source]
         halves[1 - source] = sums
     return halves
@@ -69,9 +72,13 @@ def _unlift(low: Array, high: Array, axis: int, exact: bool) -> Array:
     return library(low).stack(halves, axis + 1).reshape(*low.shape[:axis], -1, *low.shape[axis + 1 :])
 
 
-def analyse(x: Array) -> tuple[Array, Array]:
+def analyse(x: Array, exact: bool = False) -> tuple[Array, Array]:
     """One level: the low band, and three detail bands stacked along channels. Odd sides repeat their last sample."""
-    (low, across), (down, diagonal) = (_lift(half, 3) for half in _lift(evened(x, repeat=True), 2))
+    x = evened(cast(x, "int64") if exact else x, repeat=True)
+    (low, across), (down, diagonal) = (_lift(half, 3, exact) for half in _lift(x, 2, exact))
+    if exact:
+        details = join([across, down, _times(diagonal, HIGH_GAIN, exact)])
+        return cast(_times(low, LOW_GAIN, exact), "float32"), cast(details, "float32")
     return low * (_ONE / HIGH_GAIN), join([across, down, diagonal * (_ONE / LOW_GAIN)])
 
 
@@ -119,9 +126,9 @@ class Pyramid(NamedTuple):
     size: Size
 
     @classmethod
-    def of(cls, low: Array, finest_in_colour: bool = True) -> Self:
+    def of(cls, low: Array, finest_in_colour: bool = True, count: int = LEVELS) -> Self:
         pyramid = cls([], [], Size(low.shape[3], low.shape[2]))
-        for level in range(LEVELS):
+        for level in range(count):
             if level or finest_in_colour:
                 low, details = analyse(low)
             else:

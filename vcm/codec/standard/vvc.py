@@ -20,6 +20,17 @@ MIN_SIDE = 16
 # Left alone, VVenC codes a first picture three QPs finer than asked and adapts the QP perceptually.
 INTRA_PARAMETERS = "IntraPeriod=1:GOPSize=1:IntraQPOffset=0"
 FIXED_QP_OPTIONS = ("-qpa", "0", "-vvenc-params")
+RETRIES = ("", "", "", ":Threads=0")
+"""On a busy machine FFmpeg may stop before VVenC's thread has finished, and report success. These are added to the
+parameters of each further try. The last cannot fail so, but gives other bytes, and about a percent more of them.
+"""
+
+_TRAILING_WARNINGS = re.compile(rb"(Configuration warning: [ -~]*\s+)+\Z")
+
+
+def bitstream_of(output: bytes) -> bytes:
+    """VVenC's quick presets print a warning after the bitstream, on the same output."""
+    return _TRAILING_WARNINGS.sub(b"", output)
 
 
 def qp_of_quality(quality: float) -> int:
@@ -93,12 +104,18 @@ class VvencEncoder:
 
     def encode_planes(self, planes: bytes, size: Size, qp: int) -> bytes:
         """Code raw 10-bit YUV 4:2:0."""
+        roomy = False
         try:
-            return run_program(self.command(size, qp), planes).stdout
+            data = bitstream_of(run_program(self.command(size, qp), planes).stdout)
         except VcmError as error:
             if not is_overflow(error):
                 raise
-        return run_program(self.command(size, qp, roomy=True), planes).stdout
+            data, roomy = bitstream_of(run_program(self.command(size, qp, roomy=True), planes).stdout), True
+        for more in RETRIES:
+            data = data or bitstream_of(
+                run_program(self.command(size, qp, INTRA_PARAMETERS + more, roomy=roomy), planes).stdout
+            )
+        return data
 
     def versions(self) -> dict[str, str]:
         """Ask by encoding, since only then does FFmpeg tell VVenC's version."""

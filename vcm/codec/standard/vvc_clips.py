@@ -1,5 +1,6 @@
 """Sequences of VVC pictures through VVenC. Serves the video anchors and a clip's picture layer."""
 
+import io
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
@@ -11,7 +12,15 @@ from typing import Literal, NamedTuple
 import av
 from av.video.frame import PictureType
 
-from vcm.codec.standard.vvc import INTRA_PARAMETERS, VvencEncoder, coded_size, is_overflow, planes_at_scale
+from vcm.codec.standard.vvc import (
+    INTRA_PARAMETERS,
+    RETRIES,
+    VvencEncoder,
+    bitstream_of,
+    coded_size,
+    is_overflow,
+    planes_at_scale,
+)
 from vcm.codec.standard.yuv import frame_to_rgb, open_decoder
 from vcm.core.errors import VcmError
 from vcm.core.types import Pixels, Size
@@ -39,11 +48,16 @@ def random_access_period(rate: Fraction) -> int:
     return 32 * max(1, round(rate / 32))
 
 
+def _count_pictures(data: bytes) -> int:
+    with open_decoder("vvc", None) as context:
+        return len([*context.parse(data), *context.parse(None)]) if data else 0
+
+
 class SequenceEncoder(ExitStack):
     """Frames go to the encoder as they come. Leaving the `with` block stops it.
 
-    If a picture overflows FFmpeg's buffer, the sequence is coded again with more room. Its frames then come from
-    `replay`, or without that from a temporary file, in which they are kept for as long as they fit.
+    If a picture overflows FFmpeg's buffer, the sequence is coded again with more room, and so it is if FFmpeg stops
+    early. Its frames then come from `replay`, or else from a temporary file, which keeps them for as long as they fit.
     """
 
     def __init__(
@@ -60,15 +74,16 @@ class SequenceEncoder(ExitStack):
         parameters = parameters.format(period=random_access_period(rate))
         if _LMCS in parameters and not vvenc.takes(_LMCS):
             parameters = parameters.replace(f":{_LMCS}", "")
-        self._command = partial(vvenc.command, coded_size(source, scale), qp, parameters, rate)
-        self._scale, self._replay, self._count, self._can_retry = scale, replay, 0, True
+        self._command = partial(vvenc.command, coded_size(source, scale), qp, rate=rate)
+        self._parameters, self._roomy = parameters, False
+        self._scale, self._replay, self._count, self._has_frames = scale, replay, 0, True
         self._kept = self.enter_context(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115
-        self._program = self.enter_context(FedProgram(self._command()))
+        self._program = self.enter_context(FedProgram(self._command(parameters)))
 
     def add(self, frame: Pixels) -> None:
         planes = planes_at_scale(frame, self._scale)[0]
         self._count += 1
-        if self._can_retry and not self._replay:
+        if self._has_frames and not self._replay:
             self._keep(planes)
         try:
             self._program.feed(planes)
@@ -77,23 +92,34 @@ class SequenceEncoder(ExitStack):
 
     def finish(self) -> bytes:
         try:
-            return self._program.finish()
+            self._program.finish()
         except VcmError as error:
             self._retry(error)
-        return self._program.finish()
+        data = bitstream_of(self._program.finish())
+        for more in RETRIES:
+            if not self._has_frames or _count_pictures(data) >= self._count:
+                break
+            self._start_again(self._parameters + more)
+            data = bitstream_of(self._program.finish())
+        if (count := _count_pictures(data)) < self._count:
+            raise VcmError(f"VVenC stopped after {count} of {self._count} frames")
+        return data
 
     def _keep(self, planes: bytes) -> None:
         with suppress(OSError):
             if self._kept.tell() < _MOST_KEPT_BYTES and self._kept.write(planes) == len(planes):
                 return
-        self._can_retry = False
+        self._has_frames = False
         self._kept.close()
 
     def _retry(self, error: VcmError) -> None:
-        if not (self._can_retry and is_overflow(error)):
+        if self._roomy or not (self._has_frames and is_overflow(error)):
             raise error
-        self._can_retry = False
-        self._program = self.enter_context(FedProgram(self._command(roomy=True)))
+        self._roomy = True
+        self._start_again(self._parameters)
+
+    def _start_again(self, parameters: str) -> None:
+        self._program = self.enter_context(FedProgram(self._command(parameters, roomy=self._roomy)))
         if self._replay:
             for frame in islice(self._replay(), self._count):
                 self._program.feed(planes_at_scale(frame, self._scale)[0])
@@ -113,16 +139,25 @@ class CodedPicture(NamedTuple):
         return self.frame.pict_type == PictureType.I
 
 
-def decode_sequence(data: bytes, max_pixels: int | None = None) -> Iterator[CodedPicture]:
+def _temporal_units(data: bytes) -> list[av.Packet]:
+    """Of a raw AV1 bitstream, which FFmpeg's parser does not split."""
+    with av.open(io.BytesIO(data), "r", format="obu") as container:
+        return [av.Packet(bytes(packet)) for packet in container.demux() if packet.size]
+
+
+def decode_sequence(data: bytes, max_pixels: int | None = None, decoder: str = "vvc") -> Iterator[CodedPicture]:
     """The pictures in display order, decoded on one thread."""
-    with open_decoder("vvc", max_pixels) as context:
-        for position, packet in enumerate([*context.parse(data), *context.parse(None), None]):
+    with open_decoder(decoder, max_pixels) as context:
+        packets = _temporal_units(data) if decoder == "libdav1d" else [*context.parse(data), *context.parse(None)]
+        for position, packet in enumerate([*packets, None]):
             if packet is not None:
                 packet.pts = position
             yield from (CodedPicture(frame, frame.pts or 0) for frame in context.decode(packet))
 
 
-def checked_pictures(pictures: Iterable[CodedPicture], configuration: Configuration) -> Iterator[Pixels]:
+def checked_pictures(
+    pictures: Iterable[CodedPicture], configuration: Configuration, may_be_all_intra: bool = False
+) -> Iterator[Pixels]:
     """The pictures as RGB. Fails if their types and order are not those of the configuration."""
     count, intra, reordered = 0, 0, False
     for picture in pictures:
@@ -131,8 +166,8 @@ def checked_pictures(pictures: Iterable[CodedPicture], configuration: Configurat
         yield frame_to_rgb(picture.frame)
     fits = {
         "all-intra": intra == count,
-        "low-delay": not reordered and (intra < count or count == 1),
-        "random-access": reordered or count < _SHORTEST_REORDERED,
+        "low-delay": not reordered and (intra < count or count == 1 or may_be_all_intra),
+        "random-access": reordered or count < _SHORTEST_REORDERED or may_be_all_intra,
     }
     if not fits[configuration]:
         order = "reordered" if reordered else "in display order"

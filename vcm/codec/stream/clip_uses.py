@@ -4,15 +4,34 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from vcm.codec.stream.clip_container import NO_DECODER, VERSION, ClipReader, Clock, End, Entry, Loss, Objects, Pictures
+from vcm.codec.stream.clip_container import (
+    NO_DECODER,
+    VERSION,
+    ClipReader,
+    Clock,
+    End,
+    Entry,
+    Loss,
+    Pictures,
+)
 from vcm.codec.stream.container import VVC_DECODER_ID, Kind
-from vcm.codec.stream.uses import clip_kinds, parse_uses, uses_of
+from vcm.codec.stream.uses import CLIP_SERVED_BY, parse_uses
 from vcm.core.errors import StreamError
 
 
 def _uses(entry: Entry) -> list[str]:
-    qualities = {Kind.OBJECTS: entry.quality, Kind.PICTURE_VVC: entry.picture_quality}
-    return uses_of([kind for kind, quality in qualities.items() if quality is not None])
+    return [use for use, layers in CLIP_SERVED_BY.items() if entry.layers.keys() & layers]
+
+
+def _only(entry: Entry, kept: set[str]) -> Entry:
+    neither = NO_DECODER, NO_DECODER
+    if "objects" not in kept:
+        entry = replace(entry, quality=None, objects_id=NO_DECODER, temporal_id=NO_DECODER)
+    if "base" not in kept:
+        entry = replace(entry, base_quality=None, base_ids=neither)
+    if "picture" not in kept:
+        entry = replace(entry, picture_quality=None, picture_is_learned=False, picture_ids=neither)
+    return entry
 
 
 def extract(reader: ClipReader, uses: str | Iterable[str], start: int = 1) -> Iterator[bytes]:
@@ -21,22 +40,19 @@ def extract(reader: ClipReader, uses: str | Iterable[str], start: int = 1) -> It
     names = set(held) if "all" in names else names
     for name in sorted(names - set(held)):
         raise StreamError(f"the clip cannot serve {name}, only: {', '.join(held)}")
-    kinds = clip_kinds(names)
-    kept = {"objects": Kind.OBJECTS in kinds, "picture": Kind.PICTURE_VVC in kinds}
-    dropped: dict[str, Any] = {} if kept["picture"] else {"picture_quality": None}
-    if not kept["objects"]:
-        dropped |= {"quality": None, "objects_id": NO_DECODER, "temporal_id": NO_DECODER}
+    kept = {next(layer for layer in CLIP_SERVED_BY[name] if layer in reader.first.layers) for name in names}
+    kept |= {"base"} if "picture" in kept and reader.first.picture_is_learned else set()
     begun = None
     for packet in reader:
         if isinstance(packet, Entry) and packet.frame >= start:
             begun = begun or packet.frame
-            yield replace(packet, **dropped).to_bytes()
+            yield _only(packet, kept).to_bytes()
         elif begun is None or isinstance(packet, Entry):
             continue
         elif isinstance(packet, Loss):
-            if kept[packet.layer] and (packet.last is None or packet.last >= begun):
+            if packet.layer in kept and (packet.last is None or packet.last >= begun):
                 raise StreamError(f"{packet}; start after the damage to keep the rest")
-        elif isinstance(packet, End | Clock) or kept["objects" if isinstance(packet, Objects) else "picture"]:
+        elif isinstance(packet, End | Clock) or packet.layer in kept:
             yield packet.to_bytes()
     if begun is None:
         raise StreamError(f"the clip has no intra frame at or after frame {start}")
@@ -44,7 +60,7 @@ def extract(reader: ClipReader, uses: str | Iterable[str], start: int = 1) -> It
 
 def info(reader: ClipReader) -> dict[str, Any]:
     entry, last, entries = reader.first, reader.first.frame, []
-    sizes, losses = {"objects": 0, "picture": 0}, {"objects": list[str](), "picture": list[str]()}
+    sizes, losses = dict.fromkeys(entry.layers, 0), {layer: list[str]() for layer in entry.layers}
     for packet in reader:
         if isinstance(packet, Loss):
             losses[packet.layer].append(str(packet))
@@ -53,22 +69,24 @@ def info(reader: ClipReader) -> dict[str, Any]:
         if isinstance(packet, Entry):
             entries.append({"frame": packet.frame, "offset": reader.offset})
         elif not isinstance(packet, End | Clock):
-            sizes["objects" if isinstance(packet, Objects) else "picture"] += len(packet.payload)
+            sizes[packet.layer] += len(packet.payload)
     frames, seconds = last + 1 - entry.frame, reader.times.duration(last)
 
     def rates(length: int) -> dict[str, float]:
         bits = 8 * length / frames
         return {"bytes": length, "bpp": bits / entry.size.pixels, "kbps": 8 * length / float(seconds) / 1000}
 
-    layers: dict[str, dict[str, Any]] = {
-        "objects": {"name": Kind.OBJECTS.label, "quality": entry.quality, "decoder_id": entry.objects_id.hex()},
-        "picture": {
-            "name": Kind.PICTURE_VVC.label,
-            "quality": entry.picture_quality,
-            "decoder_id": VVC_DECODER_ID.hex(),
-        },
+    def described(kind: Kind, decoder_id: bytes, temporal_id: bytes) -> dict[str, Any]:
+        temporal = {"temporal_id": None if temporal_id == NO_DECODER else temporal_id.hex()}
+        return {"name": kind.label, "decoder_id": decoder_id.hex(), **({} if kind == Kind.PICTURE_VVC else temporal)}
+
+    picture_id = VVC_DECODER_ID if entry.picture_ids[0] == NO_DECODER else entry.picture_ids[0]
+    picture_kind = Kind.REFINEMENT if entry.picture_is_learned else Kind.PICTURE_VVC
+    layers = {
+        "objects": described(Kind.OBJECTS, entry.objects_id, entry.temporal_id),
+        "base": described(Kind.BASE, *entry.base_ids),
+        "picture": described(picture_kind, picture_id, entry.picture_ids[1]),
     }
-    layers["objects"]["temporal_id"] = None if entry.temporal_id == NO_DECODER else entry.temporal_id.hex()
     return {
         "version": VERSION,
         **entry.size._asdict(),
@@ -80,9 +98,8 @@ def info(reader: ClipReader) -> dict[str, Any]:
         "header_bytes": reader.offset - sum(sizes.values()),
         "uses": _uses(entry),
         "layers": [
-            {**facts, **rates(sizes[name]), "damage": "; ".join(losses[name]) or None}
-            for name, facts in layers.items()
-            if facts["quality"] is not None
+            {**layers[name], "quality": quality, **rates(sizes[name]), "damage": "; ".join(losses[name]) or None}
+            for name, quality in entry.layers.items()
         ],
         "intra_frames": entries,
     }

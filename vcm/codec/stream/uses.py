@@ -1,6 +1,6 @@
 """What an image or a clip can be used for, and which layers each use needs. Needs no model."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 from vcm.codec.stream.container import PICTURE_KINDS, VERSION, Kind, Layer, Stream
@@ -21,7 +21,11 @@ SERVED_BY: dict[str, tuple[Kind, ...]] = {
 }
 """Any one of these serves the use, and the first is preferred."""
 PREDICTED_FROM = {Kind.PICTURE: Kind.OBJECTS, Kind.REFINEMENT: Kind.BASE}
-CLIP_KINDS = (Kind.OBJECTS, Kind.PICTURE_VVC)
+CLIP_SERVED_BY = {
+    "machines": ("base",),
+    **dict.fromkeys(("detection", "segmentation", "tracking"), ("objects", "base")),
+    "picture": ("picture",),
+}
 USES = (*SERVED_BY, "all")
 
 
@@ -34,16 +38,12 @@ def parse_uses(uses: str | Iterable[str]) -> set[str]:
     return names
 
 
-def uses_of(kinds: Collection[Kind]) -> list[str]:
-    return [use for use, serving in SERVED_BY.items() if set(serving) & set(kinds)]
-
-
-def clip_kinds(uses: str | Iterable[str]) -> set[Kind]:
-    """The layers of a clip that these uses need."""
+def clip_layers(uses: str | Iterable[str]) -> set[str]:
+    """The layers of a clip that these uses ask for."""
     names = parse_uses(uses)
-    for name in sorted(names - {*uses_of(CLIP_KINDS), "all"}):
-        raise UsageError(f"a clip has only the objects and picture layers, so it cannot serve {name}")
-    return {kind for kind in CLIP_KINDS if names & {*uses_of([kind]), "all"}}
+    for name in sorted(names - {*CLIP_SERVED_BY, "all"}):
+        raise UsageError(f"a clip has only the base, objects and picture layers, so it cannot serve {name}")
+    return {layers[0] for use, layers in CLIP_SERVED_BY.items() if names & {use, "all"}}
 
 
 def layers_for(stream: Stream, use: str) -> list[Layer]:

@@ -96,7 +96,8 @@ class Clip:
     report: Callable[[Notice], None] = warn
     _told: set[Notice] = field(default_factory=set, compare=False, repr=False)
 
-    def _shots(self) -> Iterator[Callable[[], Pixels]]:
+    def shots(self) -> Iterator[Callable[[], Pixels]]:
+        """Whatever the limit."""
         for found in self.source():
             if not isinstance(found, Notice):
                 yield found
@@ -105,17 +106,17 @@ class Clip:
                 self.report(found)
 
     def frames(self, start: int = 0, step: int = 1) -> Iterator[Pixels]:
-        return (shot() for shot in islice(self._shots(), start, self.limit, step))
+        return (shot() for shot in islice(self.shots(), start, self.limit, step))
 
     def timed_frames(self) -> Iterator[TimedFrame]:
-        return (TimedFrame(shot(), _time_of(shot)) for shot in islice(self._shots(), self.limit))
+        return (TimedFrame(shot(), _time_of(shot)) for shot in islice(self.shots(), self.limit))
 
     def count(self) -> int:
-        return sum(1 for _ in islice(self._shots(), self.limit))
+        return sum(1 for _ in islice(self.shots(), self.limit))
 
     def at_true_rate(self) -> "Clip":
         """The same clip, with the number of its frames over their duration as its rate. Reads it through."""
-        times = [_time_of(shot) for shot in islice(self._shots(), self.limit)]
+        times = [_time_of(shot) for shot in islice(self.shots(), self.limit)]
         if times[-1] is None or abs(times[-1] - (len(times) - 1) / self.rate) <= time_tolerance(self.rate):
             return self
         return replace(self, rate=(len(times) / (times[-1] + 1 / self.rate)).limit_denominator(100_000))

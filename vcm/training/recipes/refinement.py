@@ -10,14 +10,14 @@ import torch
 from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
-from vcm.codec.entropy.correction import Prediction
-from vcm.codec.entropy.integers import UNIT
 from vcm.codec.entropy.level_walk import Forecast
+from vcm.codec.entropy.passes import Passes
 from vcm.codec.layers.base_coder import BaseLatent, view_of
 from vcm.codec.layers.base_prediction import BasePrediction
+from vcm.codec.layers.guides import guides_of
 from vcm.codec.layers.likelihood import Likelihood
 from vcm.codec.layers.pyramid_walk import Aim
-from vcm.codec.layers.refinement import Refinement, RefinementDesign, guides_of
+from vcm.codec.layers.refinement import Refinement, RefinementDesign
 from vcm.codec.layers.trellis_picture import STATES, TrellisPicture, aims_at, analyse, step_size
 from vcm.codec.model import Model
 from vcm.codec.stream.container import QUALITY_COUNT, stored_quality
@@ -27,6 +27,7 @@ from vcm.core.types import Pixels
 from vcm.data.images import size_of
 from vcm.training.codebook_fitting import CodebookFitting
 from vcm.training.crops import DetailedCrops
+from vcm.training.predictions import batched
 from vcm.training.recipe import Recipe, TrainingSettings
 
 _HALVINGS = (0, 0, 0, 0, 0, 1, 1, 2)
@@ -53,17 +54,6 @@ class _Training(nn.Module):
     def __init__(self, design: RefinementDesign) -> None:
         super().__init__()
         self.layer, self.likelihood, self.fitting = Refinement(design), Likelihood(), CodebookFitting()
-
-
-def _batched(predictions: Sequence[Prediction | None], device: str) -> Prediction | None:
-    """In steps. A sample that has none gets a condition of zeros, which leaves its forecasts as they are."""
-    if (shown := next(filter(None, predictions), None)) is None:
-        return None
-    rows = [[one.bands, one.condition, *one.clues] if one else None for one in predictions]
-    blank = [0 * maps for maps in (shown.bands, shown.condition, *shown.clues)]
-    columns = zip(*(row or blank for row in rows), strict=True)
-    bands, condition, *clues = (torch.from_numpy(np.concatenate(some) / UNIT).to(device) for some in columns)
-    return Prediction(bands, clues, condition)
 
 
 class RefinementRecipe(Recipe[Refinable]):
@@ -113,7 +103,9 @@ class RefinementRecipe(Recipe[Refinable]):
             return fitting.quantise(codebook, residual, forecast)[0]
 
         correctors = list(self.module.layer.correctors)
-        guides = guides_of(correctors, lambda level: _batched([one.level(level) for one in sources], device), False)
+        guides = guides_of(
+            correctors, [Passes()], lambda level: batched([one.level(level) for one in sources], device), False
+        )
         with torch.autocast(picture.device.type, torch.bfloat16, self.settings.bfloat16):
             self._picture.coder(quantise, pyramid, aims_at(pyramid), quality, guides)
         # Weighted so that a percent saved counts about the same at every quality.

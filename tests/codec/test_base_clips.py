@@ -1,0 +1,187 @@
+"""Clips with a base and a learned picture, from toy weights."""
+
+import io
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import latent_digests
+import toys
+import vcm
+from support import synthetic
+from vcm.codec import clip_encoder
+from vcm.codec.layers.base_frames import BaseFrames
+from vcm.codec.layers.picture_frames import PictureFrames
+from vcm.codec.stream.clip_container import ClipReader, FramePacket
+from vcm.data.images import write_image
+from vcm.metrics.picture import psnr
+from vcm.system.programs import NoEncoderError
+
+
+@pytest.fixture(scope="module")
+def paths(toy_base, toy_picture, toy_refinement, toy_inter, toy_clips, photos, tmp_path_factory):
+    under = [one.output for one in (toy_base, toy_picture, toy_refinement, toy_inter)]
+    return [
+        *under,
+        toys.train("picture-inter", toy_clips, tmp_path_factory, toys.INTER, photos=[photos], model=under).output,
+    ]
+
+
+@pytest.fixture(scope="module")
+def model(paths):
+    return vcm.Model(paths)
+
+
+@pytest.fixture(scope="module")
+def pan(astronaut):
+    return [astronaut[number : 150 + number, 3 * number : 200 + 3 * number] for number in range(6)]
+
+
+@pytest.fixture(scope="module")
+def whole(model, pan):
+    return b"".join(vcm.encode_clip(pan, quality=5, intra_period=3, picture_codec="learned", model=model))
+
+
+def packets(data):
+    return list(ClipReader(io.BytesIO(data)))
+
+
+def lengths(data, layer):
+    return [len(one.payload) for one in packets(data) if isinstance(one, FramePacket) and one.layer == layer]
+
+
+def test_motion_saves_most_of_both_layers_and_quality_holds(model, pan, whole):
+    for layer in ("base", "picture"):
+        intra, *inter = lengths(whole, layer)[:3]
+        assert max(inter) < 0.6 * intra
+    for data in (whole, vcm.extract(whole, "machines")):
+        decibels = [
+            psnr(source, one.pixels) for source, one in zip(pan, vcm.decode_clip(data, model=model), strict=True)
+        ]
+        assert min(decibels) > decibels[0] - 1 > 22
+
+
+def test_a_still_scene_comes_to_cost_nothing(model, astronaut):
+    data = b"".join(vcm.encode_clip([astronaut[:130, :190]] * 8, "machines", quality=4, model=model))
+    assert lengths(data, "base")[-2:] == [0, 0]
+    *_, before, last = vcm.decode_clip(data, model=model)
+    assert (before.pixels == last.pixels).all() and last.is_preview
+
+
+@pytest.mark.parametrize(
+    ("size", "quality", "view"), [((1, 1), 6, 640), ((131, 70), 6, 640), ((140, 65), 2, 60), ((700, 9), 3, 640)]
+)
+def test_the_decoder_holds_exactly_what_the_encoder_does(model, size, quality, view):
+    def coders():
+        base = BaseFrames(model.base.exact, model.inter("base").exact, vcm.Size(*size), quality)
+        return base, PictureFrames(*model.need_refinement(), model.inter("picture").exact, base, quality)
+
+    (base, picture), decoders = coders(), coders()
+    for number in range(4):
+        frame = np.roll(synthetic(*size, number // 3), 2 * number, 1)
+        payloads = (
+            base.coder(view, None)(frame, number),
+            (picture.encode_inter if number else picture.encode_intra)(frame),
+        )
+        for encoder, decoder, payload in zip((base, picture), decoders, payloads, strict=True):
+            decoder.decode(payload, not number)
+            for ours, theirs in zip(encoder.reference.levels, decoder.reference.levels, strict=True):
+                assert all(
+                    np.array_equal(*pair) and pair[0].dtype == np.float32 for pair in zip(ours, theirs, strict=True)
+                )
+
+
+@pytest.mark.parametrize(("threads", "environment"), latent_digests.OTHER_PROCESSORS)
+def test_other_instruction_sets_and_thread_counts(paths, whole, tmp_path, threads, environment):
+    for path in paths:
+        shutil.copy(path, tmp_path)
+    (tmp_path / "clip.vcm").write_bytes(vcm.extract(whole, "picture", start=4))
+    assert latent_digests.printed_digests(threads, environment, tmp_path) == latent_digests.digests(tmp_path) != {}
+
+
+def test_extracting_codes_nothing_again(model, pan, whole):
+    options = {"quality": 5, "intra_period": 3, "model": model}
+    assert [layer["name"] for layer in vcm.info(whole)["layers"]] == ["objects", "base", "refinement"]
+    for use in ("machines", "detection"):
+        assert vcm.extract(whole, use) == b"".join(vcm.encode_clip(pan, use, **options))
+    assert [layer["name"] for layer in vcm.info(vcm.extract(whole, "picture"))["layers"]] == ["base", "refinement"]
+    assert vcm.extract(base := vcm.extract(whole, "machines"), "tracking") == base
+
+
+def test_the_base_feeds_any_network_and_the_tracker(model, whole):
+    base, other = vcm.extract(whole, "machines", start=4), "yolox-nano:split=backbone"
+    tracks = dict(vcm.infer_clip(base, "tracking", model=model))
+    assert list(tracks) == [4, 5, 6] and len({found[0].track_id for found in tracks.values()}) == 1
+    by_other = dict(vcm.infer_clip(vcm.extract(whole, "all", start=4), "detection", network=other, model=model))
+    assert by_other == dict(vcm.infer_clip(base, "detection", model=model))
+
+
+@pytest.mark.parametrize("is_missing", [False, True])
+@pytest.mark.parametrize(
+    ("layer", "lost"), [("objects", {"objects"}), ("base", {"base", "refinement"}), ("picture", {"refinement"})]
+)
+def test_damage_loses_only_what_depends_on_it_until_the_next_entry(model, whole, layer, lost, is_missing):
+    def spoilt(packet):
+        data = packet.to_bytes()
+        is_hit = isinstance(packet, FramePacket) and (packet.layer, packet.frame) == (layer, 2)
+        return data if not is_hit else b"" if is_missing else data[:-3] + bytes([data[-3] ^ 1]) + data[-2:]
+
+    data, told = b"".join(map(spoilt, packets(whole))), []
+    assert {one["name"] for one in vcm.info(data)["layers"] if one["damage"]} == lost
+    numbers = [frame.number for frame in vcm.decode_clip(data, model=model, on_loss=told.append)]
+    assert (numbers, len(told)) == (([1, 4, 5, 6], 1) if "refinement" in lost else ([1, 2, 3, 4, 5, 6], 0))
+
+
+@settings(max_examples=30)
+@given(st.sampled_from(["base", "picture"]), st.integers(0, 12), st.binary(max_size=80))
+def test_garbage_behind_a_valid_checksum_is_refused_or_decoded(model, layer, kept, garbage):
+    frames = [np.roll(synthetic(70, 20), number, 1) for number in (0, 3)]
+    parts = packets(b"".join(vcm.encode_clip(frames, "picture", picture_codec="learned", model=model)))
+    at = -2 if layer == "picture" else -3
+    parts[at] = replace(parts[at], payload=parts[at].payload[:kept] + garbage)
+    try:
+        assert len(list(vcm.decode_clip(b"".join(one.to_bytes() for one in parts), model=model))) == 2
+    except vcm.StreamError as error:
+        assert "damaged" in str(error)
+
+
+def test_skipped_frames_repeat(model, pan):
+    data = b"".join(vcm.encode_clip(pan[:4], "picture", picture_codec="learned", frame_step=2, model=model))
+    frames = list(vcm.decode_clip(data, model=model))
+    assert [frame.number for frame in frames] == [1, 2, 3, 4] and len(lengths(data, "picture")) == 3
+    assert (frames[0].pixels == frames[1].pixels).all() and (frames[2].pixels != frames[3].pixels).any()
+
+
+def test_the_picture_is_vvc_unless_there_is_no_encoder(model, pan, monkeypatch):
+    def names():
+        return [
+            one["name"]
+            for one in vcm.info(b"".join(vcm.encode_clip([pan[0][:32, :32]], "picture", model=model)))["layers"]
+        ]
+
+    def no_encoder():
+        raise NoEncoderError("none")
+
+    assert names() == ["picture-vvc"]
+    monkeypatch.setattr(clip_encoder, "VvencEncoder", no_encoder)
+    assert names() == ["base", "refinement"]
+
+
+def test_the_command_line_and_an_evaluation(paths, cli, pan, tmp_path):
+    for number, frame in enumerate(pan[:4]):
+        write_image(tmp_path / "clips" / "a" / f"{number}.png", frame)
+    models, stream = [word for path in paths for word in ("--model", path)], tmp_path / "a.vcm"
+    encode = ("encode", tmp_path / "clips" / "a", "-o", stream, *models)
+    assert cli(*encode, "--for", "picture", "--picture-codec", "learned", "--regions", "yolox-nano").status == 0
+    assert (
+        cli("decode", stream, "-o", tmp_path / "a.y4m", *models).status == 0 and "refinement" in cli("info", stream).out
+    )
+    cli(*encode, "--for", "tracking", "--view", 99).refused(2, "apply to the base")
+    spec = f"vcm:layer=base,quality=5,model={paths[0]}+{paths[3]}"
+    rows = vcm.drift(spec, 4, data=tmp_path / "a.y4m", workers=1, progress=False)
+    assert [(row.first_age, row.last_age) for row in rows] == [(0, 0), (1, 1), (2, 2), (3, 3)]
+    assert rows[0].accuracy == rows[0].all_intra > 0

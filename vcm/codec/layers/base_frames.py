@@ -1,0 +1,103 @@
+"""A clip's base, frame by frame, under NumPy alone. An intra frame is an image's base, and the others move the last."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from vcm.codec.entropy.ans import IntervalReader, IntervalWriter
+from vcm.codec.entropy.integers import UNIT
+from vcm.codec.layers.base_coder import DEFAULT_VIEW, BaseCoder, BaseLatent, halvings_for, step_size, view_of
+from vcm.codec.layers.inter_coder import Forecast, InterCoder, Wanted
+from vcm.codec.layers.motion import Motion, node_shape
+from vcm.codec.layers.motion_search import search
+from vcm.codec.layers.reference import Coefficients, Reference
+from vcm.codec.layers.regions import steered
+from vcm.codec.layers.wavelet import LEVELS, Bands, Pyramid
+from vcm.core.boxes import Box
+from vcm.core.errors import StreamError
+from vcm.core.types import Pixels, Size
+
+_FINEST_FROM = 4.5
+"""Below this quality a view of the usual size does without its finest level, which would take most of the time."""
+_GATE_LIFE = 4
+"""Frames. What matters in a scene changes slowly."""
+
+
+class BaseFrames:
+    """Encodes or decodes. After each frame, `latent`, `reference` and `field` are those of that frame."""
+
+    latent: BaseLatent
+    reference: Reference
+    field: np.ndarray
+
+    def __init__(self, coder: BaseCoder, inter: InterCoder | None, size: Size, quality: float) -> None:
+        self._coder, self._inter, self._size, self._quality = coder, inter, size, quality
+        self._gates: list[np.ndarray] = []
+        self._age = 0
+        self.last_work: tuple[Forecast, Wanted] | None = None
+        """What the encoder made of its last inter frame, for training."""
+
+    def _begin(self, latent: BaseLatent) -> None:
+        self.latent, self.field, self._age = latent, np.zeros((2, *node_shape(latent.view))), 0
+        self.reference = Reference.after_intra(latent.view, latent.levels, bool(latent.levels[0].details.any()))
+
+    def _forecast(self, motion: Motion) -> Forecast:
+        self.field = motion.field(self.field)
+        return Forecast(self.reference, self.reference.change(self.field, 1))
+
+    def _keep(self, reference: Reference) -> None:
+        (low, finest), *others = reference.levels
+        finest = finest if finest.size else np.zeros((1, 3, *finest.shape[2:]), np.float32)
+        self.reference, self.latent = reference, self.latent._replace(levels=[Bands(low[:, :1], finest), *others])
+
+    def encode_intra(self, frame: Pixels, view: int = DEFAULT_VIEW, regions: Sequence[Box] | None = None) -> bytes:
+        seen = view_of(frame, halvings := halvings_for(self._size, view))
+        may_be_fine = self._quality >= _FINEST_FROM or max(seen.shape) < DEFAULT_VIEW
+        payload, latent = self._coder.encode(seen, self._size, halvings, self._quality, regions, may_be_fine)
+        self._begin(latent)
+        return payload
+
+    def _source(self, frame: Pixels) -> Pyramid:
+        halvings, step, is_due = self.latent.halvings, step_size(self._quality), self._age % _GATE_LIFE == 0
+        self._age += 1
+        if not is_due and not self.reference.levels[0].details.size:
+            half = view_of(frame, halvings + 1) * (2 / step)
+            rest = Pyramid.of(half, count=LEVELS - 1)
+            return Pyramid([half, *rest.lows], [None, *rest.details], self.latent.view)
+        source = Pyramid.of(view_of(frame, halvings) * (1 / step), finest_in_colour=False)
+        if is_due:
+            self._gates = self._coder.gates(source, self._quality)
+        return source
+
+    def encode_inter(self, frame: Pixels, regions: Sequence[Box] | None = None) -> bytes:
+        assert self._inter is not None
+        source, writer = self._source(frame), IntervalWriter()
+        motion = search(source.lows[0][0, 0] * UNIT, self.reference.levels[0].low[0, 0], self.field)
+        motion.write(writer, self._inter.magnitudes)
+        forecast, coefficients = self._forecast(motion), Coefficients(source.lows[-1], source.details)
+        gates = self._gates if regions is None else steered(self._gates, regions, self.latent.halvings)
+        reference, wanted = self._inter.write(writer, forecast, coefficients, self._quality, gates)
+        self._keep(reference)
+        self.last_work = forecast, wanted
+        return writer.finish()
+
+    def coder(self, view: int, regions: Callable[[Pixels], Sequence[Box]] | None) -> Callable[[Pixels, int], bytes]:
+        """For `clip_packets`."""
+
+        def code(frame: Pixels, gap: int) -> bytes:
+            boxes = regions(frame) if regions else None
+            return self.encode_inter(frame, boxes) if gap else self.encode_intra(frame, view, boxes)
+
+        return code
+
+    def decode(self, payload: bytes, is_intra: bool) -> BaseLatent:
+        if is_intra:
+            self._begin(self._coder.decode(payload, self._size, self._quality))
+            return self.latent
+        if self._inter is None:
+            raise StreamError("the base has an inter frame, but names no decoder for one")
+        reader = IntervalReader(payload)
+        forecast = self._forecast(Motion.read(reader, self._inter.magnitudes, self.field.shape[1:]))
+        self._keep(self._inter.read(reader, forecast, self._quality))
+        reader.finish()
+        return self.latent
