@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from importlib.util import find_spec
 
-from vcm.benchmark.base import base, camera
+from vcm.benchmark.base import base, base_clips, camera
 from vcm.benchmark.images import compute, detection, large, picture
 from vcm.benchmark.measuring import Row
 from vcm.benchmark.overhead import evaluation
@@ -59,5 +59,7 @@ def bench(
                 rows += _ON_THE_BASE[name](model)
             else:
                 rows += video(clip) if name == "video" else _PARTS[name]()
+            if name == "video" and model.base and model.inter("base"):
+                rows += base_clips(model, clip)
             bar.update()
     return rows

@@ -5,22 +5,26 @@ import os
 import sys
 import tempfile
 import time
+from collections import deque
 from collections.abc import Iterator
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
+from vcm.api.clips import encode_clip
 from vcm.api.images import decode, encode, infer
-from vcm.benchmark.measuring import QP, SIZE, Row, milliseconds, sample_photo
+from vcm.benchmark.measuring import FRAME_TIME, QP, SIZE, Row, milliseconds, sample_photo, with_peak_memory
+from vcm.benchmark.video import bench_clip, sliding_frames
 from vcm.camera.encoder import WEIGHTS, Camera
 from vcm.camera.export import PACKAGE, export
 from vcm.codec.model import Model
 from vcm.codec.standard.vvc import VvencEncoder
 from vcm.core.interfaces import Network
-from vcm.core.registry import DEFAULT_NETWORKS, make_network
+from vcm.core.registry import DEFAULT_NETWORKS, make_codec, make_network
 from vcm.core.tensors import count_multiply_adds
 from vcm.core.types import Size
 from vcm.data.images import write_image
+from vcm.system.files import PathLike
 from vcm.system.programs import run_program
 
 _DETR = "hf:facebook/detr-resnet-50"
@@ -55,6 +59,24 @@ def base(model: Model) -> Iterator[Row]:
             partial(infer, stream, task, model=model), partial(through_the_picture, make_network(spec)), rounds=7
         )
         yield Row(f"{task} by a head", ours, "the base's picture and the network", theirs, "ms", 1)
+
+
+def _code_a_clip(model: Model, frames: int) -> None:
+    deque(encode_clip(sliding_frames(Size(416, 96), frames), "machines", model=model), 0)
+
+
+def base_clips(model: Model, path: PathLike | None) -> Iterator[Row]:
+    clip, anchor = bench_clip(path), make_codec("vvc:preset=faster")
+    ours, theirs = milliseconds(
+        lambda: deque(encode_clip(clip.frames(), "machines", fps=clip.rate, model=model), 0),
+        lambda: anchor.encode_clip(clip, {"scale": 100, "qp": QP}),
+        rounds=3,
+    )
+    name, count = f"encode the base of a {clip.size} clip", clip.count()
+    yield Row(name, ours / count, f"VVenC faster, low delay, QP {QP}", theirs / count, FRAME_TIME, 1 / 3)
+    if sys.platform == "linux":
+        (_, short), (_, long) = (with_peak_memory(_code_a_clip, model, count) for count in (120, 1200))
+        yield Row("the base of 1,200 frames", long, "120 frames", short, "MB", 1.1)
 
 
 def camera(model: Model) -> Iterator[Row]:

@@ -21,7 +21,7 @@ from vcm.system.files import PathLike
 _FRAMES = 64
 
 
-def _sliding_frames(size: Size, count: int) -> Iterator[Pixels]:
+def sliding_frames(size: Size, count: int) -> Iterator[Pixels]:
     """A still camera with sensor noise, and a person crossing at walking pace."""
     background, random = sample_photo(size).astype(np.int16), np.random.default_rng(0)
     side = size.height * 2 // 3
@@ -37,15 +37,20 @@ def _sliding_frames(size: Size, count: int) -> Iterator[Pixels]:
 
 def _track_a_clip(frames: int) -> None:
     with tempfile.TemporaryFile() as file:
-        file.writelines(encode_clip(_sliding_frames(Size(416, 96), frames), "tracking"))
+        file.writelines(encode_clip(sliding_frames(Size(416, 96), frames), "tracking"))
         file.seek(0)
         deque(infer_clip(file, "tracking"), 0)
 
 
-def video(path: PathLike | None = None) -> Iterator[Row]:
+def bench_clip(path: PathLike | None) -> Clip:
+    """In memory, so that reading it is not timed."""
     source = open_clip(path) if path else None
-    frames = list(islice(source.frames() if source else _sliding_frames(Size(960, 540), _FRAMES), _FRAMES))
-    clip = Clip(size_of(frames[0]), source.rate if source else DEFAULT_RATE, lambda: (frame.view for frame in frames))
+    frames = list(islice(source.frames() if source else sliding_frames(Size(960, 540), _FRAMES), _FRAMES))
+    return Clip(size_of(frames[0]), source.rate if source else DEFAULT_RATE, lambda: (frame.view for frame in frames))
+
+
+def video(path: PathLike | None = None) -> Iterator[Row]:
+    frames = list((clip := bench_clip(path)).frames())
     anchor, network = make_codec("vvc:preset=faster"), make_network(DEFAULT_NETWORKS["detection"])
     streams: dict[str, bytes] = {}
 

@@ -104,18 +104,16 @@ class VvencEncoder:
 
     def encode_planes(self, planes: bytes, size: Size, qp: int) -> bytes:
         """Code raw 10-bit YUV 4:2:0."""
-        roomy = False
-        try:
-            data = bitstream_of(run_program(self.command(size, qp), planes).stdout)
-        except VcmError as error:
-            if not is_overflow(error):
-                raise
-            data, roomy = bitstream_of(run_program(self.command(size, qp, roomy=True), planes).stdout), True
-        for more in RETRIES:
-            data = data or bitstream_of(
-                run_program(self.command(size, qp, INTRA_PARAMETERS + more, roomy=roomy), planes).stdout
-            )
-        return data
+        for more in ("", *RETRIES):
+            try:
+                output = run_program(self.command(size, qp, INTRA_PARAMETERS + more), planes).stdout
+            except VcmError as error:
+                if not is_overflow(error):
+                    raise
+                output = run_program(self.command(size, qp, INTRA_PARAMETERS + more, roomy=True), planes).stdout
+            if data := bitstream_of(output):
+                return data
+        raise VcmError("VVenC gave no picture")
 
     def versions(self) -> dict[str, str]:
         """Ask by encoding, since only then does FFmpeg tell VVenC's version."""

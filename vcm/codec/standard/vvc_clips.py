@@ -90,17 +90,22 @@ class SequenceEncoder(ExitStack):
         except VcmError as error:
             self._retry(error)
 
-    def finish(self) -> bytes:
+    def _output(self, again: bool) -> bytes:
         try:
-            self._program.finish()
+            if again:
+                self._start_again()
+            return bitstream_of(self._program.finish())
         except VcmError as error:
             self._retry(error)
-        data = bitstream_of(self._program.finish())
+        return bitstream_of(self._program.finish())
+
+    def finish(self) -> bytes:
+        data = self._output(again=False)
         for more in RETRIES:
             if not self._has_frames or _count_pictures(data) >= self._count:
                 break
-            self._start_again(self._parameters + more)
-            data = bitstream_of(self._program.finish())
+            self._parameters += more
+            data = self._output(again=True)
         if (count := _count_pictures(data)) < self._count:
             raise VcmError(f"VVenC stopped after {count} of {self._count} frames")
         return data
@@ -116,10 +121,10 @@ class SequenceEncoder(ExitStack):
         if self._roomy or not (self._has_frames and is_overflow(error)):
             raise error
         self._roomy = True
-        self._start_again(self._parameters)
+        self._start_again()
 
-    def _start_again(self, parameters: str) -> None:
-        self._program = self.enter_context(FedProgram(self._command(parameters, roomy=self._roomy)))
+    def _start_again(self) -> None:
+        self._program = self.enter_context(FedProgram(self._command(self._parameters, roomy=self._roomy)))
         if self._replay:
             for frame in islice(self._replay(), self._count):
                 self._program.feed(planes_at_scale(frame, self._scale)[0])
