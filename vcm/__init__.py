@@ -13,6 +13,7 @@ sys.meta_path.append(MovedModules())
 if TYPE_CHECKING:
     from vcm.api.clips import Frame, decode_clip, encode_clip, infer_clip
     from vcm.api.images import decode, encode, infer
+    from vcm.api.search import Match, SearchIndex, search
     from vcm.api.streams import extract, info
     from vcm.benchmark import bench
     from vcm.camera.export import export
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 _MODULES = {
     "vcm.api.images": ("decode", "encode", "infer"),
     "vcm.api.clips": ("Frame", "decode_clip", "encode_clip", "infer_clip"),
+    "vcm.api.search": ("Match", "SearchIndex", "search"),
     "vcm.api.streams": ("extract", "info"),
     "vcm.benchmark": ("bench",),
     "vcm.camera.export": ("export",),
@@ -63,6 +65,7 @@ __all__ = [
     "FeatureShape",
     "Frame",
     "FunctionNetwork",
+    "Match",
     "Model",
     "Network",
     "Picture",
@@ -71,6 +74,7 @@ __all__ = [
     "Prediction",
     "Regions",
     "Results",
+    "SearchIndex",
     "Size",
     "StreamError",
     "TaskNetwork",
@@ -92,6 +96,7 @@ __all__ = [
     "infer_clip",
     "info",
     "run_demo",
+    "search",
     "train",
     "write_report",
 ]

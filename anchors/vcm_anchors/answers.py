@@ -31,6 +31,8 @@ class Answers(AnswerCodec):
         if network is None:
             raise UsageError("answers sends a network's predictions, so it cannot serve the picture task")
         self._network = network
+        if task == "retrieval":
+            raise UsageError("answers has no format for embeddings")
         self._format = AnswerFormat("detection" if task == "tracking" else task, network.categories)
         self._precisions = self._precisions or (_TOP_ONE_AND_FIVE if task == "classification" else _EVERY_PRECISION)
 

@@ -222,3 +222,28 @@ def test_fidelity_is_the_mean_over_images():
     ours = scores(Fidelity(), [(image, image + 1), (image[:9], image[:9] + 10)])
     assert ours["psnr"] == pytest.approx(20 * np.log10(255) - 10)
     assert 0.999 < ours["ms_ssim"] < 1
+
+
+def test_blocks_lower_psnr_b_and_noise_lowers_ssim(astronaut):
+    from vcm.metrics.picture import Fidelity
+
+    offsets = np.random.default_rng(0).integers(-12, 13, (32, 32, 1)).repeat(8, 0).repeat(8, 1)
+    scattered = np.random.default_rng(0).permutation(offsets.ravel()).reshape(offsets.shape)
+    blocky, noisy = (
+        Fidelity().tally(astronaut, (astronaut + one).clip(0, 255).astype(np.uint8)) for one in (offsets, scattered)
+    )
+    assert blocky["picture.psnr"] == pytest.approx(noisy["picture.psnr"], abs=0.2)
+    assert blocky["picture.psnr_b"] < noisy["picture.psnr_b"] - 1 and blocky["picture.ssim"] > noisy["picture.ssim"]
+
+
+def test_lpips_is_turned_so_that_higher_is_better(astronaut, monkeypatch):
+    """With a random AlexNet, whose real weights are not on the hub."""
+    import torchvision
+
+    from vcm.metrics.picture import Fidelity
+
+    alexnet = torchvision.models.alexnet()
+    monkeypatch.setattr(torchvision.models, "alexnet", lambda **_: alexnet)
+    metric = Fidelity(perceptual=True)
+    slight, heavy = (metric.tally(astronaut, astronaut // step * step)["picture.lpips"] for step in (4, 64))
+    assert slight > heavy + 3

@@ -6,12 +6,12 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from PIL import Image
 
 from vcm.codec.stream.container import Stream
-from vcm.core.errors import naming
+from vcm.core.errors import UsageError, naming
 from vcm.core.types import Pixels, Prediction
 from vcm.data.images import as_pixels
 from vcm.system.files import PathLike, read_bytes
@@ -19,6 +19,7 @@ from vcm.system.files import PathLike, read_bytes
 if TYPE_CHECKING:
     from vcm.codec.decoder import Picture
     from vcm.codec.encoder import PictureCodec
+    from vcm.codec.layers.look import LookName
     from vcm.codec.model import Model
     from vcm.codec.region_sources import Regions
 
@@ -75,13 +76,30 @@ def encode(
     return encode_image(model, pixels, uses, quality, bpp, picture_quality, picture_codec, effort, attention)
 
 
-def decode(stream: bytes | PathLike, *, model: Model | None = None) -> Picture:
-    """Decode the picture. With no picture layer it is the base's, or else a preview from the objects layer."""
+def decode(
+    stream: bytes | PathLike,
+    *,
+    model: Model | None = None,
+    upscale: int = 1,
+    denoise: bool = False,
+    look: Literal["plain", "sharp"] = "plain",
+    crop: Sequence[int] | None = None,
+) -> Picture:
+    """Decode the picture. With no picture layer it is the base's, or else a preview from the objects layer.
+
+    `upscale=2`, `denoise` and `look="sharp"` each choose another decoder. `crop` is x, y, width and height in the
+    source's pixels, and the decoder's network then runs only there.
+    """
+    if upscale not in (1, 2) or look not in ("plain", "sharp"):
+        raise UsageError(f"upscale is 1 or 2, and look is plain or sharp, not {upscale} and {look}")
+    asked: dict[LookName, bool] = {"upscale": upscale == 2, "denoise": denoise, "sharp": look == "sharp"}
+    if len(names := [name for name, wanted in asked.items() if wanted]) > 1:
+        raise UsageError(f"{' and '.join(names)} are different decoders; choose one")
     with opened(stream) as data:
         parsed = Stream.from_bytes(data)
         from vcm.codec.decoder import decode_picture
 
-        return decode_picture(model or shipped_model(), parsed)
+        return decode_picture(model or shipped_model(), parsed, next(iter(names), None), crop)
 
 
 def infer(

@@ -1,10 +1,11 @@
-"""The commands on images, clips and streams: encode, decode, infer, extract, info and export."""
+"""The commands on images, clips and streams: encode, decode, infer, extract, info, search and export."""
 
 import json
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -88,13 +89,15 @@ def encode(arguments: Namespace) -> bool:
 
 def decode(arguments: Namespace) -> bool:
     targets = targets_of(streams_at(arguments.input), arguments.input, arguments.output, ".png")
-    model = _model(arguments)
+    model, options = _model(arguments), given(arguments, ("upscale", "denoise", "look", "crop"))
 
     def work(path: Path) -> bool:
         if not is_image_stream(path):
+            if options:
+                raise VcmError(f"--{next(iter(options))} is for the streams of images")
             target = targets[path].with_suffix(".mp4") if arguments.input.is_dir() else arguments.output
             return clip_commands.decode(path, target, arguments, model)
-        picture = vcm.decode(path, model=model)
+        picture = vcm.decode(path, model=model, **options)
         write_image(targets[path], picture.pixels)
         if picture.is_preview and "machines" not in vcm.info(path)["uses"]:
             complain(f"{path}: no picture layer, so {targets[path]} is a preview from the objects layer")
@@ -190,3 +193,17 @@ def info(arguments: Namespace) -> bool:
 
 def export(arguments: Namespace) -> None:
     print(f"package: {vcm.export(arguments.output, model=_model(arguments))}")
+
+
+def search(arguments: Namespace) -> bool:
+    if not arguments.like.is_file():  # Before the folder is indexed, which may take long.
+        raise VcmError(f"{arguments.like}: no such file")
+    index = vcm.SearchIndex(
+        arguments.input, model=_model(arguments), progress=not arguments.quiet, **given(arguments, ["network"])
+    )
+    matches = index.search(arguments.like, 10 if arguments.top is None and not arguments.json else arguments.top)
+    lines = (f"{match.score:.4f}  {match.file_name}" for match in matches)
+    print(json.dumps(list(map(asdict, matches)), indent=1) if arguments.json else "\n".join(lines))
+    for message in index.unreadable:
+        complain(message)
+    return bool(index.unreadable)

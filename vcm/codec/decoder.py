@@ -1,20 +1,23 @@
 """From a `.vcm` stream to a picture, or to a task's predictions."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from vcm.codec.layers.base_head import BaseHead, Framing, aligned
+from vcm.codec.layers.look import LookName
 from vcm.codec.layers.post_filter import PostFilter
+from vcm.codec.layers.tiles import Tile, scaled
 from vcm.codec.layers.trellis_picture import TrellisPicture
 from vcm.codec.layers.wavelet import GREY
 from vcm.codec.model import Model
 from vcm.codec.routes import Route, find_route, fits
 from vcm.codec.standard.vvc import decode_vvc_layer, qp_of_quality
 from vcm.codec.stream.container import PICTURE_KINDS, VVC_DECODER_ID, Kind, Layer, Stream
-from vcm.core.errors import StreamError, UsageError, VcmWarning
+from vcm.core.errors import StreamError, UsageError, VcmError, VcmWarning
 from vcm.core.interfaces import TaskNetwork
 from vcm.core.tensors import from_batch
 from vcm.core.types import Features, Pixels, Prediction, Size
@@ -36,10 +39,10 @@ def post_filter_named(model: Model, decoder_id: bytes) -> PostFilter | None:
         return None
 
 
-def _decode_vvc(model: Model, coded: Layer, size: Size) -> Pixels:
+def _decode_vvc(model: Model, coded: Layer, size: Size, window: Tile | None) -> Pixels:
     pixels = decode_vvc_layer(coded.payload, size)
     post_filter = None if coded.decoder_id == VVC_DECODER_ID else post_filter_named(model, coded.decoder_id)
-    return post_filter.filtered(pixels, qp_of_quality(coded.quality)) if post_filter else pixels
+    return post_filter.filtered(pixels, qp_of_quality(coded.quality), window=window) if post_filter else pixels
 
 
 def _preview(model: Model, stream: Stream, wanted: str | None = None) -> Tensor:
@@ -50,39 +53,62 @@ def _preview(model: Model, stream: Stream, wanted: str | None = None) -> Tensor:
     return model.preview_picture(objects, latent, coded.quality, stream.size)
 
 
-def _learned_picture(model: Model, stream: Stream, coded: Layer) -> Tensor:
-    if coded.kind == Kind.REFINEMENT:
-        picture, given = model.refinement_decoder(stream, coded)
-        return picture.decompress(coded.payload, stream.size, coded.quality, given)
-    layer = model.picture_decoder(coded)
+def _learned_picture(model: Model, stream: Stream, coded: Layer, name: LookName | None, window: Tile | None) -> Tensor:
+    is_refinement = coded.kind == Kind.REFINEMENT
+    layer, given = model.refinement_decoder(stream, coded) if is_refinement else (model.picture_decoder(coded), None)
     if isinstance(layer, TrellisPicture):
-        return layer.decompress(coded.payload, stream.size, coded.quality)
+        if name and not (look := model.look(name, layer)):
+            raise VcmError(f"the model has no {name} decoder for this picture layer; train one with the recipe look")
+        return layer.decompress(coded.payload, stream.size, coded.quality, given, look if name else None, window)
     if layer.design.preview is None:
         prediction = torch.tensor(GREY, device=model.device).expand(1, 3, stream.size.height, stream.size.width)
     else:
         prediction = _preview(model, stream, layer.design.preview)
-    return layer.decompress(coded.payload, prediction, coded.quality)
+    return layer.decompress(coded.payload, prediction, coded.quality, window)
 
 
 @torch.no_grad()
 @torch.autocast("cpu", enabled=False)
-def decode_base_picture(model: Model, stream: Stream) -> Pixels:
+def decode_base_picture(model: Model, stream: Stream, window: Tile | None = None) -> Pixels:
     base, latent = model.read_base(stream)
-    return from_batch(base.picture(latent))
+    return from_batch(base.picture(latent, window))
 
 
-@torch.no_grad()
-@torch.autocast("cpu", enabled=False)
-def decode_picture(model: Model, stream: Stream) -> Picture:
-    if coded := stream.find(*PICTURE_KINDS):
+def _window(crop: Sequence[int], size: Size) -> Tile:
+    if len(crop) != 4 or any(value != int(value) for value in crop):
+        raise UsageError(f"a crop is four whole numbers, x, y, width and height, not {crop}")
+    x, y, width, height = map(int, crop)
+    if min(x, y, width - 1, height - 1) < 0 or x + width > size.width or y + height > size.height:
+        raise VcmError(f"the crop {x},{y},{width},{height} does not lie within the {size} picture")
+    return slice(y, y + height), slice(x, x + width)
+
+
+def _whole(model: Model, stream: Stream, look: LookName | None, window: Tile | None) -> Picture:
+    coded = stream.find(*PICTURE_KINDS)
+    if look and (coded is None or coded.kind not in (Kind.PICTURE_TRELLIS, Kind.REFINEMENT)):
+        raise StreamError(f"{look} decodes a refinement or a trellis picture, and the stream has neither")
+    if coded:
         if coded.intact().kind == Kind.PICTURE_VVC:
-            return Picture(_decode_vvc(model, coded, stream.size), is_preview=False)
-        return Picture(from_batch(_learned_picture(model, stream, coded)), is_preview=False)
+            return Picture(_decode_vvc(model, coded, stream.size, window), is_preview=False)
+        return Picture(from_batch(_learned_picture(model, stream, coded, look, window)), is_preview=False)
     if stream.find(Kind.BASE):
-        return Picture(decode_base_picture(model, stream), is_preview=True)
+        return Picture(decode_base_picture(model, stream, window), is_preview=True)
     if stream.find(Kind.OBJECTS):
         return Picture(from_batch(_preview(model, stream)), is_preview=True)
     raise StreamError("the stream has neither a picture layer, a base nor an objects layer, so it holds no picture")
+
+
+@torch.no_grad()
+@torch.autocast("cpu", enabled=False)
+def decode_picture(
+    model: Model, stream: Stream, look: LookName | None = None, crop: Sequence[int] | None = None
+) -> Picture:
+    """`crop` is in the source's pixels, even if the picture is enlarged."""
+    window = None if crop is None else _window(crop, stream.size)
+    picture = _whole(model, stream, look, window)
+    return (
+        replace(picture, pixels=picture.pixels[scaled(window, 1 + (look == "upscale"))].copy()) if window else picture
+    )
 
 
 @torch.no_grad()

@@ -15,6 +15,7 @@ from vcm.codec.layers.base_coder import BaseLatent
 from vcm.codec.layers.base_head import BaseHead
 from vcm.codec.layers.head import Head
 from vcm.codec.layers.inter import InterLayer
+from vcm.codec.layers.look import Look
 from vcm.codec.layers.machine_filter import MachineFilter
 from vcm.codec.layers.machine_layer import MachineLayer
 from vcm.codec.layers.part import Part
@@ -43,7 +44,7 @@ _PART_CLASSES: dict[str, type[Part[Any]]] = {
     for family in (
         (BaseLayer, Refinement, BaseHead, InterLayer),
         (MachineLayer, Head, Preview, TemporalLayer),
-        (PictureLayer, TrellisPicture, PostFilter, MachineFilter),
+        (PictureLayer, TrellisPicture, PostFilter, MachineFilter, Look),
     )
     for cls in family
 }
@@ -155,6 +156,15 @@ class Model:
 
     def base_heads(self, base_id: bytes) -> Iterator[BaseHead]:
         return self._parts(BaseHead, "head", self.base_with_id(base_id))
+
+    @property
+    def head_ids(self) -> list[str]:
+        """Of all the heads that there are, without loading any."""
+        own = [part.decoder_id.hex() for part in self._own_parts if part.purpose == "head"]
+        return own + [row.decoder_id for row in SHIPPED if row.kind == "head"]
+
+    def look(self, name: str, picture: Part[Any]) -> Look | None:
+        return next((look for look in self._parts(Look, "look", picture) if look.design.name == name), None)
 
     def read_base(self, stream: Stream) -> tuple[BaseLayer, BaseLatent]:
         coded = stream.need(Kind.BASE)

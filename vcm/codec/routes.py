@@ -10,7 +10,7 @@ from vcm.codec.stream.uses import MACHINE_USES
 from vcm.core.errors import StreamError, UsageError, unknown
 from vcm.core.interfaces import Network, TaskNetwork
 from vcm.core.options import parse_spec
-from vcm.core.registry import DEFAULT_NETWORKS, MACHINE_TASKS, sibling_network
+from vcm.core.registry import DEFAULT_NETWORKS, MACHINE_TASKS, STOCK_NETWORKS, sibling_network
 
 
 @dataclass(frozen=True)
@@ -77,11 +77,11 @@ def find_route(model: Model, stream: Stream, task: str, spec: str | None = None)
     if route and (base is None or network is None or fits(model, route, network)):
         return route
     if base is None:
-        if task in MACHINE_USES:
-            stream.need(MACHINE_USES[task])
+        if task in MACHINE_USES or task == "retrieval":
+            stream.need(MACHINE_USES.get(task, Kind.BASE))
         raise StreamError(f"no layer of the stream serves the task {task} with this model; it needs a trained head")
     if found := base_route(model, base.intact().decoder_id, task, network):
         return Route(base, *found)
-    if not (spec := spec or DEFAULT_NETWORKS.get(task)):
+    if not (spec := spec or STOCK_NETWORKS.get(task)):
         raise UsageError(f"the task {task} has no stock network; name one to run on the base's picture")
     return Route(base, None, spec)

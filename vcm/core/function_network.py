@@ -19,6 +19,7 @@ _NEEDED_FIELDS = {
     "segmentation": ("bbox", "segmentation"),
     "semantic": ("segmentation",),
     "pose": ("bbox", "keypoints"),
+    "retrieval": ("embedding",),
 }
 
 
@@ -90,11 +91,13 @@ class FunctionNetwork(PixelNetwork):
         mask, box, keypoints = found.segmentation, _numbers(found.bbox), _numbers(found.keypoints)
         if (box is not None and len(box) != 4) or len(keypoints or ()) % 3:
             raise VcmError(f"{self._name}: a bbox is x, y, width, height, and each keypoint is x, y, score")
-        if not np.isfinite([float(found.score), *(box or ()), *(keypoints or ())]).all():
+        if not np.isfinite(
+            [float(found.score), *(box or ()), *(keypoints or ()), *(_numbers(found.embedding) or ())]
+        ).all():
             raise VcmError(f"{self._name}: gave a number that is not finite")
         if mask is not None and not (isinstance(mask, Mapping) and {"size", "counts"} <= set(mask)):
             raise VcmError(f"{self._name}: a segmentation must be COCO RLE, as pycocotools.mask.encode gives it")
         if mask and isinstance(mask["counts"], bytes):  # As pycocotools gives it.
             mask = {"size": [int(side) for side in mask["size"]], "counts": mask["counts"].decode()}
         plain = replace(found, category_id=int(found.category_id), score=float(found.score))
-        return replace(plain, bbox=box, segmentation=mask, keypoints=keypoints)
+        return replace(plain, bbox=box, segmentation=mask, keypoints=keypoints, embedding=_numbers(found.embedding))

@@ -51,7 +51,7 @@ class Network(ABC):
     """Anything that makes predictions, which is all that an evaluation needs of a judge."""
 
     task: str
-    """`classification`, `detection`, `segmentation`, `semantic` or `pose`."""
+    """`classification`, `detection`, `segmentation`, `semantic`, `pose` or `retrieval`."""
     categories: Mapping[int, str]
     category_aliases: Mapping[str, int] = MappingProxyType({})
     """Other names by which datasets know the categories."""

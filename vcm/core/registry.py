@@ -14,8 +14,12 @@ DEFAULT_NETWORKS = {
     "detection": "yolox-nano",
     "segmentation": "yolox-nano-mask",
 }
-MACHINE_TASKS = (*DEFAULT_NETWORKS, "semantic", "pose")
+MACHINE_TASKS = (*DEFAULT_NETWORKS, "semantic", "pose", "retrieval")
+WHOLE_IMAGE_TASKS = ("classification", "retrieval")
 TASKS = (*MACHINE_TASKS, "tracking", "picture")
+DEFAULT_EMBEDDER = "dinov2"
+STOCK_NETWORKS = {**DEFAULT_NETWORKS, "retrieval": DEFAULT_EMBEDDER}
+"""Those of `DEFAULT_NETWORKS` also have feature layers."""
 DEFAULT_TRACKER = "bytetrack"
 
 

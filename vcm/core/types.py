@@ -49,6 +49,8 @@ class Prediction:
     track_id: int | None = None
     keypoints: list[float] | None = None
     """x, y and a score for each keypoint in turn, as in COCO's results."""
+    embedding: list[float] | None = None
+    """For retrieval."""
 
     def to_row(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if value is not None}

@@ -65,6 +65,12 @@ def match_classes(
     dataset: Dataset, network: Network, renames: Mapping[str, str], only: Sequence[str] = ()
 ) -> ClassMatch:
     """`renames` maps the dataset's names to the network's; `only` narrows the scoring to some classes."""
+    if network.task == "retrieval":  # It knows no classes, so the dataset's own serve.
+        for name in set(only) - set(dataset.categories.values()):
+            raise UsageError(unknown("class", name, dataset.categories.values()))
+        return ClassMatch(
+            {number: number for number, name in dataset.categories.items() if name in only or not only}, []
+        )
     wanted = category_ids(only, network) if only else set(network.categories)
     if not dataset.categories:
         return ClassMatch({number: number for number in wanted}, [])

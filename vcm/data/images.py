@@ -164,3 +164,7 @@ def write_image(path: PathLike, pixels: Pixels) -> None:
     except (OSError, ValueError) as error:
         raise VcmError(f"{path}: cannot write this picture as {image_format}: {error}") from error
     write_atomically(path, buffer.getvalue())
+
+
+def with_noise(image: Pixels, deviation: float, random: np.random.Generator) -> Pixels:
+    return (image + random.normal(0, deviation, image.shape)).round().clip(0, 255).astype(np.uint8)

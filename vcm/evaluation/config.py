@@ -39,6 +39,8 @@ class EvalConfig(ReportOptions):
     workers: PositiveInt | None = None
     device: str = "cpu"
     ray: str | None = None
+    perceptual: bool = False
+    """Add LPIPS to the task picture. It fetches AlexNet's weights."""
     write_back: str | None = None
     """FiftyOne only: the prefix of the fields that receive each codec's predictions and bits."""
 

@@ -54,7 +54,8 @@ class Subject:
 
     def reading_key(self, judge: Judge, entrant: Entrant | None = None, data: bytes = b"") -> str:
         job, codec = self._job, entrant and (entrant.spec.partition(":")[0], entrant.identity)
-        return cache_key(self.content, codec, digest(data), job.task, judge.network_identity, job.device, __version__)
+        judged_by = judge.network_identity or judge.metric.names
+        return cache_key(self.content, codec, digest(data), job.task, judged_by, job.device, __version__)
 
     def read_out(self, judge: Judge, entrant: Entrant | None = None, data: bytes = b"") -> Reading:
         """Decode a stream, or take the original, and judge it."""

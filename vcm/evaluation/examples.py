@@ -10,6 +10,7 @@ import numpy as np
 from PIL import Image
 from pycocotools import mask as coco_mask
 
+from vcm.core.registry import WHOLE_IMAGE_TASKS
 from vcm.core.types import Pixels, Prediction
 from vcm.data.images import size_of
 from vcm.evaluation.evaluator import Subject
@@ -46,7 +47,7 @@ def _drawn(predictions: Sequence[Prediction]) -> list[Prediction]:
 
 
 def _shows_something(judge: Judge, subject: Subject) -> bool:
-    if judge.network is None or judge.network.task == "classification":
+    if judge.network is None or judge.network.task in WHOLE_IMAGE_TASKS:
         return True
     return bool(_drawn(judge.scored(predictions_of(subject.read_out(judge)))))
 

@@ -8,7 +8,7 @@ from typing import Any
 from vcm.core.errors import UsageError
 from vcm.core.interfaces import Codec, Network
 from vcm.core.options import parse_spec
-from vcm.core.registry import make_codec, make_network
+from vcm.core.registry import WHOLE_IMAGE_TASKS, make_codec, make_network
 from vcm.core.types import Point, Prediction, Size
 from vcm.data.dataset import Instance
 from vcm.evaluation.cache import Cache, cache_key
@@ -85,7 +85,8 @@ class Judge:
             except UsageError as error:
                 self.refusals[number] = error
         own = self.entrants.values()
-        if self.network and any(one.codec.codes_features for one in own) and all(one.name != ANSWERS for one in own):
+        has_answers = self.network and job.task != "retrieval"
+        if has_answers and any(one.codec.codes_features for one in own) and all(one.name != ANSWERS for one in own):
             self.entrants[len(job.codecs)] = self._entrant(ANSWERS, make_codec(ANSWERS))
 
     def _entrant(self, spec: str, codec: Codec) -> Entrant:
@@ -98,7 +99,7 @@ class Judge:
 
     def scored(self, predictions: Sequence[Prediction]) -> list[Prediction]:
         wanted = set(self.brief.classes.ids.values())
-        return [one for one in predictions if one.category_id in wanted or self._task == "classification"]
+        return [one for one in predictions if one.category_id in wanted or self._task in WHOLE_IMAGE_TASKS]
 
     def model_labels(self, predictions: Sequence[Prediction]) -> list[Instance]:
         """A label map and a tracker's output have no low scores to leave out."""

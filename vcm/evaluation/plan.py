@@ -10,7 +10,7 @@ from PIL import Image
 from vcm.core.errors import UsageError, VcmError
 from vcm.core.interfaces import Network
 from vcm.core.options import parse_spec
-from vcm.core.registry import DEFAULT_NETWORKS, lookup, make_network
+from vcm.core.registry import STOCK_NETWORKS, WHOLE_IMAGE_TASKS, lookup, make_network
 from vcm.core.types import Size
 from vcm.data.categories import ClassMatch, match_classes
 from vcm.data.dataset import Dataset, Item
@@ -21,6 +21,7 @@ from vcm.evaluation.config import EvalConfig
 from vcm.evaluation.evaluator import Evaluator
 from vcm.evaluation.job import OWN_SCALE, Brief, Job, Work
 from vcm.evaluation.judge import Rig
+from vcm.metrics.picture import PERCEPTUAL, Fidelity
 
 SMALLEST_GRID_SCALE = 25
 _NETWORK_HINTS = {"pose": "onnx:FILE or torchvision:keypointrcnn_resnet50_fpn", "semantic": "torchvision:fcn_resnet50"}
@@ -42,8 +43,15 @@ def make_plan(config: EvalConfig, dataset: Dataset, cache: Cache) -> Plan:
     job = Job(config.task, (Brief(None),), codecs, config.device, dataset.protocol)
     if config.task == "picture":
         works = [Work(item, {0: 100}) for item in dataset.items[: config.limit]]
+        if config.perceptual:
+            job = replace(job, protocol=PERCEPTUAL)
+            Fidelity().lpips  # noqa: B018  Fetched once, before any work.
         return Plan(_checked(Evaluator(job, cache)), works, [0])
 
+    if config.perceptual:
+        raise UsageError("perceptual is for the task picture")
+    if config.task == "retrieval" and not dataset.labelled:
+        raise VcmError(f"{config.data}: retrieval needs class labels, which say what each query should find")
     networks = _networks(config)
     matches = [match_classes(dataset, network, config.class_map, config.classes) for network in networks.values()]
     scorable = [_scorable(config, dataset, classes) for classes in matches]
@@ -63,7 +71,7 @@ def make_plan(config: EvalConfig, dataset: Dataset, cache: Cache) -> Plan:
 
 
 def _networks(config: EvalConfig) -> dict[str, Network]:
-    stock = DEFAULT_NETWORKS.get("detection" if config.task == "tracking" else config.task)
+    stock = STOCK_NETWORKS.get("detection" if config.task == "tracking" else config.task)
     specs = config.networks or ([stock] if stock else [])
     if not specs:
         hint = _NETWORK_HINTS.get(config.task, "onnx:FILE")
@@ -98,7 +106,9 @@ def _scorable(config: EvalConfig, dataset: Dataset, classes: ClassMatch) -> list
     if config.task == "pose" and not any(one.keypoints for one in instances):
         raise VcmError(f"{config.data}: its labels have boxes but no keypoints")
     kept = [
-        n for n, item in enumerate(dataset.items) if config.task != "classification" or item.category in classes.ids
+        n
+        for n, item in enumerate(dataset.items)
+        if config.task not in WHOLE_IMAGE_TASKS or item.category in classes.ids
     ]
     if not kept:
         raise VcmError(f"{config.data}: has no image of the classes to score")

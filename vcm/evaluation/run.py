@@ -128,7 +128,7 @@ def _results(config: EvalConfig, dataset: Dataset, plan: Plan, measured: Sequenc
         record = DatasetRecord(
             name=dataset.name,
             format=dataset.format,
-            protocol=dataset.protocol,
+            protocol=rig.job.protocol,
             images=len(images),
             frames=sum(image.frames for image in images),
             digest=cache_key([image.digest for image in images], sorted(set(classes.ids.values()))),

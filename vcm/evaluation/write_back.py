@@ -46,6 +46,8 @@ def _fields(name: str, outcome: Outcome, size: Size, task: str) -> dict[str, Any
         fields[f"{name}_psnr"] = float(outcome.tally["picture.psnr"][0])
     elif task == "classification":
         fields[name] = fiftyone().Classification(label=predictions[0].label, confidence=predictions[0].score)
+    elif task == "retrieval":
+        fields[name] = np.array(predictions[0].embedding, np.float32)
     elif task == "pose":
         fields[name] = fiftyone().Keypoints(keypoints=[_keypoints(one, size) for one in predictions])
     else:

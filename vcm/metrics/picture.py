@@ -1,14 +1,23 @@
-"""Fidelity to the original picture: the mean over images of RGB PSNR and MS-SSIM."""
+"""Fidelity to the original picture, as means over images. The libraries are imported when first needed."""
 
 import math
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from vcm.core.errors import VcmError
 from vcm.core.types import Pixels
 from vcm.metrics.metric import PixelMetric, Tally, weighted_mean
 
 LOSSLESS_PSNR = 100.0
 MS_SSIM_MIN_SIDE = 161
+PERCEPTUAL = "perceptual"
+"""The protocol that adds LPIPS."""
+
+_WINDOW_SIDE = 11
+_LPIPS_MIN_SIDE = 32
+_LUMA = (0.299, 0.587, 0.114)
 
 
 def psnr(original: Pixels, decoded: Pixels) -> float:
@@ -17,17 +26,41 @@ def psnr(original: Pixels, decoded: Pixels) -> float:
 
 
 class Fidelity(PixelMetric):
-    names = ("psnr", "ms_ssim")
+    """LPIPS is given as -10 log10 of its distance, so that higher is better, as for the others."""
+
+    def __init__(self, perceptual: bool = False) -> None:
+        self.names = ("psnr", "ms_ssim", "ssim", "psnr_b", *["lpips"] * perceptual)
+
+    @cached_property
+    def lpips(self) -> Any:
+        from torchmetrics.image.lpip import LearnedPerceptualImagePatchSimilarity
+
+        try:
+            return LearnedPerceptualImagePatchSimilarity("alex", normalize=True).net
+        except (OSError, RuntimeError) as error:
+            raise VcmError(f"LPIPS needs torchvision's AlexNet weights, which could not be had: {error}") from error
 
     def tally(self, original: Pixels, decoded: Pixels) -> Tally:
-        from pytorch_msssim import ms_ssim
+        import torch
+        from pytorch_msssim import ms_ssim, ssim
+        from torchmetrics.functional.image import peak_signal_noise_ratio_with_blocked_effect as psnr_b
 
         from vcm.core.tensors import to_batch
 
-        similarity = math.nan
-        if min(original.shape[:2]) >= MS_SSIM_MIN_SIDE:
-            similarity = ms_ssim(to_batch(original).contiguous(), to_batch(decoded).contiguous(), data_range=255).item()
-        return {"picture.psnr": np.array([psnr(original, decoded)]), "picture.ms_ssim": np.array([similarity])}
+        ours, theirs, side = to_batch(decoded).contiguous(), to_batch(original).contiguous(), min(original.shape[:2])
+        values = dict.fromkeys(self.names, math.nan) | {"psnr": psnr(original, decoded)}
+        if side >= MS_SSIM_MIN_SIDE:
+            values["ms_ssim"] = ms_ssim(theirs, ours, data_range=255).item()
+        if side >= _WINDOW_SIDE:
+            luma, true_luma = (torch.einsum("c,bcyx->byx", torch.tensor(_LUMA), one)[None] for one in (ours, theirs))
+            values["psnr_b"] = min(LOSSLESS_PSNR, psnr_b(luma, true_luma, data_range=255.0).item())
+            values["ssim"] = ssim(theirs, ours, data_range=255).item()
+        if "lpips" in values and side >= _LPIPS_MIN_SIDE:
+            with torch.no_grad():
+                distance = self.lpips(ours / 255, theirs / 255, normalize=True).item()
+            values["lpips"] = -10 * math.log10(max(distance, 1e-10))
+        return {f"picture.{name}": np.array([value]) for name, value in values.items()}
 
     def score(self, tally: Tally, weights: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: weighted_mean(tally[f"picture.{name}"], weights) for name in self.names}
+        """Results that were stored with fewer metrics give those."""
+        return {name: weighted_mean(tally[key], weights) for name in self.names if (key := f"picture.{name}") in tally}

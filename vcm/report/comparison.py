@@ -70,6 +70,7 @@ def _resampled(results: Results, curve: Curve, weights: np.ndarray) -> dict[str,
     return {
         name: np.stack([rates, np.stack([np.concatenate([chunk[name] for chunk in point]) for point in scores], 1)], 2)
         for name in results.metrics
+        if name in scores[0][0]
     }
 
 
@@ -90,7 +91,7 @@ def _side(curve: Curve, metric: str, resampled: dict[str, np.ndarray] | None, ag
     axes = [{curve.points[index].point.get(axis) for index in indices} for axis in ("scale", "frame_step")]
     return _Side(
         [points[index] for index in indices],
-        resampled[metric][:, indices] if resampled else None,
+        resampled[metric][:, indices] if resampled and metric in resampled else None,
         any(len(values) > 1 for values in axes),
     )
 

@@ -24,7 +24,7 @@ from vcm.core.boxes import Box
 from vcm.core.errors import UsageError, unknown
 from vcm.core.interfaces import TaskNetwork
 from vcm.core.losses import balanced_cost
-from vcm.core.registry import DEFAULT_NETWORKS, MACHINE_TASKS
+from vcm.core.registry import MACHINE_TASKS, STOCK_NETWORKS, WHOLE_IMAGE_TASKS
 from vcm.core.tensors import to_batch
 from vcm.core.types import Pixels, Size
 from vcm.data.dataset import Item
@@ -71,7 +71,7 @@ class BaseTuningRecipe(Recipe[BaseSample]):
         self.settings, model = settings, Model(settings.model, device=settings.device)
         if settings.task not in ("", *MACHINE_TASKS):
             raise UsageError(unknown("task", settings.task, MACHINE_TASKS))
-        if not (spec := settings.network or DEFAULT_NETWORKS.get(settings.task)):
+        if not (spec := settings.network or STOCK_NETWORKS.get(settings.task)):
             raise UsageError(f"the task {settings.task} has no stock network; name one")
         self._spec, self._start, self._network = spec, model.need_base(), model.any_network(spec)
         self._task = settings.task or self._network.task
@@ -92,7 +92,7 @@ class BaseTuningRecipe(Recipe[BaseSample]):
 
     def _sides(self, usual: Size) -> tuple[int, int]:
         """Of a crop, for the base and for the network."""
-        if isinstance(self._network, TaskNetwork) and self._network.task == "classification":
+        if isinstance(self._network, TaskNetwork) and self._network.task in WHOLE_IMAGE_TASKS:
             return (min(self._network.input_size(usual)),) * 2
         scale = self._network.seen_size(usual).width / halved(usual, halvings_for(usual, DEFAULT_VIEW)).width
         seen = min(_MOST_SEEN, max(32, round(_CROP * scale / 32) * 32))
@@ -115,7 +115,7 @@ class BaseTuningRecipe(Recipe[BaseSample]):
         image, labels = self._seen(number)
         size = size_of(image)
         long_side = max(halved(size, halvings_for(size, DEFAULT_VIEW)))
-        if self._network.task == "classification":
+        if self._network.task in WHOLE_IMAGE_TASKS:
             long_side = self._side * max(size) // min(size)
         crop = random_crop(image, self._side, (round(0.75 * long_side), round(1.25 * long_side)), random)
         corners = [crop.corners(box) for box in self._boxes(number)]

@@ -1,4 +1,4 @@
-"""The arguments of encode, decode, infer, extract, info and export."""
+"""The arguments of encode, decode, infer, extract, info, search and export."""
 
 import argparse
 from pathlib import Path
@@ -15,6 +15,12 @@ class _PictureCodec(argparse.Action):
 
     def __call__(self, parser: object, namespace: argparse.Namespace, value: object, *_: object) -> None:
         namespace.picture_codec = namespace.given_picture_codec = value
+
+
+def _crop(text: str) -> list[int]:
+    if len(parts := text.split(",")) != 4 or not all(part.strip().isdecimal() for part in parts):
+        raise argparse.ArgumentTypeError(f"{text!r} is not four whole numbers such as 10,20,300,200")
+    return list(map(int, parts))
 
 
 def _source(text: str) -> Path | str:
@@ -63,11 +69,17 @@ def add_commands(command: AddCommand) -> None:
     decode = command("decode", "streams", "decode the picture of a stream, or of a folder of streams")
     decode.add_argument("input", type=Path, metavar="FILE|FOLDER")
     add_output(decode, "FILE|FOLDER")
+    decode.add_argument("--upscale", type=int, choices=(1, 2), help="enlarge an image from its coefficients")
+    decode.add_argument("--denoise", action="store_true", default=None, help="remove the camera's noise from an image")
+    decode.add_argument("--look", choices=("plain", "sharp"), help="sharp invents texture")
+    decode.add_argument("--crop", type=_crop, metavar="X,Y,W,H", help="only this part of an image, in its own pixels")
     add_model(decode)
 
     infer = command("infer", "streams", "run a task on streams")
     infer.add_argument("input", type=Path, metavar="FILE|FOLDER")
-    infer.add_argument("--task", required=True, help="classification, detection, segmentation, semantic or tracking")
+    infer.add_argument(
+        "--task", required=True, help="classification, detection, segmentation, semantic, pose, retrieval or tracking"
+    )
     add_output(infer, "FILE.json")
     infer.add_argument("--format", choices=("json", "mot"), help="default: mot if the output ends in .txt, else json")
     infer.add_argument("--classes", metavar="A,B", help="keep only these labels (default: all; for mot, person)")
@@ -88,3 +100,11 @@ def add_commands(command: AddCommand) -> None:
     add_output(export, "DIR")
     export.add_argument("--encoder", metavar="FILE", help="an encoder from `vcm finetune --for machines`")
     add_model(export)
+
+    search = command("search", "streams", "rank a folder's streams by their likeness to an image")
+    search.add_argument("input", type=Path, metavar="FOLDER")
+    search.add_argument("--like", type=Path, required=True, metavar="IMAGE", help="an image, or a stream")
+    search.add_argument("--top", type=int, metavar="N", help="how many to give (default: all for --json, else 10)")
+    search.add_argument("--network", metavar="SPEC", help="one that gives embeddings (default: dinov2)")
+    search.add_argument("--json", action="store_true")
+    add_model(search)

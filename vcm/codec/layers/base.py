@@ -18,11 +18,14 @@ from vcm.codec.layers.machine_decoder import DecoderSizes, MachineDecoder
 from vcm.codec.layers.part import Part
 from vcm.codec.layers.pyramid_walk import Quantiser
 from vcm.codec.layers.quality import quality_weights
+from vcm.codec.layers.tiles import Tile, scaled
 from vcm.codec.layers.wavelet import GREY, Bands, Pyramid, level_shape
 from vcm.codec.stream.container import DECODER_ID_BYTES, QUALITY_COUNT
 from vcm.core.options import Settings
 from vcm.core.tensors import arrays_of, halved, tensor_digest
 from vcm.core.types import Size
+
+_WAVELET_REACH = 5
 
 
 class BaseDesign(Settings):
@@ -116,7 +119,8 @@ class BaseLayer(Part[BaseDesign]):
         levels = [level.each(lambda band: torch.from_numpy(band).to(self.device)) for level in latent.levels[:2]]
         return in_colour(levels).each(lambda band: band * (step_size(latent.quality) / UNIT))
 
-    def picture(self, latent: BaseLatent) -> Tensor:
-        """RGB in 0..255, at the source's size."""
-        restored = self.decoder(self.bands(latent), quality_weights(latent.quality).to(self.device))
+    def picture(self, latent: BaseLatent, window: Tile | None = None) -> Tensor:
+        """RGB in 0..255, at the source's size. With a `window`, only that part is right."""
+        window = window and scaled(window, 0.5 ** (latent.halvings + 1), _WAVELET_REACH)
+        restored = self.decoder(self.bands(latent), quality_weights(latent.quality).to(self.device), window)
         return to_picture(restored, latent.source, latent.halvings)

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from vcm.codec.layers.blocks import conv_block, zeroed
-from vcm.codec.layers.tiles import corrected
+from vcm.codec.layers.tiles import Tile, corrected
 from vcm.codec.layers.wavelet import Bands
 from vcm.codec.stream.container import QUALITY_COUNT
 from vcm.core.arrays import doubled
@@ -95,6 +95,6 @@ class MachineDecoder(nn.Module):
             change = F.conv2d(F.pad(F.relu(at2), (1, 1, 1, 1), "replicate").float(), filters)
         return change[:, :, : bands.shape[2], : bands.shape[3]].contiguous()
 
-    def forward(self, bands: Bands, condition: Tensor) -> Bands:
-        result = corrected(torch.cat(bands, 1), lambda tile: self._correction(tile, condition), TILE, self.halo)
+    def forward(self, bands: Bands, condition: Tensor, window: Tile | None = None) -> Bands:
+        result = corrected(torch.cat(bands, 1), lambda tile: self._correction(tile, condition), TILE, self.halo, window)
         return Bands(result[:, :3], result[:, 3:])

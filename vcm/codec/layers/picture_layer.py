@@ -24,7 +24,7 @@ from vcm.codec.layers import wavelet
 from vcm.codec.layers.part import Part
 from vcm.codec.layers.quality import quality_weights
 from vcm.codec.layers.restoration import Restoration
-from vcm.codec.layers.tiles import tiles
+from vcm.codec.layers.tiles import Tile, tiles
 from vcm.codec.layers.wavelet import LEVELS, level_shape
 from vcm.codec.stream.container import QUALITY_COUNT
 from vcm.core.errors import StreamError
@@ -159,7 +159,9 @@ class PictureLayer(Part[PictureDesign]):
         bands = _walk_levels(code, low.round(), height, width, quality_weights(quality), exact=False)
         return self._reconstruct(bands, prediction, quality), torch.stack(bits).sum(0)
 
-    def _reconstruct(self, bands: list[Tensor], prediction: Tensor, quality: float | Tensor) -> Tensor:
+    def _reconstruct(
+        self, bands: list[Tensor], prediction: Tensor, quality: float | Tensor, window: Tile | None = None
+    ) -> Tensor:
         """Empties `bands`, so that a large photo's are freed early."""
         step = step_size(quality).to(self.device)
         low, details = (band.to(self.device) for band in bands)
@@ -167,7 +169,7 @@ class PictureLayer(Part[PictureDesign]):
         decoded = wavelet.synthesise(low, details, prediction.shape[2], prediction.shape[3])
         del low, details
         decoded = wavelet.to_opponent_colours(prediction).div_(step).add_(decoded)
-        decoded = self.restoration(decoded, quality_weights(quality).to(self.device))
+        decoded = self.restoration(decoded, quality_weights(quality).to(self.device), window)
         return wavelet.to_rgb(decoded).mul_(step)
 
     def write(self, writer: SymbolWriter, picture: Tensor, prediction: Tensor, quality: float) -> bytes:
@@ -209,7 +211,7 @@ class PictureLayer(Part[PictureDesign]):
         reader.finish()
         return latents
 
-    def decompress(self, payload: bytes, prediction: Tensor, quality: float) -> Tensor:
+    def decompress(self, payload: bytes, prediction: Tensor, quality: float, window: Tile | None = None) -> Tensor:
         size = Size(prediction.shape[3], prediction.shape[2])
         bands = [band.div_(UNIT) for band in self.read_latents(payload, size, quality)]
-        return self._reconstruct(bands, prediction, quality)
+        return self._reconstruct(bands, prediction, quality, window)

@@ -1,11 +1,14 @@
 """A post-filter for VVC pictures. It changes no byte of the bitstream."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from vcm.codec.layers import wavelet
 from vcm.codec.layers.part import Design, Part
 from vcm.codec.layers.quality import quality_weights
+from vcm.codec.layers.tiles import Tile
 from vcm.codec.layers.unet import UNet, UNetSizes
 from vcm.codec.stream.container import QUALITY_COUNT
 from vcm.core.options import Settings
@@ -27,8 +30,8 @@ class VvcFilter(Part[Design]):
     """Called with RGB batches in 0..255, at the size at which they were coded, and with their QPs."""
 
     @torch.no_grad()
-    def filtered(self, image: Pixels, qp: int) -> Pixels:
-        return from_batch(self(to_batch(image).contiguous().to(self.device), torch.tensor([qp])))
+    def filtered(self, image: Pixels, qp: int, **options: Any) -> Pixels:
+        return from_batch(self(to_batch(image).contiguous().to(self.device), torch.tensor([qp]), **options))
 
 
 class PostFilter(VvcFilter[PostFilterDesign]):
@@ -39,11 +42,11 @@ class PostFilter(VvcFilter[PostFilterDesign]):
         super().__init__(design)
         self.network = UNet(design.sizes, QUALITY_COUNT)
 
-    def forward(self, picture: Tensor, qp: Tensor, bfloat16: bool = False) -> Tensor:
+    def forward(self, picture: Tensor, qp: Tensor, bfloat16: bool = False, window: Tile | None = None) -> Tensor:
         qp = qp.to(picture).clamp(LOWEST_QP, HIGHEST_QP)
         unit = (torch.exp2((qp - 7) / 3) + _CHROMA_ERROR**2).sqrt().view(-1, 1, 1, 1)
         condition = quality_weights(1 + (HIGHEST_QP - qp) * (QUALITY_COUNT - 1) / (HIGHEST_QP - LOWEST_QP))
         picture = wavelet.to_opponent_colours(picture - wavelet.GREY).div_(unit)
         with torch.autocast(picture.device.type, torch.bfloat16, bfloat16):
-            picture = self.network(picture, condition)
+            picture = self.network(picture, condition, window)
         return wavelet.to_rgb(picture).mul_(unit).add_(wavelet.GREY)

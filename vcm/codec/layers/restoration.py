@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from vcm.codec.layers.blocks import conv_block, to_pixels, zeroed
-from vcm.codec.layers.tiles import corrected
+from vcm.codec.layers.tiles import Tile, corrected
 from vcm.codec.stream.container import QUALITY_COUNT
 
 ALIGNMENT = 8
@@ -26,9 +26,9 @@ class Restoration(nn.Module):
         self.up2, self.merge2 = nn.Conv2d(at4, 4 * at2, 1), nn.Conv2d(at2, at2, 3, padding=1)
         self.leave = zeroed(nn.Conv2d(at2, 12, 3, padding=1))
 
-    def forward(self, picture: Tensor, weights: Tensor) -> Tensor:
+    def forward(self, picture: Tensor, weights: Tensor, window: Tile | None = None) -> Tensor:
         """Restore a picture given in quantiser steps, in tiles if it is large."""
-        return corrected(picture, lambda tile: self._correction(tile, weights), TILE, HALO)
+        return corrected(picture, lambda tile: self._correction(tile, weights), TILE, HALO, window)
 
     def _correction(self, picture: Tensor, weights: Tensor) -> Tensor:
         height, width = picture.shape[2:]

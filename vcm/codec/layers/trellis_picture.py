@@ -21,6 +21,7 @@ from vcm.codec.layers.coefficients import CONDITIONS, CoefficientCoder
 from vcm.codec.layers.colour_axes import fit_rotation, rotate, rotation_matrix
 from vcm.codec.layers.compensation import compensation
 from vcm.codec.layers.exact_coder import Given
+from vcm.codec.layers.look import Look
 from vcm.codec.layers.part import Part
 from vcm.codec.layers.pyramid_walk import Aim, Aims
 from vcm.codec.layers.quality import quality_weights
@@ -96,11 +97,22 @@ class TrellisPicture(Part[TrellisPictureDesign]):
         self.coder = CoefficientCoder(priors, STATES)
         self.restoration = UNet(design.restoration, QUALITY_COUNT)
 
-    def reconstruct(self, bands: Bands, rotation: Tensor, size: Size, quality: float | Tensor) -> Tensor:
+    def reconstruct(
+        self,
+        bands: Bands,
+        rotation: Tensor,
+        size: Size,
+        quality: float | Tensor,
+        look: Look | None = None,
+        window: Tile | None = None,
+    ) -> Tensor:
         """From bands in quantiser steps."""
         picture = wavelet.synthesise(bands.low.to(self.device), bands.details.to(self.device), size.height, size.width)
         del bands
-        picture = self.restoration(picture, quality_weights(quality).to(self.device))
+        weights = quality_weights(quality).to(self.device)
+        picture = (
+            look(picture, weights, self.restoration, window) if look else self.restoration(picture, weights, window)
+        )
         with torch.autocast(self.device.type, enabled=False):
             picture = rotate(picture, rotation_matrix(rotation).mT)
             return wavelet.to_rgb(picture).mul_(step_size(quality).to(self.device)).add_(GREY)
@@ -137,6 +149,14 @@ class TrellisPicture(Part[TrellisPictureDesign]):
         reader.finish()
         return levels[0].each(torch.from_numpy)
 
-    def decompress(self, payload: bytes, size: Size, quality: float, given: Knowledge | None = None) -> Tensor:
+    def decompress(
+        self,
+        payload: bytes,
+        size: Size,
+        quality: float,
+        given: Knowledge | None = None,
+        look: Look | None = None,
+        window: Tile | None = None,
+    ) -> Tensor:
         bands = self.read_latents(payload, size, quality, given).each(lambda band: band.div_(UNIT))
-        return self.reconstruct(bands, rotation_of(payload), size, quality)
+        return self.reconstruct(bands, rotation_of(payload), size, quality, look, window)

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from vcm.codec.layers.blocks import conv_block, to_pixels, zeroed
-from vcm.codec.layers.tiles import corrected
+from vcm.codec.layers.tiles import Tile, corrected
 from vcm.core.options import Settings
 
 ALIGNMENT = 8
@@ -21,10 +21,14 @@ class UNetSizes(Settings):
 
 
 class UNet(nn.Module):
-    """The picture is in units of about one quantiser step. `conditions` counts the values that hold for all of it."""
+    """The picture is in units of about one quantiser step. `conditions` counts the values that hold for all of it.
 
-    def __init__(self, sizes: UNetSizes, conditions: int) -> None:
+    `scale` is 1, or 2 to enlarge.
+    """
+
+    def __init__(self, sizes: UNetSizes, conditions: int, scale: int = 1) -> None:
         super().__init__()
+        self.scale = scale
         (at2, at4, at8), (count2, count4, count8) = sizes.widths, sizes.blocks
 
         def blocks(width: int, count: int) -> nn.Sequential:
@@ -36,12 +40,12 @@ class UNet(nn.Module):
         self.down8, self.blocks8 = nn.Conv2d(at4, at8, 2, 2), blocks(at8, count8)
         self.up4, self.merge4 = nn.Conv2d(at8, 4 * at4, 1), blocks(at4, count4)
         self.up2, self.blocks2 = nn.Conv2d(at4, 4 * at2, 1), blocks(at2, count2)
-        self.merge2, self.leave = nn.Conv2d(at2, at2, 3, padding=1), zeroed(nn.Conv2d(at2, 12, 3, padding=1))
+        self.merge2, self.leave = nn.Conv2d(at2, at2, 3, padding=1), zeroed(nn.Conv2d(at2, 12 * scale**2, 3, padding=1))
         # No output depends on a pixel further away, so tiles with this margin join without seams.
         self.halo = -(-(6 + 4 * count2 + 16 * count4 + 16 * count8) // ALIGNMENT) * ALIGNMENT
 
-    def forward(self, picture: Tensor, condition: Tensor) -> Tensor:
-        return corrected(picture, lambda tile: self._correction(tile, condition), TILE, self.halo)
+    def forward(self, picture: Tensor, condition: Tensor, window: Tile | None = None) -> Tensor:
+        return corrected(picture, lambda tile: self._correction(tile, condition), TILE, self.halo, window, self.scale)
 
     def _correction(self, picture: Tensor, condition: Tensor) -> Tensor:
         height, width = picture.shape[2:]
@@ -55,4 +59,8 @@ class UNet(nn.Module):
         at4 = self.blocks4(self.down4(F.relu(at2)) + self.condition(condition)[..., None, None])
         at4 = self.merge4(at4 + to_pixels(self.up4(self.blocks8(self.down8(at4)))))
         at2 = F.relu_(self.merge2(F.relu(self.blocks2(at2 + to_pixels(self.up2(at4))))))
-        return to_pixels(self.leave(at2)).float()[:, :, :height, :width] / 4
+        if self.scale == 1:
+            return to_pixels(self.leave(at2)).float()[:, :, :height, :width] / 4
+        change = to_pixels(to_pixels(self.leave(at2))).float()[:, :, : 2 * height, : 2 * width] / 4
+        with torch.autocast(picture.device.type, enabled=False):
+            return F.interpolate(picture, scale_factor=2.0, mode="bicubic") + change

@@ -72,6 +72,7 @@ def open_dataset(
     tracking, a folder of images is a clip. Without `split`, the validation split is read, or with `training`
     the training split. `format` chooses among several, and `images` as the format ignores all labels.
     """
+    task = "classification" if task == "retrieval" else task  # An image's class says what it should find.
     request = Request(task, split and split.strip(), format and format.strip().lower(), training)
     names = [NO_LABELS, *(one.name for one in FORMATS)]
     if request.format and request.format not in names:

@@ -16,6 +16,7 @@ from vcm.codec.layers.base_head import BaseHead, BaseHeadDesign, Framing, aligne
 from vcm.codec.model import Model
 from vcm.codec.stream.container import QUALITY_COUNT
 from vcm.core.losses import feature_error
+from vcm.core.registry import WHOLE_IMAGE_TASKS
 from vcm.core.tensors import join_features, to_batch
 from vcm.core.types import Features, Size
 from vcm.data.images import read_image, size_of
@@ -57,7 +58,7 @@ class BaseHeadRecipe(Recipe[BaseHeadSample]):
         self.module = BaseHead(design).to(settings.device)
         self.module.to(memory_format=torch.channels_last)
         usual = self._network.input_size(Size(640, 480))
-        side = min(usual) if self._network.task == "classification" else settings.crop
+        side = min(usual) if self._network.task in WHOLE_IMAGE_TASKS else settings.crop
         self._size = Size(side, side)
 
     @torch.no_grad()
