@@ -22,9 +22,10 @@ from vcm.codec.layers.trellis_picture import STATES, TrellisPicture, aims_at, an
 from vcm.codec.model import Model
 from vcm.codec.stream.container import QUALITY_COUNT, stored_quality
 from vcm.core.errors import VcmError
-from vcm.core.tensors import to_batch
+from vcm.core.tensors import from_batch, to_batch
 from vcm.core.types import Pixels
 from vcm.data.images import size_of
+from vcm.metrics.picture import psnr
 from vcm.training.codebook_fitting import CodebookFitting
 from vcm.training.crops import DetailedCrops
 from vcm.training.predictions import batched
@@ -121,19 +122,24 @@ class RefinementRecipe(Recipe[Refinable]):
         return self._photos.validation_crops(2 * self.settings.crop)
 
     def validate(self) -> dict[str, float]:
-        """From real bytes. The refined picture's error is a little lower too, which these figures leave out."""
+        """From real bytes, against the picture alone."""
         layer, figures = self._stored_layer(), {}
         for quality in (1.5, 4.0):
-            lengths = []
+            rows = []
             for image in self._validation_images:
-                base, latent = self._base.exact.encode(view_of(image, 0), size_of(image), 0, quality)
-                source = analyse(to_batch(image).contiguous(), quality)
-                knowledge = layer.given(latent, quality), None
-                pictures = (self._picture.compress(*source, quality, given) for given in knowledge)
-                lengths.append([len(payload) for payload in (base, *pictures)])
-            base_bytes, refinement_bytes, alone = np.sum(lengths, 0)
-            figures[f"q{quality:g} base / alone"] = float(base_bytes / alone)
-            figures[f"q{quality:g} both / alone"] = float((base_bytes + refinement_bytes) / alone)
+                base, latent = self._base.exact.encode(view_of(image, 0), size := size_of(image), 0, quality)
+                source, row = analyse(to_batch(image).contiguous(), quality), [float(len(base))]
+                for given in (layer.given(latent, quality), None):
+                    payload = self._picture.compress(*source, quality, given)
+                    row += [
+                        len(payload),
+                        psnr(image, from_batch(self._picture.decompress(payload, size, quality, given))),
+                    ]
+                rows.append(row)
+            base_bytes, refinement_bytes, decibels, alone, decibels_alone = np.mean(rows, 0).tolist()
+            figures[f"q{quality:g} base / alone"] = base_bytes / alone
+            figures[f"q{quality:g} both / alone"] = (base_bytes + refinement_bytes) / alone
+            figures[f"q{quality:g} dB gained"] = decibels - decibels_alone
         return figures
 
     @torch.no_grad()
