@@ -80,6 +80,7 @@ def test_each_kind_of_file(tmp_path, astronaut, content):
         ([[1, 2, float("nan"), 4]], "a box is"),
         ([{"label": "cat"}], "a box is"),
         ([{"bbox": FACE, "score": "high"}], "a score is"),
+        ([{"bbox": FACE, "score": float("nan")}], "a score is"),
         ([{"bbox": FACE, "image_id": 3}], "no file_name"),
     ],
 )

@@ -1,5 +1,6 @@
 """Boxes for `--regions`, from JSON: bare boxes, rows as `vcm infer` writes them, or a COCO set."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import PurePosixPath
@@ -44,9 +45,9 @@ def _region(row: Any) -> tuple[Name, Region]:
     if "image_id" in row and "file_name" not in row:
         raise VcmError("has an image_id but no file_name, so its image is unknown")
     score, label = row.get("score", 1.0), row.get("label")
-    if not isinstance(score, int | float):
+    if not isinstance(score, int | float) or not math.isfinite(score):
         raise VcmError(f"a score is a number, not {score!r}")
-    region = Region(checked_box(row.get("bbox")), None if label is None else str(label), score)
+    region = Region(checked_box(row.get("bbox")), None if label is None else str(label).strip(), score)
     return name_parts(row.get("file_name") or ""), region
 
 
