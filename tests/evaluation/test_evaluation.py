@@ -34,7 +34,7 @@ def figures(results):
         ("detection", "map map50"),
         ("segmentation", "map map50"),
         ("classification", "top1 top5"),
-        ("picture", "psnr ms_ssim"),
+        ("picture", "psnr ms_ssim ssim psnr_b"),
     ],
 )
 def test_every_task_from_the_command_line(cli, labelled, tmp_path, task, metrics):
@@ -60,7 +60,7 @@ def test_every_task_from_the_command_line(cli, labelled, tmp_path, task, metrics
     rows = list(csv.DictReader((tmp_path / "results.csv").read_text().splitlines()))
     assert list(rows[0])[:5] == ["codec", "point", "bpp", "metric", "value"]
     assert {row["metric"] for row in rows} == set(metrics.split())
-    assert sum(row["codec"] == "vvc" for row in rows) == 8
+    assert sum(row["codec"] == "vvc" for row in rows) == 4 * len(metrics.split())
     streams = [vcm.encode(path, task, quality=6) for path in list_images(labelled / "images")[:2]]
     ours = next(row for row in rows if row["point"] == "quality=6")
     assert float(ours["bpp"]) == 8 * sum(map(len, streams)) / (2 * 256**2)

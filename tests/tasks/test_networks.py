@@ -30,6 +30,8 @@ DETECTRON2 = [
     "detectron2:COCO-Keypoints/keypoint_rcnn_R_50_FPN_3x,weights=random,size=64",
 ]
 SPECS = [
+    "dinov2:weights=random",
+    "yolox-nano:split=first",
     "yolox-nano",
     "yolox-nano:split=backbone",
     "yolox-nano-mask",
@@ -52,7 +54,7 @@ def named(request):
     if name == "detectron2" and find_spec(name) is None:
         pytest.skip("needs detectron2")
     network = make_network(request.param)
-    if "random" in request.param and network.task != "classification":
+    if "random" in request.param and network.task != "classification" and network.task != "retrieval":
         settle_statistics(network)
     return name, network
 
@@ -106,6 +108,9 @@ def test_tail_of_front_is_the_librarys_own_forward_pass(named):
         assert torch.allclose(torch.cat([rows[..., :4], rows[..., 4:].sigmoid()], 2), onnx_outputs(batch), atol=2e-3)
     elif network.task == "classification":
         assert torch.allclose(network.tail(features)["logits"], network.module(batch), atol=1e-4)
+    elif network.task == "retrieval":
+        theirs = network.module(torch.nn.functional.interpolate(batch, 224, mode="bicubic", antialias=True))
+        assert torch.allclose(network.tail(features)["embedding"], theirs / theirs.norm(), atol=1e-4)
     elif network.task == "semantic":
         logits = torch.nn.functional.interpolate(network.tail(features)["logits"], batch.shape[2:], mode="bilinear")
         assert torch.allclose(logits, network.module(batch)["out"], atol=1e-4)
