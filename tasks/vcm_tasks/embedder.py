@@ -65,7 +65,8 @@ class Dinov2(Classifier):
 
     def __init__(self, weights: str = HUB, precision: Precision = "float32") -> None:
         with seeded():
-            model: Any = timm.create_model("vit_small_patch14_dinov2", img_size=_PATCHES * _PATCH)
+            # At the usual first scale of its layers, a random model would ignore its input.
+            model: Any = timm.create_model("vit_small_patch14_dinov2", img_size=_PATCHES * _PATCH, init_values=0.3)
         if weights == HUB:
             where = f"model.safetensors of {_NAME} from the Hugging Face hub"
             weights = from_hub("dinov2", lambda: hf_hub_download(_NAME, "model.safetensors"), where)

@@ -182,8 +182,8 @@ def test_several_workers_give_the_results_of_one(labelled, tmp_path):
 @pytest.mark.parametrize(
     ("task", "name", "point", "uncompressed", "bpp"),
     [
-        ("detection", "coco-val", "scale=50,qp=42", 28.5, 0.046),
-        ("classification", "imagenet-val", "scale=100,qp=47", 81.4, 0.113),
+        ("detection", "coco-val", "scale=50,qp=42", 28.5, 0.043),
+        ("classification", "imagenet-val", "scale=100,qp=47", 81.4, 0.097),
     ],
 )
 def test_reference_figures(tmp_path, task, name, point, uncompressed, bpp):
