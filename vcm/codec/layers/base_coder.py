@@ -11,9 +11,6 @@ import numpy as np
 
 from vcm.codec.entropy.ans import IntervalReader, IntervalWriter
 from vcm.codec.entropy.array_conv import ArrayConv, Weights, under
-from vcm.codec.entropy.codebook import Codebook
-from vcm.codec.entropy.exact_prior import ExactPrior
-from vcm.codec.entropy.magnitudes import MagnitudeCoder
 from vcm.codec.entropy.passes import Passes
 from vcm.codec.layers import wavelet
 from vcm.codec.layers.exact_coder import ExactCoder, quality_condition
@@ -98,9 +95,7 @@ class BaseCoder:
     """Built from the weights of a `BaseLayer`, of which it needs `coder.` and, to encode, `encoder.`."""
 
     def __init__(self, weights: Weights) -> None:
-        priors = [ExactPrior(under(weights, f"coder.priors.{number}"), one) for number, one in enumerate(PASSES)]
-        codebook = Codebook(weights["coder.frequencies"], weights["coder.offsets"], STATES)
-        self._coder = ExactCoder(priors, MagnitudeCoder(codebook))
+        self._coder = ExactCoder.of(under(weights, "coder"), PASSES, STATES)
         gate = under(weights, "encoder")
         self._gate = {name: ArrayConv.named(gate, name) for name in {key.partition(".")[0] for key in gate}}
 

@@ -5,15 +5,18 @@ Decoded values are in 1/64ths of a step, and exact on every machine.
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from vcm.codec.entropy.ans import IntervalReader, IntervalWriter
+from vcm.codec.entropy.array_conv import Weights, under
 from vcm.codec.entropy.codebook import MAX_MAGNITUDE, Codebook, Quantised
+from vcm.codec.entropy.exact_prior import ExactPrior
 from vcm.codec.entropy.integers import UNIT
 from vcm.codec.entropy.level_walk import Forecast, Prior
 from vcm.codec.entropy.magnitudes import MagnitudeCoder
+from vcm.codec.entropy.passes import Passes
 from vcm.codec.layers.pyramid_walk import BIT_PRICE, LOW_STEP, Aim, Aims, Guides, walk_pyramid
 from vcm.codec.layers.wavelet import LEVELS, LOW_LIMIT, Bands, level_shape
 from vcm.codec.stream.container import QUALITY_COUNT
@@ -77,7 +80,13 @@ class ExactCoder:
     """`write` and `read` work as they are iterated over."""
 
     def __init__(self, priors: Sequence[Prior], magnitudes: MagnitudeCoder) -> None:
-        self._priors, self._magnitudes = priors, magnitudes
+        self._priors, self.magnitudes = priors, magnitudes
+
+    @classmethod
+    def of(cls, weights: Weights, passes: Sequence[Passes], states: int) -> Self:
+        """Under NumPy alone, from the weights of a `CoefficientCoder`."""
+        priors = [ExactPrior(under(weights, f"priors.{number}"), one) for number, one in enumerate(passes)]
+        return cls(priors, MagnitudeCoder(Codebook(weights["frequencies"], weights["offsets"], states)))
 
     def write(
         self,
@@ -90,7 +99,7 @@ class ExactCoder:
         price: float = BIT_PRICE,
     ) -> Iterator[Bands]:
         """Quantise and write one pyramid, whose coarsest low band is `low`. Gives what `read` will."""
-        coder, predicted = given.magnitudes if given else self._magnitudes, _predicted_low_band(given)
+        coder, predicted = given.magnitudes if given else self.magnitudes, _predicted_low_band(given)
         values = np.rint(np.nan_to_num(low[0] / LOW_STEP)).clip(-_MOST_LOW, _MOST_LOW).astype(np.int64)
         for colour in map(_low_band_differences, values) if predicted is None else values - predicted:
             coder.write_integers(writer, colour.ravel())
@@ -110,7 +119,7 @@ class ExactCoder:
         yield from walk_pyramid(self._priors, quantise, _exact_low_band(values), size, condition, aims, guides)
 
     def read(self, reader: IntervalReader, size: Size, quality: float, given: Given | None = None) -> Iterator[Bands]:
-        coder, predicted = given.magnitudes if given else self._magnitudes, _predicted_low_band(given)
+        coder, predicted = given.magnitudes if given else self.magnitudes, _predicted_low_band(given)
         shape = level_shape(size.height, size.width, LEVELS)
         coded = np.stack([coder.read_integers(reader, math.prod(shape)).reshape(shape) for _ in range(3)])
         values = np.stack(list(map(_low_band_values, coded))) if predicted is None else coded + predicted

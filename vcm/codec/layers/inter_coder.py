@@ -14,11 +14,8 @@ import numpy as np
 
 from vcm.codec.entropy.ans import IntervalReader, IntervalWriter
 from vcm.codec.entropy.array_conv import Weights, under
-from vcm.codec.entropy.codebook import Codebook
 from vcm.codec.entropy.correction import ExactCorrector, Prediction
-from vcm.codec.entropy.exact_prior import ExactPrior
 from vcm.codec.entropy.integers import UNIT, compand, divided, nearby
-from vcm.codec.entropy.magnitudes import MagnitudeCoder
 from vcm.codec.entropy.passes import Passes
 from vcm.codec.layers.exact_coder import ExactCoder, Given, quality_condition
 from vcm.codec.layers.guides import guides_of
@@ -128,10 +125,9 @@ class InterCoder:
     """Built from the weights of an `InterLayer`."""
 
     def __init__(self, weights: Weights, finest_colours: int) -> None:
-        passes = passes_of(finest_colours)
-        priors = [ExactPrior(under(weights, f"coder.priors.{number}"), one) for number, one in enumerate(passes)]
-        self.magnitudes = MagnitudeCoder(Codebook(weights["coder.frequencies"], weights["coder.offsets"], STATES))
-        self._coder, self._passes = ExactCoder(priors, self.magnitudes), passes
+        self._passes = passes = passes_of(finest_colours)
+        self._coder = ExactCoder.of(under(weights, "coder"), passes, STATES)
+        self.magnitudes = self._coder.magnitudes
         self._correctors = [ExactCorrector(under(weights, f"correctors.{number}")) for number in range(len(passes))]
 
     def _given(self, forecast: Forecast, area: Area, quality: float) -> Given:
