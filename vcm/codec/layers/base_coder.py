@@ -120,7 +120,7 @@ class BaseCoder:
         if regions is not None:
             factors = steered(factors, regions, halvings)
         levels = self._coder.write(writer, pyramid.lows[-1], gated(pyramid, factors), pyramid.size, quality)
-        loud = np.count_nonzero(abs(pyramid.details[0]) * factors[0] > _LOUD) if may_be_fine else 0
+        loud = int(np.count_nonzero(abs(pyramid.details[0]) * factors[0] > _LOUD)) if may_be_fine else 0
         has_finest = loud * _RAREST > pyramid.size.pixels
         latent = _latent(levels, has_finest, quality, source, halvings)
         return bytes([halvings + _HAS_FINEST * has_finest]) + writer.finish(), latent

@@ -58,6 +58,10 @@ class Area(NamedTuple):
         rows, columns = self.places(level, maps.shape)
         return maps.take(rows, 2).take(columns, 3)
 
+    def fill(self, level: int, maps: np.ndarray, values: np.ndarray | bool) -> None:
+        rows, columns = self.places(level, maps.shape)
+        maps[..., rows[:, None], columns] = values
+
     def size_in(self, size: Size) -> Size:
         return Size(*map(len, reversed(self.places(-1, size[::-1]))))
 
@@ -141,10 +145,9 @@ class InterCoder:
     def _updated(forecast: Forecast, predicted: Coefficients, area: Area, levels: Sequence[Bands]) -> Reference:
         coded = predicted.zeroed()
         for level, bands in zip(reversed(range(LEVELS)), levels, strict=False):
-            where = np.ix_(*area.places(level, coded.details[level].shape))
-            coded.details[level][..., *where] = bands.details
+            area.fill(level, coded.details[level], bands.details)
             if level == LEVELS - 1:
-                coded.low[..., *where] = bands.low
+                area.fill(level, coded.low, bands.low)
         if not levels and not any(maps.any() for maps in (forecast.moved.low, *forecast.moved.details)):
             return forecast.before._replace(coded=coded)
         return Reference.of(forecast.before.size, predicted.plus(coded), coded)

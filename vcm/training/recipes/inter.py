@@ -77,7 +77,7 @@ def _sample(frames: BaseFrames | PictureFrames, quality: float, finest_channels:
     for level, maps in enumerate(residual.details):
         maps = maps if maps.size else np.zeros((1, finest_channels, *maps.shape[2:]), np.float32)
         coded.append(np.zeros_like(maps))
-        coded[-1][..., *np.ix_(*area.places(level, maps.shape))] = level >= LEVELS - area.depth
+        area.fill(level, coded[-1], level >= LEVELS - area.depth)
         residuals.append(maps * coded[-1])
         predictions.append(forecast.prediction(level, whole, quality) if level >= LEVELS - area.depth else None)
     return InterSample(residual.low, residuals, predictions, coded, quality)
