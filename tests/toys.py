@@ -21,6 +21,7 @@ BASE = {
         "decoder": {"widths": [8, 16, 16, 16], "down": [0, 0, 1], "up": [0, 1, 0]},
     },
     "jury": JURY,
+    "emphasis": None,
     "lambdas": [23, 0.09],  # Those at which the nominal steps suit this jury, which is mostly squared error.
     "crop": 64,
     "long_side": [128, 256],

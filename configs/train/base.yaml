@@ -1,4 +1,4 @@
-# The base layer. DETR, YOLOv8 and ViT-B/16 judge it, so none of them may be a teacher.
+# The base layer. DETR, YOLOv8 and ViT-B/16 judge it, so none of them may be a teacher or give the emphasis.
 recipe: base
 data:
   - {folder: photos/coco-train, weight: 2}
@@ -15,16 +15,19 @@ sizes:
   decoder: {widths: [32, 64, 96, 128], down: [1, 2, 3], up: [2, 2, 1]}
 jury:
   seats:
-    - {teacher: "yolox-nano:split=backbone", weight: 0.8, scales: [0.75, 1.35]}
-    - {teacher: "stages:resnet18.a1_in1k,precision=bfloat16", weight: 2, scales: [1.0, 1.6], turn: 0}
-    - {teacher: "stages:resnet50.a1_in1k,precision=bfloat16", weight: 2, scales: [0.85, 1.35], turn: 1}
-    - {teacher: "tokens:facebook/dinov2-small,blocks=9,precision=bfloat16", weight: 2.5, scales: [0.85, 1.15], turn: 2}
-rates: [0.024, 0.78]
-lambdas: [48, 0.9]
-crop: 192
-long_side: [300, 640]
-batch: 4
+    - {teacher: "yolox-nano:split=backbone", weight: 1.2, scales: [0.75, 1.3]}
+    - {teacher: "stages:resnet18.a1_in1k,precision=bfloat16", weight: 2, scales: [1.0, 1.5], turn: 0}
+    - {teacher: "stages:resnet50.a1_in1k,precision=bfloat16", weight: 1.5, scales: [0.85, 1.25], turn: 1}
+    - {teacher: "tokens:facebook/dinov2-small,blocks=6,precision=bfloat16", weight: 1.6, scales: [0.85, 1.15], turn: 2}
+  pixel_weight: 0.0006
+emphasis: {detector: yolox-nano, background: 0.35}
+rates: [0.022, 0.75]
+lambdas: [20, 0.3]
+crop: 256
+long_side: [320, 640]
+batch: 3
 steps: 24000
-learning_rate: 0.001
+learning_rate: 0.0007
 bfloat16: true
 validation_images: 24
+validate_every: 500

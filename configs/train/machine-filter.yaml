@@ -10,10 +10,11 @@ data:
 output: runs/machine-filter/machine-filter.safetensors
 jury:
   seats:
-    - {teacher: "yolox-nano:split=backbone", weight: 0.8, scales: [0.75, 1.35]}
-    - {teacher: "stages:resnet18.a1_in1k,precision=bfloat16", weight: 2, scales: [1.0, 1.6], turn: 0}
-    - {teacher: "stages:resnet50.a1_in1k,precision=bfloat16", weight: 2, scales: [0.85, 1.35], turn: 1}
-    - {teacher: "tokens:facebook/dinov2-small,blocks=9,precision=bfloat16", weight: 2.5, scales: [0.85, 1.15], turn: 2}
+    - {teacher: "yolox-nano:split=backbone", weight: 1.2, scales: [0.75, 1.3]}
+    - {teacher: "stages:resnet18.a1_in1k,precision=bfloat16", weight: 2, scales: [1.0, 1.5], turn: 0}
+    - {teacher: "stages:resnet50.a1_in1k,precision=bfloat16", weight: 1.5, scales: [0.85, 1.25], turn: 1}
+    - {teacher: "tokens:facebook/dinov2-small,blocks=6,precision=bfloat16", weight: 1.6, scales: [0.85, 1.15], turn: 2}
+  pixel_weight: 0.0006
 long_side: [200, 640]
 batch: 4
 steps: 6000

@@ -9,15 +9,18 @@ from vcm.core.types import Features
 _BALANCE_EXPONENT = 0.4
 
 
-def relative_error(student: Tensor, teacher: Tensor) -> Tensor:
-    """Mean squared error over the teacher's variance about each channel's mean."""
+def relative_error(student: Tensor, teacher: Tensor, weights: Tensor | None = None) -> Tensor:
+    """Mean squared error over the teacher's variance about each channel's mean. `weights` is a map of any size."""
     with torch.no_grad():
         variance = (teacher - teacher.mean((0, 2, 3), keepdim=True)).square().mean() + 1e-8
-    return F.mse_loss(student, teacher, reduction="none").mean((1, 2, 3)) / variance
+    errors = F.mse_loss(student, teacher, reduction="none")
+    if weights is not None:
+        errors = errors.mean(1, keepdim=True) * F.interpolate(weights, errors.shape[2:], mode="bilinear")
+    return errors.mean((1, 2, 3)) / variance
 
 
-def feature_error(student: Features, teacher: Features) -> Tensor:
-    return torch.stack([relative_error(student[name], teacher[name]) for name in teacher]).mean(0)
+def feature_error(student: Features, teacher: Features, weights: Tensor | None = None) -> Tensor:
+    return torch.stack([relative_error(student[name], teacher[name], weights) for name in teacher]).mean(0)
 
 
 def binary_divergence(student: Tensor, teacher: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat
 from torch import Tensor
 from torch.nn import functional as F
 
+from vcm.core.losses import feature_error
 from vcm.core.options import Settings
 from vcm.core.teachers import Teacher, make_teacher
 
@@ -38,11 +39,13 @@ def jittered(pictures: Tensor, scales: tuple[float, float]) -> Tensor:
     return F.interpolate(cut, size, mode="bilinear", antialias=factor < 0.8)
 
 
-def teacher_error(teacher: Teacher, decoded: Tensor, original: Tensor, scales: tuple[float, float]) -> Tensor:
-    ours, theirs = jittered(torch.cat([decoded, original], 1), scales).chunk(2, 1)
+def teacher_error(
+    teacher: Teacher, decoded: Tensor, original: Tensor, scales: tuple[float, float], weights: Tensor | None = None
+) -> Tensor:
+    maps = jittered(torch.cat([decoded, original, *([] if weights is None else [weights])], 1), scales)
     with torch.no_grad():
-        wanted = teacher.features(theirs.detach())
-    return teacher.error(teacher.features(ours), wanted)
+        wanted = teacher.features(maps[:, 3:6].detach())
+    return feature_error(teacher.features(maps[:, :3]), wanted, None if weights is None else maps[:, 6:].detach())
 
 
 def as_displayed(picture: Tensor) -> Tensor:
@@ -56,20 +59,21 @@ class Jury:
         self._teachers = [make_teacher(seat.teacher, device) for seat in settings.seats]
         self._turns = sorted({seat.turn for seat in settings.seats if seat.turn is not None})
 
-    def _error(self, decoded: Tensor, original: Tensor, turns: Sequence[int]) -> Tensor:
-        error = self._settings.pixel_weight * (decoded - original).square().mean((1, 2, 3))
+    def _error(self, decoded: Tensor, original: Tensor, weights: Tensor | None, turns: Sequence[int]) -> Tensor:
+        squares = (decoded - original).square()
+        error = self._settings.pixel_weight * (squares if weights is None else squares * weights).mean((1, 2, 3))
         decoded = as_displayed(decoded)
         for seat, teacher in zip(self._settings.seats, self._teachers, strict=True):
             if seat.turn is None or seat.turn in turns:
                 weight = seat.weight if seat.turn is None else seat.weight / len(turns)
-                error = error + weight * teacher_error(teacher, decoded, original, seat.scales)
+                error = error + weight * teacher_error(teacher, decoded, original, seat.scales, weights)
         return error
 
-    def whole(self, decoded: Tensor, original: Tensor) -> Tensor:
-        """Each sample's error under all the teachers. Pictures are RGB in 0..255."""
-        return self._error(decoded, original, self._turns)
+    def whole(self, decoded: Tensor, original: Tensor, weights: Tensor | None = None) -> Tensor:
+        """Each sample's error under all the teachers. Pictures are RGB in 0..255, and `weights` has one channel."""
+        return self._error(decoded, original, weights, self._turns)
 
-    def __call__(self, decoded: Tensor, original: Tensor) -> Tensor:
+    def __call__(self, decoded: Tensor, original: Tensor, weights: Tensor | None = None) -> Tensor:
         """For a training step: under those whose turn it is."""
         turns = [self._turns[int(torch.randint(len(self._turns), ()))]] if self._turns else []
-        return self._error(decoded, original, turns)
+        return self._error(decoded, original, weights, turns)

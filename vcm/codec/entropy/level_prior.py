@@ -5,8 +5,9 @@ import torch
 from torch import Tensor, nn
 
 from vcm.codec.entropy.fixed_point import FixedPointConv, check_exact_arithmetic, exact_copy
-from vcm.codec.entropy.level_walk import context_channels
+from vcm.codec.entropy.level_walk import STEP_OCTAVES, context_channels
 from vcm.codec.entropy.passes import Passes
+from vcm.core.gradients import bounded
 
 _EXPANSION = 4
 _CELLS_AT_ONCE = 768
@@ -70,6 +71,8 @@ class LevelPrior(nn.Module):
 
     def predict(self, number: int, state: Tensor) -> tuple[Tensor, Tensor | None]:
         steps = self.steppers[number](state.detach()).contiguous() if self.steppers else None
+        if steps is not None and steps.requires_grad:
+            steps = bounded(steps, STEP_OCTAVES)
         return self.predictors[number](state).contiguous(), steps
 
     def update(self, number: int, state: Tensor, news: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ from vcm.codec.layers.quality import quality_weights
 from vcm.codec.layers.tiles import Tile, scaled
 from vcm.codec.layers.wavelet import GREY, Bands, Pyramid, level_shape
 from vcm.codec.stream.container import DECODER_ID_BYTES, QUALITY_COUNT
+from vcm.core.gradients import revived
 from vcm.core.options import Settings
 from vcm.core.tensors import arrays_of, halved, tensor_digest
 from vcm.core.types import Size
@@ -59,7 +60,8 @@ class Gate(nn.ModuleDict):
     def convolve(self, name: str, x: Tensor, stride: int) -> Tensor:
         conv = self[name]
         assert isinstance(conv, nn.Conv2d)
-        return F.conv2d(x.contiguous(memory_format=torch.channels_last), conv.weight, conv.bias, stride, conv.padding)
+        x = F.conv2d(x.contiguous(memory_format=torch.channels_last), conv.weight, conv.bias, stride, conv.padding)
+        return revived(x) if name.endswith("_first") and x.requires_grad else x
 
 
 def in_colour(levels: Sequence[Bands]) -> Bands:
@@ -102,12 +104,20 @@ class BaseLayer(Part[BaseDesign]):
     def exact(self) -> BaseCoder:
         return BaseCoder(arrays_of(self))
 
-    def analyse(self, picture: Tensor, quality: Tensor) -> tuple[Pyramid, list[Tensor]]:
-        """From RGB, for training: the pyramid in steps, and each level's gate."""
+    @staticmethod
+    def _gate_inputs(picture: Tensor, quality: Tensor) -> tuple[Pyramid, Tensor, Tensor]:
         step = step_size(quality).view(-1, 1, 1, 1)
         with torch.autocast(picture.device.type, enabled=False):
             source = Pyramid.of(wavelet.to_opponent_colours(picture - GREY) / step, finest_in_colour=False)
-        return source, gate.gates(self.encoder.convolve, source, step, quality_weights(quality))
+        return source, step, quality_weights(quality)
+
+    def analyse(self, picture: Tensor, quality: Tensor) -> tuple[Pyramid, list[Tensor]]:
+        """From RGB, for training: the pyramid in steps, and each level's gate."""
+        inputs = self._gate_inputs(picture, quality)
+        return inputs[0], gate.gates(self.encoder.convolve, *inputs)
+
+    def gate_features(self, picture: Tensor, quality: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return gate.features(self.encoder.convolve, *self._gate_inputs(picture, quality))
 
     def simulate(self, quantise: Quantiser, picture: Tensor, quality: Tensor) -> Bands:
         """Code RGB in floating point. Gives the finest bands in grey levels."""

@@ -5,6 +5,7 @@ from typing import TypeVar
 from torch import Tensor, nn
 
 from vcm.codec.stream.container import QUALITY_COUNT
+from vcm.core.gradients import revived
 
 Conv = TypeVar("Conv", bound=nn.Conv2d)
 
@@ -21,8 +22,17 @@ class Residual(nn.Sequential):
         return x + super().forward(x)
 
 
-def conv_block(width: int) -> Residual:
-    return Residual(nn.Conv2d(width, width, 3, padding=1), nn.ReLU(inplace=True), nn.Conv2d(width, width, 3, padding=1))
+class _ConvBlock(nn.Sequential):
+    def forward(self, x: Tensor) -> Tensor:
+        first, rectify, second = self
+        hidden = first(x)
+        is_learning = hidden.requires_grad and first.get_parameter("weight").requires_grad
+        return x + second(revived(hidden).relu() if is_learning else rectify(hidden))
+
+
+def conv_block(width: int) -> nn.Sequential:
+    first, second = (nn.Conv2d(width, width, 3, padding=1) for _ in range(2))
+    return _ConvBlock(first, nn.ReLU(inplace=True), second)
 
 
 def to_pixels(x: Tensor) -> Tensor:

@@ -28,28 +28,33 @@ def _inputs(source: Pyramid, step: Array) -> Array:
     return join([*looks, compand(source.details[1], False), compand(finest[..., ::2] + finest[..., 1::2], False)])
 
 
-def gates(convolve: Convolve, source: Pyramid, step: Array, condition: Array) -> list[Array]:
-    """For each level, a factor from 0 to 2 for every detail. `source` is in steps, and its finest level is luma."""
+def _rectified(x: Array) -> Array:
+    return (x + abs(x)) * 0.5
 
-    def after_relu(name: str, x: Array, stride: int = 1) -> Array:
-        return convolve(name, (x + abs(x)) * 0.5, stride)
+
+def _enlarged(x: Array, to: Array) -> Array:
+    return doubled(x, *to.shape[2:])
+
+
+def features(convolve: Convolve, source: Pyramid, step: Array, condition: Array) -> tuple[Array, Array, Array]:
+    """At strides 8, 16 and 32. `source` is in steps, and its finest level is luma."""
 
     def block(name: str, x: Array) -> Array:
-        return x + after_relu(f"{name}_second", convolve(f"{name}_first", x, 1))
-
-    def factors(name: str, x: Array) -> Array:
-        return 1 + library(x).tanh(cast(after_relu(name, x), "float32") * 0.25)
-
-    def enlarged(x: Array, to: Array) -> Array:
-        return doubled(x, *to.shape[2:])
+        return x + convolve(f"{name}_second", _rectified(convolve(f"{name}_first", x, 1)), 1)
 
     at8 = convolve("down8", _inputs(source, step), 2) + convolve("quality", condition[..., None, None], 1)
     at8 = block("at8", at8)
-    at16 = block("at16", after_relu("down16", at8, 2))
-    at32 = block("deep32", block("at32", after_relu("down32", at16, 2)))
-    at16 = at16 + enlarged(convolve("up16", at32, 1), at16)
-    at8 = at8 + enlarged(after_relu("up8", at16), at8)
-    fine, coarse = factors("leave8", at8), factors("leave32", at32)
-    finest, second = (enlarged(some, source.details[1]) for some in (fine[:, :3], fine[:, 3:12]))
-    middle = [second, fine[:, 12:], factors("leave16", at16)]
-    return [enlarged(finest, source.details[0]), *middle, coarse[:, :9], coarse[:, 9:, ::2, ::2]]
+    at16 = block("at16", convolve("down16", _rectified(at8), 2))
+    at32 = block("deep32", block("at32", convolve("down32", _rectified(at16), 2)))
+    at16 = _rectified(at16 + _enlarged(convolve("up16", at32, 1), at16))
+    return _rectified(at8 + _enlarged(convolve("up8", at16, 1), at8)), at16, _rectified(at32)
+
+
+def gates(convolve: Convolve, source: Pyramid, step: Array, condition: Array) -> list[Array]:
+    """For each level, a factor from 0 to 2 for every detail."""
+    fine, middle, coarse = (
+        1 + library(x).tanh(cast(convolve(f"leave{stride}", x, 1), "float32") * 0.25)
+        for stride, x in zip((8, 16, 32), features(convolve, source, step, condition), strict=True)
+    )
+    finest, second = (_enlarged(some, source.details[1]) for some in (fine[:, :3], fine[:, 3:12]))
+    return [_enlarged(finest, source.details[0]), second, fine[:, 12:], middle, coarse[:, :9], coarse[:, 9:, ::2, ::2]]

@@ -3,30 +3,37 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from vcm.codec.layers.base import BaseDesign, BaseLayer, to_picture
 from vcm.codec.layers.base_coder import STATES
 from vcm.codec.layers.quality import quality_weights, spread_qualities
 from vcm.codec.stream.container import QUALITY_COUNT
 from vcm.core.losses import balanced_cost
+from vcm.core.tensors import to_batch
 from vcm.core.types import Size
+from vcm.data.images import read_image
 from vcm.training.base_coding import BaseCoding, BitPrices, Coded
+from vcm.training.emphasis import Emphasis, EmphasisSettings
 from vcm.training.jury import Jury, JurySettings
-from vcm.training.photos import Photos, crop_batch
+from vcm.training.photos import Photos, random_crop
 from vcm.training.recipe import Recipe, TrainingSettings
 
 _VALIDATION_QUALITIES = (1.5, 3.5, 5.5)
 _BALANCE_EXPONENT = 0.6
+_GUESS_WEIGHT = 0.1
 
 
 class BaseSettings(TrainingSettings):
     sizes: BaseDesign
     jury: JurySettings
+    emphasis: EmphasisSettings | None = None
     rates: tuple[PositiveFloat, PositiveFloat]
     """Bits for a pixel of the crops, at the lowest and the highest quality."""
     lambdas: tuple[PositiveFloat, PositiveFloat]
@@ -45,14 +52,23 @@ def _between(ends: tuple[float, float], quality: Tensor) -> Tensor:
     return ends[0] * (ends[1] / ends[0]) ** ((quality - 1) / (QUALITY_COUNT - 1))
 
 
+def _joined(samples: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    picture, weights = torch.cat(list(samples)).split(3, 1)
+    return picture.contiguous(), weights
+
+
 class _Training(nn.Module):
     def __init__(self, settings: BaseSettings) -> None:
         super().__init__()
         self.layer, self.coding = BaseLayer(settings.sizes), BaseCoding()
         self.prices = BitPrices(_between(settings.lambdas, torch.arange(1, QUALITY_COUNT + 1)))
+        fine, coarse = settings.sizes.gate
+        self.guesses = nn.ModuleList(nn.Conv2d(width, 1, 1) for width in (fine, coarse, coarse))
 
 
 class BaseRecipe(Recipe[Tensor]):
+    """A sample is RGB, and then the weight of each pixel's errors."""
+
     settings_class = BaseSettings
     settings: BaseSettings
     module: _Training
@@ -63,14 +79,20 @@ class BaseRecipe(Recipe[Tensor]):
         self.module = _Training(settings).to(settings.device)
         self.module.layer.to(memory_format=torch.channels_last)
         self._jury = Jury(settings.jury, settings.device)
+        self._emphasis = settings.emphasis and Emphasis(settings.emphasis, settings.device)
 
     def initialise(self) -> None:
         if self.settings.start_from:
             self.module.layer.continue_from(self.settings.start_from)
 
+    def _sample(self, path: Path, random: np.random.Generator) -> Tensor:
+        crop = random_crop(photo := read_image(path), self.settings.crop, self.settings.long_side, random)
+        picture = to_batch(crop.of(photo))
+        weights = self._emphasis.weights(path, crop) if self._emphasis else torch.ones_like(picture[:, :1])
+        return torch.cat([picture, weights], 1).to(self.settings.device)
+
     def draw(self, count: int, random: np.random.Generator) -> list[Tensor]:
-        paths, settings = self._photos.draw(count, random), self.settings
-        return list(crop_batch(paths, settings.crop, settings.long_side, random, settings.device))
+        return [self._sample(path, random) for path in self._photos.draw(count, random)]
 
     def _code(self, picture: Tensor, quality: Tensor) -> Coded:
         with torch.autocast(picture.device.type, torch.bfloat16, self.settings.bfloat16):
@@ -81,38 +103,50 @@ class BaseRecipe(Recipe[Tensor]):
             bands = self.module.layer.decoder(coded.bands, quality_weights(quality))
         return to_picture(bands, Size(picture.shape[3], picture.shape[2]))
 
+    def _guess_error(self, picture: Tensor, weights: Tensor, quality: Tensor) -> Tensor:
+        """The gate's features must tell the weights. The jury's gradient alone would take far longer to teach that."""
+        errors = []
+        for guess, maps in zip(self.module.guesses, self.module.layer.gate_features(picture, quality), strict=True):
+            wanted = F.interpolate(weights, maps.shape[2:], mode="bilinear").log()
+            errors.append((guess(maps) - wanted).square().mean((1, 2, 3)))
+        return torch.stack(errors).mean(0)
+
     def loss(self, batch: Sequence[Tensor], progress: float) -> Tensor:
-        picture, quality = torch.stack(list(batch)).contiguous(), spread_qualities(len(batch), self.settings.device)
+        (picture, weights), quality = _joined(batch), spread_qualities(len(batch), self.settings.device)
         self.module.coding.fitting.fade_at(progress)
         coded, wanted = self._code(picture, quality), _between(self.settings.rates, quality)
-        distortion = self._jury(self._decode(coded, picture, quality), picture)
+        distortion = self._jury(self._decode(coded, picture, quality), picture, weights)
         cost = balanced_cost(distortion, coded.bpp, self.module.prices(quality))
         self.module.prices.steer(quality, coded.bpp / wanted, self.settings.steering * (1 - progress))
+        if self._emphasis:
+            cost = cost + _GUESS_WEIGHT * self._guess_error(picture, weights, quality)
         return (cost + coded.surprise / wanted**_BALANCE_EXPONENT).mean()
 
     @cached_property
-    def _validation_batches(self) -> Sequence[Tensor]:
-        settings, random = self.settings, np.random.default_rng(0)
-        crops = crop_batch(self._photos.validation, settings.crop, settings.long_side, random, settings.device)
-        return crops.contiguous().split(settings.batch)
+    def _validation_batches(self) -> list[tuple[Tensor, Tensor]]:
+        random, count = np.random.default_rng(0), self.settings.batch
+        samples = [self._sample(path, random) for path in self._photos.validation]
+        return [_joined(samples[first : first + count]) for first in range(0, len(samples), count)]
 
     def validate(self) -> dict[str, float]:
         figures = defaultdict[str, list[Tensor]](list)
-        for picture in self._validation_batches:
+        for picture, weights in self._validation_batches:
             for value in _VALIDATION_QUALITIES:
                 quality = picture.new_full((len(picture),), value)
                 coded = self._code(picture, quality)
-                errors = self._jury.whole(self._decode(coded, picture, quality), picture)
+                errors = self._jury.whole(self._decode(coded, picture, quality), picture, weights)
                 figures[f"q{value} estimated bpp"].append(coded.bpp)
                 figures[f"q{value} distortion"].append(errors)
                 figures[f"q{value} lambda"].append(self.module.prices(quality))
+            if self._emphasis:
+                figures["error of the gate's guess"].append(self._guess_error(picture, weights, quality))
         return {name: torch.cat(values).mean().item() for name, values in figures.items()}
 
     @torch.no_grad()
     def export(self) -> None:
         random, layer = np.random.default_rng(self.settings.seed), self.module.layer
         for _ in range(self.settings.statistics_batches):
-            picture = torch.stack(self.draw(self.settings.batch, random)).contiguous()
+            picture, _ = _joined(self.draw(self.settings.batch, random))
             self._code(picture, spread_qualities(len(picture), self.settings.device))
         layer.coder.keep(self.module.coding.fitting.codebook(STATES))
         layer.as_stored().save(self.settings.output)
