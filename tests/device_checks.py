@@ -21,10 +21,10 @@ RECIPES = {
     "classification-head": {"crop": 64, "width": 16, "blocks": 1, "batch": 1},
     "preview": {"crop": 64, "objects": FOLDER / "objects.safetensors"},
     "picture": {**SMALL, "model": []},
-    "temporal": {**SMALL, "model": [], "frames": 3},
+    "temporal-motion": {**SMALL, "frames": 3, "synthetic_share": 1},
     "trellis-picture": toys.PICTURE,
     "post-filter": {"crop": 32, "pool": 1, "preset": "faster", "bfloat16": False},
-    "base": toys.BASE,
+    "base": {**toys.BASE, "emphasis": {"detector": "yolox-nano"}},
     "refinement": {"crop": 48, "statistics_batches": 1, "bfloat16": False},
     "base-objects-head": {"crop": 64, "width": 16, "blocks": 1, "batch": 1, "bfloat16": False},
     "machine-filter": {"crop": 48, "pool": 1, "preset": "faster", "jury": toys.JURY, "bfloat16": False},
@@ -69,7 +69,7 @@ def test_recipes(models, photos, labelled, tmp_path, device, name):
     settings = {"data": labelled if name == "mask-head" else photos, **ONCE, **RECIPES[name]}
     if name in ON_THE_BASE:
         settings["model"] = models[:2]
-    if name in ("temporal", "base-inter"):
+    if name in ("temporal-motion", "base-inter"):
         settings |= {"data": toys.write_clips(tmp_path), "photos": [photos]}
     assert vcm.train(toys.config(name), output=tmp_path / "a.safetensors", device=device, **settings).output.exists()
 

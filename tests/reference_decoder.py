@@ -166,9 +166,71 @@ def neighbour_sum(flags, kernel):
     return (np.lib.stride_tricks.sliding_window_view(np.pad(flags, 1), (3, 3)) * kernel).sum((2, 3))
 
 
-def inter_latent(weights, quality, gap, payload, latent, change, before):
-    """`before` is the previous flags, or None after an intra frame. Gives the new latent, change and flags."""
+def spread(grid, rows, columns, spacing):
+    """Bilinear, times the square of the spacing. Maps are rows x columns x 2."""
+    for count in (rows, columns):
+        place, rest = np.divmod(np.arange(count), spacing)
+        grid = (grid[place].T * (spacing - rest) + grid[place + 1].T * rest).T.swapaxes(0, 1)
+    return grid
+
+
+def motion_field(take_bits, take_grid, last):
+    (continues, *present), nodes = take_bits(5), last.shape[:2]
+    field = last * continues
+    for spacing, step in itertools.compress(((16, 1), (4, 1), (2, 2), (1, 3)), present):
+        rows, columns = ((count - 1) // spacing + 2 for count in nodes)
+        grid = np.reshape(take_grid(2 * rows * columns), (2, rows, columns)).transpose(1, 2, 0)
+        field = (field + (2 * spread(step * grid, *nodes, spacing) + spacing**2) // (2 * spacing**2)).clip(-4096, 4096)
+    return field
+
+
+def objects_motion(weights, ans, last):
+    def take(count, table):
+        return ans.batch(weights["mover.frequencies"], np.full(count, table))
+
+    return motion_field(
+        lambda count: take(count, 8) != 0, lambda count: take(count, (take(3, 8) != 0) @ [4, 2, 1]), last
+    )
+
+
+def moved_latent(weights, latent, change, field):
+    y, x = np.indices(latent.shape[:2])
+    corners = [
+        field[y // 2 + down, x // 2 + right] * ((1 + 2 * (y % 2 == down)) * (1 + 2 * (x % 2 == right)))[..., None]
+        for down, right in np.ndindex(2, 2)
+    ]
+    vectors = sum(corners) + 8 >> 4
+    whole = vectors + 64 >> 7
+
+    def at(maps, offset=0):
+        steps = whole + offset
+        return maps[(y + steps[..., 1]).clip(0, y.max()), (x + steps[..., 0]).clip(0, x.max())]
+
+    def part(values, factor):
+        return values.clip(-(2**17), 2**17) * factor >> 7
+
+    small, moved = latent >> 2, at(latent)
+    for name, unit in (("mover.across", np.array([1, 0])), ("mover.down", np.array([0, 1]))):
+        f, here, after, before = (
+            ((vectors - 128 * whole) @ unit)[..., None],
+            at(small),
+            at(small, unit),
+            at(small, -unit),
+        )
+        near, far = (part(np.where(f > 0, a, b) - here, abs(f)) for a, b in ((after, before), (before, after)))
+        hidden = conv(weights, f"{name}.enter", np.concatenate([here, after, before], 2))
+        learned = conv(weights, f"{name}.leave", np.concatenate([part(hidden, 2 * f), part(hidden, 2 * abs(f))], 2))
+        added = near + conv(weights, f"{name}.near", near) + conv(weights, f"{name}.far", far) + learned
+        moved = moved + 4 * added * (f != 0)
+    return moved.clip(-(2**21), 2**21), at(change)
+
+
+def inter_latent(weights, quality, gap, payload, latent, change, before, field):
+    """`before` is the previous flags, or None after an intra frame. Gives the new latent, change, flags and field."""
     ans, (rows, columns, _) = Ans(payload), latent.shape
+    if "mover.frequencies" in weights:
+        field = objects_motion(weights, ans, field)
+        latent, change = moved_latent(weights, latent, change, field)
     flags = np.zeros((rows // 2, columns // 2), np.int64)
     around = neighbour_sum(flags if before is None else before, [[1, 1, 1], [1, 0, 1], [1, 1, 1]])
     large = (abs(latent) >= 64).reshape(rows // 2, 2, columns // 2, -1).sum((1, 3))
@@ -191,7 +253,7 @@ def inter_latent(weights, quality, gap, payload, latent, change, before):
     residual = prior(weights, "prior", ans, rows, columns, condition, context, flags[..., None] > 0, s0 + s1 + s2)
     assert (ans.state, ans.words) == (0, [])
     new = np.where(coded, (forecast + residual).clip(-(2**21), 2**21), latent)
-    return new, new - latent, flags
+    return new, new - latent, flags, field
 
 
 def objects_grid(width, height):
@@ -213,7 +275,7 @@ def clip_latents(objects, temporal, data):
             frame, payload, offset = frame + gap, data[start : start + length], start + length + 2
             if gap == 0:
                 latent = machine_latent(objects, quality, payload, *objects_grid(width, height))
-                memory = latent, 0 * latent, None
+                memory = latent, 0 * latent, None, np.zeros((len(latent) // 2 + 1, latent.shape[1] // 2 + 1, 2), int)
             else:
                 memory = inter_latent(load_file(temporal), quality, gap, payload, *memory)
             latents[frame] = memory[0]

@@ -6,12 +6,15 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
 
+import numpy as np
 import torch
 
 from vcm.codec.blank import without_blank
 from vcm.codec.entropy.integers import UNIT
 from vcm.codec.layers.base_coder import DEFAULT_VIEW
 from vcm.codec.layers.base_frames import BaseFrames
+from vcm.codec.layers.latent_motion import find_motion, luma_of
+from vcm.codec.layers.motion import STILL
 from vcm.codec.layers.picture_frames import PictureFrames
 from vcm.codec.layers.temporal import Memory
 from vcm.codec.model import Model
@@ -99,18 +102,23 @@ class _ObjectsEncoder:
         self._network = model.network(self._layer.design.network)
         self._temporal = model.temporal_of(self._layer) if inter else None
         self.ids = self._layer.decoder_id, self._temporal.decoder_id if self._temporal else NO_DECODER
+        self._luma: np.ndarray | None = None
 
     @torch.inference_mode()
     @torch.autocast("cpu", enabled=False)
     def __call__(self, frame: Pixels, gap: int) -> bytes:
-        features = self._network.front(self._network.preprocess(frame).to(self._device))
-        latent = self._layer.analyse(features, self._network.input_size(size_of(frame)), self._quality)
-        latent = without_blank(latent, frame)
+        batch = self._network.preprocess(frame)
+        features, size = self._network.front(batch.to(self._device)), self._network.input_size(size_of(frame))
+        latent = without_blank(self._layer.analyse(features, size, self._quality), frame)
+        before, self._luma = self._luma, luma_of(batch)[0] if self._temporal and self._temporal.mover else None
         if not gap or self._temporal is None:
             payload, quantised = self._layer.compress(latent, self._quality)
             self._memory = Memory.after_intra(quantised * UNIT)
-        else:
-            payload, self._memory = self._temporal.compress(latent, self._memory, self._quality, gap)
+            return payload
+        motion = STILL
+        if before is not None and self._luma is not None:
+            motion = find_motion(self._luma, before, latent, self._memory.field)
+        payload, self._memory = self._temporal.compress(latent, self._memory, self._quality, gap, motion)
         return payload
 
 

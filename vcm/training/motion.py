@@ -44,9 +44,18 @@ class Clips(Split):
 
 
 def moving_photo(
-    path: Path, frames: int, gap: int, side: int, long_side: tuple[int, int], random: np.random.Generator
+    path: Path,
+    frames: int,
+    gap: int,
+    side: int,
+    long_side: tuple[int, int],
+    random: np.random.Generator,
+    pan: float = 0,
 ) -> Tensor:
-    """A photo under a still or panning camera, with a few soft regions that slide on their own."""
+    """A photo with a few soft regions that slide on their own.
+
+    The camera is still or slow, unless `pan` gives the most pixels that it moves a frame.
+    """
     photo = read_image(path)
     padded = side + 2 * _MARGIN
     picture = to_batch(random_crop(photo, padded, long_side, random).of(photo))
@@ -55,7 +64,8 @@ def moving_photo(
     def vector(low: float, high: float) -> Tensor:
         return torch.from_numpy(random.uniform(low, high, 2)).float()
 
-    speed = (vector(-1.5, 1.5) + (places - padded / 2) * random.uniform(-0.005, 0.005)) * (random.random() < 0.3)
+    speed = vector(-1.5, 1.5) + (places - padded / 2) * random.uniform(-0.005, 0.005)
+    speed *= random.random() * pan / 1.5 if pan else random.random() < 0.3
     for _ in range(random.integers(4)):
         distance = ((places - vector(0, padded)) / vector(side / 10, side / 3)).norm(dim=2, keepdim=True)
         speed = speed + (4 - 3 * distance).clamp(0, 1) * vector(-2.5, 2.5) * random.random()

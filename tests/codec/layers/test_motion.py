@@ -1,5 +1,7 @@
 """Motion: its arithmetic, its coding and its search."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -50,9 +52,10 @@ def test_motion_survives_coding(seed, continues, spacings, width, height):
     shapes = {one: (2, *(tents(count, one).shape[1] for count in nodes)) for one in GRID_STEPS if one in spacings}
     motion = Motion(continues, {one: random.laplace(0, 3, shape).round() for one, shape in shapes.items()})
     coder, writer, before = MagnitudeCoder(CodebookFitting().codebook(8)), IntervalWriter(), np.ones((2, *nodes))
-    motion.write(writer, coder)
+    motion.write(writer.put_bits, partial(coder.write_integers, writer))
     reader = IntervalReader(writer.finish())
-    assert (Motion.read(reader, coder, nodes).field(before) == motion.field(before)).all()
+    read = Motion.read(reader.take_bits, partial(coder.read_integers, reader), nodes)
+    assert (read.field(before) == motion.field(before)).all()
     reader.finish()
 
 

@@ -1,6 +1,7 @@
 """A clip's base, frame by frame, under NumPy alone. An intra frame is an image's base, and the others move the last."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -73,7 +74,7 @@ class BaseFrames:
         assert self._inter is not None
         source, writer = self._source(frame), IntervalWriter()
         motion = search(source.lows[0][0, 0] * UNIT, self.reference.levels[0].low[0, 0], self.field)
-        motion.write(writer, self._inter.magnitudes)
+        motion.write(writer.put_bits, partial(self._inter.magnitudes.write_integers, writer))
         forecast, coefficients = self._forecast(motion), Coefficients(source.lows[-1], source.details)
         gates = self._gates if regions is None else steered(self._gates, regions, self.latent.halvings)
         reference, wanted = self._inter.write(writer, forecast, coefficients, self._quality, gates)
@@ -97,7 +98,8 @@ class BaseFrames:
         if self._inter is None:
             raise StreamError("the base has an inter frame, but names no decoder for one")
         reader = IntervalReader(payload)
-        forecast = self._forecast(Motion.read(reader, self._inter.magnitudes, self.field.shape[1:]))
+        take_grid = partial(self._inter.magnitudes.read_integers, reader)
+        forecast = self._forecast(Motion.read(reader.take_bits, take_grid, self.field.shape[1:]))
         self._keep(self._inter.read(reader, forecast, self._quality))
         reader.finish()
         return self.latent

@@ -4,14 +4,13 @@ Vectors point from a place to where its content was, in 1/16ths of a pixel of th
 2 x rows x columns, x first. All of it is integer arithmetic.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from vcm.codec.entropy.ans import IntervalReader, IntervalWriter
-from vcm.codec.entropy.magnitudes import MagnitudeCoder
 from vcm.codec.layers.wavelet import level_shape
 from vcm.core.types import Size
 
@@ -75,18 +74,23 @@ class Motion(NamedTuple):
             field = added(field, grid, spacing)
         return field
 
-    def write(self, writer: IntervalWriter, coder: MagnitudeCoder) -> None:
-        writer.put_bits(np.array([self.continues, *(spacing in self.grids for spacing in GRID_STEPS)]))
+    def write(self, put_bits: Callable[[np.ndarray], None], put_grid: Callable[[np.ndarray], None]) -> None:
+        put_bits(np.array([self.continues, *(spacing in self.grids for spacing in GRID_STEPS)]))
         for grid in self.grids.values():
-            coder.write_integers(writer, grid.astype(np.intp).ravel())
+            put_grid(grid.astype(np.intp).ravel())
 
     @classmethod
-    def read(cls, reader: IntervalReader, coder: MagnitudeCoder, nodes: tuple[int, ...]) -> "Motion":
-        (continues, *present), grids = reader.take_bits(1 + len(GRID_STEPS)), {}
+    def read(
+        cls, take_bits: Callable[[int], np.ndarray], take_grid: Callable[[int], np.ndarray], nodes: tuple[int, ...]
+    ) -> "Motion":
+        (continues, *present), grids = take_bits(1 + len(GRID_STEPS)), {}
         for spacing in (spacing for spacing, flag in zip(GRID_STEPS, present, strict=True) if flag):
             shape = (2, *(tents(count, spacing).shape[1] for count in nodes))
-            grids[spacing] = coder.read_integers(reader, int(np.prod(shape))).reshape(shape)
+            grids[spacing] = take_grid(int(np.prod(shape))).reshape(shape)
         return cls(bool(continues), grids)
+
+
+STILL = Motion(False, {})
 
 
 def _along_rows(planes: np.ndarray, shifts: np.ndarray, first: int, filters: np.ndarray) -> np.ndarray:

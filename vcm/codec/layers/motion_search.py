@@ -13,6 +13,7 @@ _FIRST_BITS, _ZERO_BITS, _GRID_BITS = 7.0, 0.05, 12.0
 _PRICE = 1.8 * UNIT**2
 """Of a bit. It is well above the quantiser's, since much of what motion mends would not have been coded."""
 _STIFFNESS = 0.02 * UNIT**2 / PHASES**2
+_FAINT_TEXTURE = 200 * _STIFFNESS
 _SWEEPS = 4
 _ROUGH_TRUST = 0.05
 _NEIGHBOURLINESS, _DAMPING = 0.3, 0.85
@@ -102,11 +103,15 @@ def _cheapest(wanted: np.ndarray, curvature: np.ndarray, last_field: np.ndarray)
     return Motion(continues, tried[continues][0])
 
 
-def search(now: np.ndarray, before: np.ndarray, last_field: np.ndarray) -> Motion:
+def search(now: np.ndarray, before: np.ndarray, last_field: np.ndarray, stakes: np.ndarray | None = None) -> Motion:
+    """`stakes` are the bits that each node loses for a squared unit of error, where no picture is coded."""
     pairs = [(now, before)]
     for _ in range(max(_ROUGH_ROUNDS)):
         pairs.append((_halved(pairs[-1][0]), _halved(pairs[-1][1])))
     rough, curvature = _flow(pairs, _blurred(last_field), _ROUGH_ROUNDS)
     # The last round starts from a simple field, or the errors of the rough ones would be coded as motion.
     simple = _cheapest(rough, curvature * _ROUGH_TRUST, last_field).field(last_field)
-    return _cheapest(*_flow(pairs, simple, _FINE_ROUNDS), last_field)
+    wanted, curvature = _flow(pairs, simple, _FINE_ROUNDS)
+    if stakes is not None:
+        curvature *= 2 * _PRICE * stakes / (curvature[0] + curvature[2] + _FAINT_TEXTURE)
+    return _cheapest(wanted, curvature, last_field)

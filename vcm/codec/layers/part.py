@@ -71,10 +71,11 @@ class Part(nn.Module, Generic[Design]):
         freeze(twin)
         return twin.to(self.device)
 
-    def continue_from(self, path: PathLike) -> None:
-        """Take the weights of a stored part of the same sizes."""
+    def continue_from(self, path: PathLike, fresh: str | None = None) -> None:
+        """Take the weights of a stored part of the same sizes. It may lack those whose names start with `fresh`."""
+        kept = {name: value for name, value in self.state_dict().items() if fresh and name.startswith(fresh)}
         try:
-            self.load_state_dict(self.load(path).state_dict())
+            self.load_state_dict(kept | self.load(path).state_dict())
         except RuntimeError as error:
             raise VcmError(f"{path}: its sizes differ from those in the config") from error
 

@@ -1,9 +1,9 @@
 """Inter coding of the objects layer: each latent is coded given the decoded one before it.
 
-    previous latent, its last change -> prediction, scales, context
+    previous latent, its last change -> moved, if the design has motion -> prediction, scales, context
     latent - prediction -> for each 2x2 cell, skip or code -> the four-pass prior -> bytes
 
-A skipped cell keeps its previous values exactly. The encoder compares with what the decoder has, and not with the
+A skipped cell keeps its moved values exactly. The encoder compares with what the decoder has, and not with the
 previous frame's true latent, so the latent's error stays bounded over a period.
 """
 
@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import torch
-from pydantic import PositiveInt
+from pydantic import NonNegativeInt, PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
 
@@ -21,12 +21,13 @@ from vcm.codec.entropy.fixed_point import FixedPointConv, check_exact_arithmetic
 from vcm.codec.entropy.integers import UNIT, compand
 from vcm.codec.entropy.prior import Guide, IntegerPrior, Prior, shrink
 from vcm.codec.layers.blocks import zeroed
+from vcm.codec.layers.latent_motion import LATENT_LIMIT, LatentMover
+from vcm.codec.layers.motion import STILL, Motion
 from vcm.codec.layers.part import Part
 from vcm.codec.layers.quality import quality_weights
 from vcm.codec.stream.container import QUALITY_COUNT
 from vcm.core.options import Settings
 
-LATENT_LIMIT = 2**21
 CONDITIONS = QUALITY_COUNT + 2
 
 _CELL_BITS = 8.0
@@ -41,6 +42,8 @@ class TemporalDesign(Settings):
     channels: PositiveInt
     width: PositiveInt
     prior_width: PositiveInt
+    motion_width: NonNegativeInt = 0
+    """With 0, no motion is sent."""
 
 
 class Memory(NamedTuple):
@@ -50,10 +53,13 @@ class Memory(NamedTuple):
     change: Tensor
     coded: Tensor | None
     """Ones at the cells that the last frame coded, or None if it was intra."""
+    field: Tensor
+    """The last frame's motion."""
 
     @classmethod
     def after_intra(cls, latent: Tensor) -> "Memory":
-        return cls(latent, torch.zeros_like(latent), None)
+        nodes = (side // 2 + 1 for side in latent.shape[2:])
+        return cls(latent, torch.zeros_like(latent), None, latent.new_zeros(len(latent), 2, *nodes))
 
 
 class _Forecast(NamedTuple):
@@ -115,7 +121,18 @@ def _condition(quality: float | Tensor, gap: int | Tensor, memory: Memory) -> Te
 
 def _updated(memory: Memory, decoded: Tensor, coded: Tensor) -> Memory:
     latent = torch.where(_at_positions(coded) > 0, decoded.clamp(-LATENT_LIMIT, LATENT_LIMIT), memory.latent)
-    return Memory(latent, latent - memory.latent, coded)
+    return Memory(latent, latent - memory.latent, coded, memory.field)
+
+
+def _moved(mover: LatentMover | None, memory: Memory, field: Tensor) -> Memory:
+    if mover is None or not field.any():
+        return memory._replace(field=field)
+    latent, change = mover(memory.latent, memory.change, field)
+    return Memory(latent, change, memory.coded, field)
+
+
+def field_after(motion: Motion, last_field: Tensor) -> Tensor:
+    return torch.from_numpy(motion.field(last_field[0].double().numpy())).float()[None]
 
 
 class TemporalLayer(Part[TemporalDesign]):
@@ -131,6 +148,7 @@ class TemporalLayer(Part[TemporalDesign]):
         self.predictor = _Predictor(design.channels, design.width)
         self.prior = Prior(design.channels, design.prior_width, CONDITIONS, design.width + 1, context_kernel=2)
         self.register_buffer("flag_frequencies", torch.from_numpy(skip_flags.fit_frequencies()))
+        self.mover = LatentMover(design.channels, design.motion_width) if design.motion_width else None
 
     @property
     def depends_on(self) -> str | None:
@@ -148,6 +166,10 @@ class TemporalLayer(Part[TemporalDesign]):
     def _integer_predictor(self) -> _Predictor:
         return exact_copy(self.predictor)
 
+    @cached_property
+    def _integer_mover(self) -> LatentMover | None:
+        return self.mover and exact_copy(self.mover)
+
     @torch.no_grad()
     def _worth_coding(self, latent: Tensor, memory: Memory, forecast: _Forecast, unit: int) -> Tensor:
         """The cells where coding should cost less, in error plus bits, than the error of skipping.
@@ -160,12 +182,13 @@ class TemporalLayer(Part[TemporalDesign]):
         return (4 * F.avg_pool2d(skipping.sub_(coding).sum(1, keepdim=True), 2) > price * _CELL_BITS).float()
 
     def forward(
-        self, latent: Tensor, memory: Memory, quality: Tensor, gap: Tensor, forced: Tensor | None = None
+        self, latent: Tensor, memory: Memory, quality: Tensor, gap: Tensor, field: Tensor, forced: Tensor | None = None
     ) -> tuple[Memory, Tensor]:
-        """Estimate coding differentiably: the new memory, and each sample's bits without the flags.
+        """Estimate coding differentiably: the new memory, and each sample's bits without the flags and the motion.
 
         Cells where `forced` is one are coded whatever they cost.
         """
+        memory = _moved(self.mover, memory, field)
         forecast = self.predictor(memory, _condition(quality, gap, memory))
         coded = self._worth_coding(latent, memory, forecast, 1)
         coded = coded if forced is None else coded.maximum(forced)
@@ -174,9 +197,14 @@ class TemporalLayer(Part[TemporalDesign]):
         residual, bits = self.prior(latent - forecast.latent, forecast.condition, context, rounding, "real", guide)
         return _updated(memory, forecast.latent + residual, coded), bits
 
-    def write(self, writer: SymbolWriter, latent: Tensor, memory: Memory, quality: float, gap: int) -> Memory:
+    def write(
+        self, writer: SymbolWriter, latent: Tensor, memory: Memory, quality: float, gap: int, motion: Motion = STILL
+    ) -> Memory:
         """Code a latent that is in quantiser steps."""
         check_exact_arithmetic()
+        if mover := self._integer_mover:
+            mover.write(writer, motion)
+            memory = _moved(mover, memory, field_after(motion, memory.field))
         latent, forecast = latent.cpu(), self._integer_predictor(memory, _condition(quality, gap, memory))
         coded = self._worth_coding(latent, memory, forecast, UNIT)
         skip_flags.write_flags(writer, self.flag_tables, coded, memory.latent, memory.coded)
@@ -187,15 +215,19 @@ class TemporalLayer(Part[TemporalDesign]):
         residual = self.integer_prior.encode(writer, target, forecast.condition, context, rounding, guide)
         return _updated(memory, forecast.latent + residual, coded)
 
-    def compress(self, latent: Tensor, memory: Memory, quality: float, gap: int) -> tuple[bytes, Memory]:
+    def compress(
+        self, latent: Tensor, memory: Memory, quality: float, gap: int, motion: Motion = STILL
+    ) -> tuple[bytes, Memory]:
         writer = SymbolWriter()
-        memory = self.write(writer, latent, memory, quality, gap)
+        memory = self.write(writer, latent, memory, quality, gap, motion)
         return writer.finish(), memory
 
     def decompress(self, payload: bytes, memory: Memory, quality: float, gap: int) -> Memory:
         check_exact_arithmetic()
-        reader, decoded = SymbolReader(payload), memory.latent
-        coded = skip_flags.read_flags(reader, self.flag_tables, memory.latent, memory.coded)
+        reader = SymbolReader(payload)
+        if mover := self._integer_mover:
+            memory = _moved(mover, memory, field_after(mover.read(reader, memory.field.shape[2:]), memory.field))
+        decoded, coded = memory.latent, skip_flags.read_flags(reader, self.flag_tables, memory.latent, memory.coded)
         if coded.any():
             forecast = self._integer_predictor(memory, _condition(quality, gap, memory))
             height, width = decoded.shape[2:]

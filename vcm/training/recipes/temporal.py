@@ -7,15 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor
 
 from vcm.codec.entropy import skip_flags
 from vcm.codec.entropy.coder import SymbolWriter
 from vcm.codec.entropy.integers import UNIT
-from vcm.codec.layers.temporal import Memory, TemporalDesign, TemporalLayer
+from vcm.codec.layers.latent_motion import STRIDE, find_motion, luma_of
+from vcm.codec.layers.motion import STILL, Motion
+from vcm.codec.layers.temporal import Memory, TemporalDesign, TemporalLayer, field_after
 from vcm.codec.model import Model
 from vcm.codec.stream.container import QUALITY_COUNT, stored_quality
+from vcm.core.errors import VcmError
 from vcm.core.tensors import join_features
 from vcm.core.types import Features, Size
 from vcm.training.calibration import calibrate
@@ -31,8 +34,12 @@ class TemporalSettings(TrainingSettings):
     photos: list[Source] = []
     """Set in synthetic motion. `data` holds the real clips."""
     synthetic_share: float = Field(0.3, ge=0, le=1)
+    synthetic_pan: NonNegativeFloat = 0
+    """The most pixels a frame that the camera moves over those photos. With 0 it is still or slow."""
     model: list[Path] = []
     width: PositiveInt = 96
+    motion_width: NonNegativeInt = 0
+    """Of the learned part of moving a latent. With 0, no motion is sent."""
     frames: int = Field(6, ge=2)
     crop: int = Field(224, ge=32, multiple_of=32)
     long_side: tuple[PositiveInt, PositiveInt] = (360, 460)
@@ -52,6 +59,9 @@ class Run(NamedTuple):
     last_features: Features
     quality: float
     gap: int
+    motions: list[Motion]
+    fields: Tensor
+    """Both have one for each inter frame."""
 
 
 class TemporalRecipe(Recipe[Run]):
@@ -72,13 +82,16 @@ class TemporalRecipe(Recipe[Run]):
             channels=sizes.channels,
             width=settings.width,
             prior_width=sizes.prior_width,
+            motion_width=settings.motion_width,
         )
+        if settings.motion_width and sizes.stride != STRIDE:
+            raise VcmError(f"motion_width needs an objects layer of stride {STRIDE}, not {sizes.stride}")
         self.module = TemporalLayer(design).to(settings.device)
 
     @torch.no_grad()
     def initialise(self) -> None:
         if self.settings.start_from:
-            self.module.continue_from(self.settings.start_from)
+            self.module.continue_from(self.settings.start_from, fresh="mover.")
         else:  # A change between frames is structured much as a latent is, so begin from the intra prior.
             prior, intra = self.module.prior, self._objects.prior.state_dict()
             prior.start.weight[:, :QUALITY_COUNT] = intra.pop("start.weight")
@@ -92,14 +105,23 @@ class TemporalRecipe(Recipe[Run]):
     def _run(self, path: Path | None, quality: float, gap: int, random: np.random.Generator) -> Run:
         layout = (self.settings.frames, gap, self.settings.crop, self.settings.long_side, random)
         if path is None and self._photos and random.random() < self.settings.synthetic_share:
-            frames = moving_photo(self._photos.draw(1, random)[0], *layout)
+            frames = moving_photo(self._photos.draw(1, random)[0], *layout, self.settings.synthetic_pan)
         else:
             frames = self._clips.run(path or self._clips.draw(1, random)[0], *layout)
         noise = torch.from_numpy(random.standard_normal(frames.shape, np.float32)) * random.uniform(0, _MAX_NOISE)
-        features = self._network.front(self._network.normalise((frames + noise).clamp(0, 255).to(self.settings.device)))
+        batch = self._network.normalise((frames + noise).clamp(0, 255))
+        features = self._network.front(batch.to(self.settings.device))
         latents = self._objects.analyse(features, self._size, quality)
         last = {name: x[-1:].clone() for name, x in features.items()}
-        return Run(latents, *self._objects.estimate(latents[:1], quality, rounding="real"), last, quality, gap)
+        intra = self._objects.estimate(latents[:1], quality, rounding="real")
+        return Run(latents, *intra, last, quality, gap, *self._motions(luma_of(batch), latents.cpu()))
+
+    def _motions(self, lumas: np.ndarray, latents: Tensor) -> tuple[list[Motion], Tensor]:
+        motions, fields = [], [Memory.after_intra(latents[:1]).field]
+        for before, now, latent in zip(lumas, lumas[1:], latents[1:].split(1), strict=False):
+            motions.append(find_motion(now, before, latent, fields[-1]) if self.module.mover else STILL)
+            fields.append(field_after(motions[-1], fields[-1]))
+        return motions, torch.cat(fields[1:]).to(self.settings.device)
 
     def draw(self, count: int, random: np.random.Generator) -> list[Run]:
         qualities = [stored_quality(quality) for quality in random.uniform(0.5, 6.2, count).clip(1, QUALITY_COUNT)]
@@ -114,10 +136,14 @@ class TemporalRecipe(Recipe[Run]):
         """Each run's mean bits and squared error an inter frame, and its last latent."""
         quality, gap = torch.tensor([[run.quality, run.gap] for run in batch], device=self.settings.device).T
         memory, costs = Memory.after_intra(torch.cat([run.intra for run in batch])), []
-        for latent in torch.stack([run.latents[1:] for run in batch], 1):
+        latents, fields = (
+            torch.stack([run.latents[1:] for run in batch], 1),
+            torch.stack([run.fields for run in batch], 1),
+        )
+        for latent, field in zip(latents, fields, strict=True):
             forced = (torch.rand_like(latent[:, :1, ::2, ::2]) < forced_share).float()
-            memory = Memory(memory.latent.detach(), memory.change.detach(), memory.coded)
-            memory, bits = self.module(latent, memory, quality, gap, forced)
+            memory = memory._replace(latent=memory.latent.detach(), change=memory.change.detach())
+            memory, bits = self.module(latent, memory, quality, gap, field, forced)
             costs.append(torch.stack([bits, (memory.latent - latent).square().sum((1, 2, 3))]))
         bits, error = torch.stack(costs).mean(0)
         return bits, error, memory.latent
@@ -156,8 +182,8 @@ class TemporalRecipe(Recipe[Run]):
             for _ in range(self.settings.statistics_crops):
                 (run,), writer = self.draw(1, random), SymbolWriter()
                 memory = Memory.after_intra(self._objects.compress(run.latents[:1], run.quality)[1] * UNIT)
-                for latent in run.latents[1:].split(1):
-                    memory = layer.write(writer, latent, memory, run.quality, run.gap)
+                for latent, motion in zip(run.latents[1:].split(1), run.motions, strict=True):
+                    memory = layer.write(writer, latent, memory, run.quality, run.gap, motion)
                 for tables, symbols, indices in writer.batches:
                     if tables is layer.flag_tables:
                         np.add.at(flag_counts, (indices, -symbols), 1)

@@ -1,0 +1,75 @@
+"""Motion for the objects layer."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import latent_digests
+import reference_decoder
+import toys
+import vcm
+from support import photo
+from vcm.codec.entropy.coder import SymbolReader, SymbolWriter
+from vcm.codec.entropy.fixed_point import exact_copy
+from vcm.codec.layers.latent_motion import POSITION, LatentMover
+from vcm.codec.layers.motion import GRID_STEPS, Motion, tents
+from vcm.weights import FOLDER
+
+
+def panning(count, speed):
+    wide = photo("motorcycle_left.png", 640)[100:228]
+    return [np.ascontiguousarray(wide[:, speed * number :][:, :416]) for number in range(count)]
+
+
+@pytest.fixture(scope="module")
+def mover():
+    torch.manual_seed(0)
+    mover = LatentMover(4, 8)
+    for weight in mover.parameters():
+        weight.data.normal_(0, 0.1)
+    return exact_copy(mover)
+
+
+@pytest.fixture(scope="module")
+def toy(toy_clips, photos, tmp_path_factory):
+    sizes = {"crop": 64, "frames": 3, "statistics_crops": 2, "steps": 4, "batch": 2, "reuse": 1, "synthetic_share": 1}
+    return toys.train("temporal-motion", toy_clips, tmp_path_factory, sizes, photos=[photos], progress=False).output
+
+
+@given(st.integers(-3, 3), st.integers(-3, 3))
+def test_whole_positions_move_exactly(mover, x, y):
+    latent = torch.randint(-5000, 5000, (1, 4, 10, 12), generator=torch.Generator().manual_seed(0)).float()
+    field = POSITION * torch.tensor([x, y]).float().view(1, 2, 1, 1).expand(1, 2, 6, 7)
+    for moved, start in zip(mover(latent, -latent, field), (latent, -latent), strict=True):
+        assert torch.equal(moved[..., 3:-3, 3:-3], start.roll((-y, -x), (2, 3))[..., 3:-3, 3:-3])
+
+
+@given(st.integers(0, 2**32), st.booleans(), st.sets(st.sampled_from(list(GRID_STEPS))), st.sampled_from([0.2, 3, 300]))
+def test_motion_survives_coding(mover, seed, continues, spacings, spread):
+    random, nodes, writer = np.random.default_rng(seed), (5, 14), SymbolWriter()
+    shapes = {one: (2, *(tents(count, one).shape[1] for count in nodes)) for one in GRID_STEPS if one in spacings}
+    motion = Motion(continues, {one: random.laplace(0, spread, shape).round() for one, shape in shapes.items()})
+    mover.write(writer, motion)
+    reader, before = SymbolReader(writer.finish()), np.ones((2, *nodes))
+    assert (mover.read(reader, nodes).field(before) == motion.field(before)).all()
+    reader.finish()
+
+
+def test_motion_saves_bits_under_a_moving_camera(toy):
+    with_motion, without = (
+        b"".join(vcm.encode_clip(panning(5, 16), "detection", quality=4, model=vcm.Model(path)))
+        for path in (toy, FOLDER / "temporal.safetensors")
+    )
+    assert len(with_motion) < 0.75 * len(without)
+
+
+def test_a_decoder_written_from_the_specification_agrees(toy):
+    model = vcm.Model(toy)
+    data = b"".join(vcm.encode_clip(panning(4, 7), "detection", quality=4, model=model))
+    reference = reference_decoder.clip_latents(FOLDER / "objects.safetensors", toy, data)
+    ours = latent_digests.clip_latents(model, data)
+    assert list(reference) == [1, 2, 3, 4]
+    for frame, latent in reference.items():
+        assert (ours[str(frame)][0].permute(1, 2, 0).numpy() == latent).all(), frame
