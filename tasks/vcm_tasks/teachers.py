@@ -11,6 +11,7 @@ from torch.nn import functional as F
 from torch.nn.utils import fuse_conv_bn_eval
 
 from vcm.core.errors import VcmError
+from vcm.core.precision import emulates_bfloat16
 from vcm.core.teachers import Teacher
 from vcm.core.tensors import freeze
 from vcm.core.types import Features
@@ -30,6 +31,10 @@ def _fold_norms_of_resnet(model: nn.Module) -> None:
                 setattr(parent, norm_name, nn.Identity())
 
 
+def _quickest(precision: Precision) -> Precision:
+    return "float32" if emulates_bfloat16("cuda" if torch.cuda.is_available() else "cpu") else precision
+
+
 class Stages(Teacher):
     """`stages:NAME` matches the outputs of a timm model's first `count` stages after its stem."""
 
@@ -39,8 +44,8 @@ class Stages(Teacher):
         if name.startswith("resnet"):
             _fold_norms_of_resnet(model.eval())
         freeze(model)
-        store_in(precision, model)
-        self.module, self._precision = model, precision
+        self.module, self._precision = model, _quickest(precision)
+        store_in(self._precision, model)
         self._normalisation = model.pretrained_cfg["mean"], model.pretrained_cfg["std"]
 
     def features(self, rgb: Tensor) -> Features:
@@ -61,9 +66,9 @@ class Tokens(Teacher):
         options: dict[str, Any] = {"use_kernels": False, "attn_implementation": "eager"}
         model: Any = from_hub(f"tokens:{name}", lambda: Dinov2Model.from_pretrained(name, **options), name)
         self._embed, self._blocks, self._patch = model.embeddings, model.encoder.layer[:blocks], model.config.patch_size
-        self.module, self._precision = nn.ModuleList([self._embed, self._blocks]), precision
+        self.module, self._precision = nn.ModuleList([self._embed, self._blocks]), _quickest(precision)
         freeze(self.module)
-        store_in(precision, self._blocks)
+        store_in(self._precision, self._blocks)
 
     def features(self, rgb: Tensor) -> Features:
         rows, columns = (side // 16 for side in rgb.shape[2:])

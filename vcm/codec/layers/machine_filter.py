@@ -1,6 +1,5 @@
 """The machine decoder, trained for VVC's pictures. It gives the anchor what it gives the base."""
 
-import torch
 from torch import Tensor
 
 from vcm.codec.layers import wavelet
@@ -10,6 +9,7 @@ from vcm.codec.layers.post_filter import VvcFilter
 from vcm.codec.layers.quality import quality_weights
 from vcm.codec.stream.container import QUALITY_COUNT
 from vcm.core.options import Settings
+from vcm.core.precision import quick_precision
 from vcm.core.types import Size
 
 LOWEST_QP, HIGHEST_QP = 27, 52
@@ -31,6 +31,6 @@ class MachineFilter(VvcFilter[MachineFilterDesign]):
     def forward(self, picture: Tensor, qp: Tensor, bfloat16: bool = False) -> Tensor:
         coarseness = ((qp.to(picture) - LOWEST_QP) / (HIGHEST_QP - LOWEST_QP)).clamp(0, 1)
         bands = wavelet.Bands(*wavelet.analyse(wavelet.to_opponent_colours(picture - wavelet.GREY)))
-        with torch.autocast(picture.device.type, torch.bfloat16, bfloat16):
+        with quick_precision(picture.device, bfloat16):
             bands = self.decoder(bands, quality_weights(QUALITY_COUNT - coarseness * (QUALITY_COUNT - 1)))
         return to_picture(bands, Size(picture.shape[3], picture.shape[2]))

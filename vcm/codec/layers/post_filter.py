@@ -12,6 +12,7 @@ from vcm.codec.layers.tiles import Tile
 from vcm.codec.layers.unet import UNet, UNetSizes
 from vcm.codec.stream.container import QUALITY_COUNT
 from vcm.core.options import Settings
+from vcm.core.precision import quick_precision
 from vcm.core.tensors import from_batch, to_batch
 from vcm.core.types import Pixels
 
@@ -47,6 +48,6 @@ class PostFilter(VvcFilter[PostFilterDesign]):
         unit = (torch.exp2((qp - 7) / 3) + _CHROMA_ERROR**2).sqrt().view(-1, 1, 1, 1)
         condition = quality_weights(1 + (HIGHEST_QP - qp) * (QUALITY_COUNT - 1) / (HIGHEST_QP - LOWEST_QP))
         picture = wavelet.to_opponent_colours(picture - wavelet.GREY).div_(unit)
-        with torch.autocast(picture.device.type, torch.bfloat16, bfloat16):
+        with quick_precision(picture.device, bfloat16):
             picture = self.network(picture, condition, window)
         return wavelet.to_rgb(picture).mul_(unit).add_(wavelet.GREY)

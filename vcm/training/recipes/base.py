@@ -16,6 +16,7 @@ from vcm.codec.layers.base_coder import STATES
 from vcm.codec.layers.quality import quality_weights, spread_qualities
 from vcm.codec.stream.container import QUALITY_COUNT
 from vcm.core.losses import balanced_cost
+from vcm.core.precision import quick_precision
 from vcm.core.tensors import to_batch
 from vcm.core.types import Size
 from vcm.data.images import read_image
@@ -95,11 +96,11 @@ class BaseRecipe(Recipe[Tensor]):
         return [self._sample(path, random) for path in self._photos.draw(count, random)]
 
     def _code(self, picture: Tensor, quality: Tensor) -> Coded:
-        with torch.autocast(picture.device.type, torch.bfloat16, self.settings.bfloat16):
+        with quick_precision(picture.device, self.settings.bfloat16):
             return self.module.coding(self.module.layer, picture, quality, self.module.coding.fitting.codebook(STATES))
 
     def _decode(self, coded: Coded, picture: Tensor, quality: Tensor) -> Tensor:
-        with torch.autocast(picture.device.type, torch.bfloat16, self.settings.bfloat16):
+        with quick_precision(picture.device, self.settings.bfloat16):
             bands = self.module.layer.decoder(coded.bands, quality_weights(quality))
         return to_picture(bands, Size(picture.shape[3], picture.shape[2]))
 

@@ -16,6 +16,7 @@ from vcm.codec.layers.base_head import BaseHead, BaseHeadDesign, Framing, aligne
 from vcm.codec.model import Model
 from vcm.codec.stream.container import QUALITY_COUNT
 from vcm.core.losses import feature_error
+from vcm.core.precision import quick_precision
 from vcm.core.registry import WHOLE_IMAGE_TASKS
 from vcm.core.tensors import join_features, to_batch
 from vcm.core.types import Features, Size
@@ -70,7 +71,7 @@ class BaseHeadRecipe(Recipe[BaseHeadSample]):
         self.module.standardise([sample.features for sample in samples], self._size)
 
     def _computing(self) -> torch.autocast:
-        return torch.autocast(self.module.device.type, torch.bfloat16, self.settings.bfloat16)
+        return quick_precision(self.module.device, self.settings.bfloat16)
 
     def _sample(self, path: Path, random: np.random.Generator) -> BaseHeadSample:
         photo, scale = read_image(path), math.exp(random.uniform(*np.log(self.settings.scales)))

@@ -18,10 +18,10 @@ from vcm.codec.layers.guides import guides_of
 from vcm.codec.layers.likelihood import Likelihood
 from vcm.codec.layers.pyramid_walk import Aim
 from vcm.codec.layers.refinement import Refinement, RefinementDesign
-from vcm.codec.layers.trellis_picture import STATES, TrellisPicture, aims_at, analyse, step_size
+from vcm.codec.layers.trellis_picture import STATES, aims_at, analyse, step_size
 from vcm.codec.model import Model
 from vcm.codec.stream.container import QUALITY_COUNT, stored_quality
-from vcm.core.errors import VcmError
+from vcm.core.precision import quick_precision
 from vcm.core.tensors import from_batch, to_batch
 from vcm.core.types import Pixels
 from vcm.data.images import size_of
@@ -65,9 +65,7 @@ class RefinementRecipe(Recipe[Refinable]):
     def __init__(self, settings: RefinementSettings) -> None:
         self.settings, model = settings, Model(settings.model, device=settings.device)
         self._photos, self._base = DetailedCrops(settings.data, settings.validation_images), model.need_base()
-        if not isinstance(model.picture, TrellisPicture):
-            raise VcmError("a refinement needs a model whose picture layer is a trellis picture")
-        self._picture = model.picture
+        self._picture = model.trellis_picture
         ids = {"base": self._base.coder_id, "picture": self._picture.decoder_id.hex()}
         self.module = _Training(RefinementDesign(**ids, widths=settings.widths)).to(settings.device)
 
@@ -107,7 +105,7 @@ class RefinementRecipe(Recipe[Refinable]):
         guides = guides_of(
             correctors, [Passes()], lambda level: batched([one.level(level) for one in sources], device), False
         )
-        with torch.autocast(picture.device.type, torch.bfloat16, self.settings.bfloat16):
+        with quick_precision(picture.device, self.settings.bfloat16):
             self._picture.coder(quantise, pyramid, aims_at(pyramid), quality, guides)
         # Weighted so that a percent saved counts about the same at every quality.
         balance = (step_size(quality) / step_size(3.5).item()).flatten()

@@ -27,6 +27,7 @@ from vcm.codec.layers.trellis_picture import (
     step_size,
 )
 from vcm.codec.layers.unet import UNetSizes
+from vcm.core.precision import quick_precision
 from vcm.core.tensors import to_batch
 from vcm.core.types import Pixels, Size
 from vcm.training.codebook_fitting import CodebookFitting
@@ -42,7 +43,7 @@ class TrellisPictureSettings(TrainingSettings):
     crop: int = Field(192, ge=16)
     weight_decay: NonNegativeFloat = 0.1
     bfloat16: bool = False
-    """Nearly twice as quick on processors that have the type, and far slower on the others."""
+    """Nearly twice as quick on processors that have the type. Others stay with float32."""
     statistics_batches: PositiveInt = 300
     """For fitting the codebook to the final weights."""
 
@@ -83,7 +84,7 @@ class TrellisPictureRecipe(Recipe[Pixels]):
             costs.append(self.module.likelihood.of_pass(residual, forecast))
             return self.module.fitting.quantise(codebook, residual, forecast)[0]
 
-        with torch.autocast(picture.device.type, torch.bfloat16, self.settings.bfloat16):
+        with quick_precision(picture.device, self.settings.bfloat16):
             finest = layer.coder(quantise, pyramid, aims_at(pyramid), quality)[0]
             decoded = layer.reconstruct(finest, rotation, pyramid.size, quality)
         error = ((decoded - picture) / step_size(quality)).square().sum((1, 2, 3))
