@@ -37,7 +37,7 @@ from vcm.core.types import Features, Pixels
 from vcm.data.images import size_of
 
 PictureCodec = Literal["learned", "alone", "vvc"]
-"""`learned` is a refinement of the base if the model has one, and `alone` never is."""
+"""`learned` is a refinement of the base if the model has one, and `alone` is a trellis picture with no base."""
 
 
 class Attention(NamedTuple):
@@ -140,7 +140,7 @@ class ImageEncoder:
             return [
                 Layer(Kind.PICTURE_VVC, quality, post_filter.decoder_id if post_filter else VVC_DECODER_ID, payload)
             ]
-        layer = self._model.picture
+        layer = self._model.trellis_picture if codec == "alone" else self._model.picture
         if isinstance(layer, TrellisPicture):
             return self._trellis_layers(layer, quality, under if codec == "learned" else None)
         picture = to_batch(self._image).contiguous().to(self._model.device)

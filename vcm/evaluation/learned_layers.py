@@ -84,7 +84,9 @@ class FullPicture(Way):
         if self._codec == "vvc":
             parts = _described(objects=model.objects, post_filter=model.post_filter)
             return identity | VvencEncoder().versions() | parts
-        if self._codec == "learned" and model.refinement:
+        if self._codec == "alone":
+            return identity | _described(objects=model.objects, picture=model.trellis_picture)
+        if model.refinement:
             identity |= {"base_quality": self._base_quality, **_described(base=model.base, refinement=model.refinement)}
         return identity | _described(objects=model.objects, picture=model.picture)
 

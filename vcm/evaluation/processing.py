@@ -37,7 +37,7 @@ class Processing(Codec):
     ) -> None:
         self._name, self._qualities, self._noise, self._model = name, quality, noise * (name == "denoise"), Model(model)
         self._way = FullPicture(self._model, "alone", 0, None, None)
-        self._look = self._model.look(name, self._model.picture) if decoder == "look" else None
+        self._look = self._model.look(name, self._model.trellis_picture) if decoder == "look" else None
         if decoder == "look" and self._look is None:
             raise UsageError(f"look: the model has no decoder for {name}; train one with the recipe look")
 

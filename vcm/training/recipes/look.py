@@ -15,11 +15,11 @@ from torch import Tensor
 from vcm.codec.entropy.level_walk import Forecast
 from vcm.codec.layers.look import Look, LookDesign, LookName
 from vcm.codec.layers.pyramid_walk import BIT_PRICE, Aim
-from vcm.codec.layers.trellis_picture import TrellisPicture, aims_at, analyse
+from vcm.codec.layers.trellis_picture import aims_at, analyse
 from vcm.codec.layers.wavelet import Bands
 from vcm.codec.model import Model
 from vcm.codec.stream.container import QUALITY_COUNT
-from vcm.core.errors import VcmError
+from vcm.core.precision import quick_precision
 from vcm.core.tensors import to_batch
 from vcm.core.types import Pixels, Size
 from vcm.data.images import with_noise
@@ -66,8 +66,7 @@ class LookRecipe(Recipe[CodedCrop]):
 
     def __init__(self, settings: LookSettings) -> None:
         self.settings, self.weight_decay = settings, settings.weight_decay
-        if not isinstance(picture := Model(settings.model, device=settings.device).picture, TrellisPicture):
-            raise VcmError("a look needs a model whose picture layer is a trellis picture")
+        picture = Model(settings.model, device=settings.device).trellis_picture
         self._picture, self._photos = picture, DetailedCrops(settings.data, settings.validation_images)
         design = LookDesign(
             name=settings.look,
@@ -121,7 +120,7 @@ class LookRecipe(Recipe[CodedCrop]):
         return list(map(CodedCrop, *finest, rotation, quality, wanted))
 
     def _computing(self) -> torch.autocast:
-        return torch.autocast(self.module.device.type, torch.bfloat16, self.settings.bfloat16)
+        return quick_precision(self.module.device, self.settings.bfloat16)
 
     def draw(self, count: int, random: np.random.Generator) -> list[CodedCrop]:
         quality = torch.from_numpy(random.uniform(*self.settings.qualities, count)).float().to(self.settings.device)
