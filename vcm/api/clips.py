@@ -131,17 +131,22 @@ def encode_clip(
 
 
 def decode_clip(
-    stream: ClipStream, *, model: Model | None = None, on_loss: Callable[[str], None] | None = None
+    stream: ClipStream,
+    *,
+    model: Model | None = None,
+    on_loss: Callable[[str], None] | None = None,
+    unfiltered: bool = False,
 ) -> Iterator[Frame]:
     """Decode a clip's pictures. With no picture layer they are the base's, or else previews from the objects layer.
 
     Damage is told to `on_loss`, or else as a `VcmWarning`, and decoding goes on at the next intra frame.
+    `unfiltered` skips a VVC picture's post-filter, which takes most of the time.
     """
     with reading(stream) as reader:
         from vcm.codec.clip_routes import clip_pictures
 
         is_preview = reader.first.picture_quality is None
-        for number, pixels in clip_pictures(model or shipped_model(), reader, _reporter(on_loss)):
+        for number, pixels in clip_pictures(model or shipped_model(), reader, _reporter(on_loss), unfiltered):
             assert isinstance(pixels, np.ndarray)
             yield Frame(number, pixels, reader.first.rate, is_preview, reader.times.time_of(number))
 

@@ -84,11 +84,12 @@ def decode(
     denoise: bool = False,
     look: Literal["plain", "sharp"] = "plain",
     crop: Sequence[int] | None = None,
+    unfiltered: bool = False,
 ) -> Picture:
     """Decode the picture. With no picture layer it is the base's, or else a preview from the objects layer.
 
     `upscale=2`, `denoise` and `look="sharp"` each choose another decoder. `crop` is x, y, width and height in the
-    source's pixels, and the decoder's network then runs only there.
+    source's pixels, and the decoder's network then runs only there. `unfiltered` skips a VVC picture's post-filter.
     """
     if upscale not in (1, 2) or look not in ("plain", "sharp"):
         raise UsageError(f"upscale is 1 or 2, and look is plain or sharp, not {upscale} and {look}")
@@ -99,7 +100,7 @@ def decode(
         parsed = Stream.from_bytes(data)
         from vcm.codec.decoder import decode_picture
 
-        return decode_picture(model or shipped_model(), parsed, next(iter(names), None), crop)
+        return decode_picture(model or shipped_model(), parsed, next(iter(names), None), crop, unfiltered)
 
 
 def infer(

@@ -88,7 +88,7 @@ def encode(
 
 def decode(path: Path, target: Path, arguments: Namespace, model: "vcm.Model | None") -> bool:
     losses = Losses(path)
-    frames = vcm.decode_clip(path, model=model, on_loss=losses)
+    frames = vcm.decode_clip(path, model=model, on_loss=losses, unfiltered=arguments.unfiltered)
     first = next(frames)
     numbered = ((frame.number, TimedFrame(frame.pixels, frame.time)) for frame in chain([first], frames))
     write_clip(target, _counted(numbered, path, arguments), first.fps)

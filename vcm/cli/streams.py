@@ -97,7 +97,7 @@ def decode(arguments: Namespace) -> bool:
                 raise VcmError(f"--{next(iter(options))} is for the streams of images")
             target = targets[path].with_suffix(".mp4") if arguments.input.is_dir() else arguments.output
             return clip_commands.decode(path, target, arguments, model)
-        picture = vcm.decode(path, model=model, **options)
+        picture = vcm.decode(path, model=model, unfiltered=arguments.unfiltered, **options)
         write_image(targets[path], picture.pixels)
         if picture.is_preview and "machines" not in vcm.info(path)["uses"]:
             complain(f"{path}: no picture layer, so {targets[path]} is a preview from the objects layer")

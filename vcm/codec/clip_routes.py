@@ -24,7 +24,9 @@ def _with_skipped(frames: Iterable[DecodedFrame]) -> Iterator[tuple[int, Decoded
         yield frame.number, (last := frame).decoded
 
 
-def clip_pictures(model: Model, reader: ClipReader, on_loss: LossHandler) -> Iterable[tuple[int, Decoded]]:
+def clip_pictures(
+    model: Model, reader: ClipReader, on_loss: LossHandler, unfiltered: bool = False
+) -> Iterable[tuple[int, Decoded]]:
     entry = reader.first
     if entry.picture_quality is None:
         decoder = ObjectsDecoder if entry.base_quality is None else BaseDecoder
@@ -32,7 +34,8 @@ def clip_pictures(model: Model, reader: ClipReader, on_loss: LossHandler) -> Ite
     if entry.picture_is_learned:
         return _with_skipped(BaseDecoder(model, reader).refined(on_loss))
     pictures, qp = decode_pictures(reader, on_loss), qp_of_quality(entry.picture_quality)
-    post_filter = None if entry.picture_ids[0] == NO_DECODER else post_filter_named(model, entry.picture_ids[0])
+    is_plain = unfiltered or entry.picture_ids[0] == NO_DECODER
+    post_filter = None if is_plain else post_filter_named(model, entry.picture_ids[0])
     return ((number, post_filter.filtered(pixels, qp)) for number, pixels in pictures) if post_filter else pictures
 
 

@@ -39,9 +39,9 @@ def post_filter_named(model: Model, decoder_id: bytes) -> PostFilter | None:
         return None
 
 
-def _decode_vvc(model: Model, coded: Layer, size: Size, window: Tile | None) -> Pixels:
-    pixels = decode_vvc_layer(coded.payload, size)
-    post_filter = None if coded.decoder_id == VVC_DECODER_ID else post_filter_named(model, coded.decoder_id)
+def _decode_vvc(model: Model, coded: Layer, size: Size, window: Tile | None, unfiltered: bool) -> Pixels:
+    pixels, is_plain = decode_vvc_layer(coded.payload, size), unfiltered or coded.decoder_id == VVC_DECODER_ID
+    post_filter = None if is_plain else post_filter_named(model, coded.decoder_id)
     return post_filter.filtered(pixels, qp_of_quality(coded.quality), window=window) if post_filter else pixels
 
 
@@ -83,13 +83,13 @@ def _window(crop: Sequence[int], size: Size) -> Tile:
     return slice(y, y + height), slice(x, x + width)
 
 
-def _whole(model: Model, stream: Stream, look: LookName | None, window: Tile | None) -> Picture:
+def _whole(model: Model, stream: Stream, look: LookName | None, window: Tile | None, unfiltered: bool) -> Picture:
     coded = stream.find(*PICTURE_KINDS)
     if look and (coded is None or coded.kind not in (Kind.PICTURE_TRELLIS, Kind.REFINEMENT)):
         raise StreamError(f"{look} decodes a refinement or a trellis picture, and the stream has neither")
     if coded:
         if coded.intact().kind == Kind.PICTURE_VVC:
-            return Picture(_decode_vvc(model, coded, stream.size, window), is_preview=False)
+            return Picture(_decode_vvc(model, coded, stream.size, window, unfiltered), is_preview=False)
         return Picture(from_batch(_learned_picture(model, stream, coded, look, window)), is_preview=False)
     if stream.find(Kind.BASE):
         return Picture(decode_base_picture(model, stream, window), is_preview=True)
@@ -101,11 +101,15 @@ def _whole(model: Model, stream: Stream, look: LookName | None, window: Tile | N
 @torch.no_grad()
 @torch.autocast("cpu", enabled=False)
 def decode_picture(
-    model: Model, stream: Stream, look: LookName | None = None, crop: Sequence[int] | None = None
+    model: Model,
+    stream: Stream,
+    look: LookName | None = None,
+    crop: Sequence[int] | None = None,
+    unfiltered: bool = False,
 ) -> Picture:
     """`crop` is in the source's pixels, even if the picture is enlarged."""
     window = None if crop is None else _window(crop, stream.size)
-    picture = _whole(model, stream, look, window)
+    picture = _whole(model, stream, look, window, unfiltered)
     return (
         replace(picture, pixels=picture.pixels[scaled(window, 1 + (look == "upscale"))].copy()) if window else picture
     )

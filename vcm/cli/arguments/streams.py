@@ -73,6 +73,7 @@ def add_commands(command: AddCommand) -> None:
     decode.add_argument("--denoise", action="store_true", default=None, help="remove the camera's noise from an image")
     decode.add_argument("--look", choices=("plain", "sharp"), help="sharp invents texture")
     decode.add_argument("--crop", type=_crop, metavar="X,Y,W,H", help="only this part of an image, in its own pixels")
+    decode.add_argument("--unfiltered", action="store_true", help="skip a VVC picture's post-filter: far quicker")
     add_model(decode)
 
     infer = command("infer", "streams", "run a task on streams")
