@@ -2,11 +2,13 @@
 
 import time
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from vcm.api.images import decode, encode, infer
 from vcm.benchmark.measuring import QP, SIZE, Row, milliseconds, sample_photo, with_peak_memory
+from vcm.codec.encoder import PictureCodec
 from vcm.codec.standard.vvc import VvencEncoder
 from vcm.codec.standard.yuv import decode_picture
 from vcm.core.registry import DEFAULT_NETWORKS, make_codec, make_network
@@ -44,23 +46,31 @@ def detection() -> Iterator[Row]:
 
 def picture() -> Iterator[Row]:
     image, rival = sample_photo(), make_codec("compressai:mbt2018-mean,quality=3,weights=random")
-    stream, rival_stream = encode(image, "picture"), rival.encode(image, {"quality": 3})
-    ours, theirs = milliseconds(lambda: encode(image, "picture"), lambda: rival.encode(image, {"quality": 3}), rounds=7)
-    yield Row("picture encode", ours, "mbt2018-mean", theirs, "ms", 1 / 3)
-    ours, theirs = milliseconds(lambda: decode(stream), lambda: rival.decode(rival_stream), rounds=7)
-    yield Row("picture decode", ours, "mbt2018-mean", theirs, "ms", 1 / 3)
+    code, code_rival = (
+        partial(encode, image, "picture", picture_codec="alone"),
+        partial(rival.encode, image, {"quality": 3}),
+    )
+    ours, theirs, medium = milliseconds(code, code_rival, partial(VvencEncoder("medium").encode, image, QP), rounds=5)
+    yield Row("picture encode", ours, f"VVenC medium, QP {QP}", medium, "ms", 1 / 10)
+    yield Row("picture encode", ours, "mbt2018-mean", theirs, "ms", 1)
+    ours, theirs = milliseconds(partial(decode, code()), partial(rival.decode, code_rival()), rounds=7)
+    yield Row("picture decode", ours, "mbt2018-mean", theirs, "ms", 1)
 
 
-def _round_trip_per_megapixel(size: Size) -> float:
-    tile = sample_photo()
-    decode(encode(tile))
+def _round_trip_per_megapixel(size: Size, uses: str, picture_codec: PictureCodec) -> float:
+    tile, code = sample_photo(), partial(encode, uses=uses, picture_codec=picture_codec)
+    decode(code(tile))
     image = np.pad(tile, ((0, size.height - SIZE.height), (0, size.width - SIZE.width), (0, 0)), "symmetric")
     start = time.perf_counter()
-    decode(encode(image))
+    decode(code(image))
     return 1000 * (time.perf_counter() - start) / (size.pixels / 1e6)
 
 
 def large() -> Iterator[Row]:
-    (small, _), (large, peak) = (with_peak_memory(_round_trip_per_megapixel, Size(3000 * n, 2000 * n)) for n in (1, 2))
-    yield Row("24 megapixels, encode and decode", peak, "the limit", 3000, "MB", 1)
-    yield Row("24 megapixels, encode and decode", large, "6 megapixels", small, "ms a megapixel", 1.25)
+    for what, *choices in (("every layer", "all", "learned"), ("the picture alone", "picture", "alone")):
+        (small, _), (large, peak) = (
+            with_peak_memory(_round_trip_per_megapixel, Size(3000 * n, 2000 * n), *choices) for n in (1, 2)
+        )
+        name = f"encode and decode {what}, 24 megapixels"
+        yield Row(name, peak, "the limit", 3000, "MB", 1)
+        yield Row(name, large, "6 megapixels", small, "ms a megapixel", 1.25)
