@@ -17,17 +17,20 @@ import vcm.codec.model  # Imported first, so that torch and the other libraries 
 for name in [name for name in sys.modules if name == "vcm" or name.startswith("vcm.")]:
     del sys.modules[name]
 with atheris.instrument_imports(include=["vcm"]):
+    import latent_digests
     import vcm
     from vcm.api.images import shipped_model
+    from vcm.codec.clip_base_decoder import BaseDecoder
     from vcm.codec.clip_decoder import ObjectsDecoder, decode_pictures
     from vcm.codec.stream import clip_uses, uses  # noqa: F401
     from vcm.codec.stream.clip_container import ClipReader, FramePacket, Pictures
-    from vcm.codec.stream.container import PICTURE_KINDS, Kind, Stream, checksum
+    from vcm.codec.stream.container import Kind, Stream, checksum
+    from vcm.codec.stream.uses import PREDICTED_FROM
     from vcm.core.types import Size
 
-GOLDEN = Path(__file__).with_name("golden")
-IMAGES = [Stream.from_bytes(path.read_bytes()) for path in sorted(GOLDEN.glob("image-*.vcm"))]
-PACKETS = list(ClipReader(io.BytesIO((GOLDEN / "clip.vcm").read_bytes())))
+TESTS = Path(__file__).parent
+IMAGES = [Stream.from_bytes(path.read_bytes()) for path in sorted(TESTS.glob("golden*/image-*.vcm"))]
+CLIPS = [list(ClipReader(io.BytesIO(path.read_bytes()))) for path in sorted(TESTS.glob("golden*/clip*.vcm"))]
 
 
 def spliced(original, data):
@@ -38,8 +41,8 @@ def spliced(original, data):
 
 
 def container(data):
-    whole = data.PickValueInList([IMAGES[0].to_bytes(), b"".join(packet.to_bytes() for packet in PACKETS)])
-    stream = spliced(whole, data)
+    parts = data.PickValueInList([*CLIPS, *([image] for image in IMAGES)])
+    stream = spliced(b"".join(part.to_bytes() for part in parts), data)
     vcm.info(stream)
     vcm.extract(stream, "all")
 
@@ -51,10 +54,9 @@ def image_payload(data):
     layer = replace(layer, payload=spliced(layer.payload, data))
     if layer.kind == Kind.PICTURE_VVC:
         vcm.decode(replace(stream, layers=(layer,)).to_bytes())
-    elif layer.kind in PICTURE_KINDS:
-        model.picture_decoder(layer).read_latents(layer.payload, stream.size, layer.quality)
     else:
-        model.read_latent(stream, layer)
+        under = [one for one in stream.layers if one.kind == PREDICTED_FROM.get(layer.kind)]
+        latent_digests.latents(model, replace(stream, layers=(*under, layer)).to_bytes())
 
 
 def image_header(data):
@@ -69,24 +71,34 @@ def image_header(data):
     vcm.decode(stream) if data.ConsumeBool() else vcm.infer(stream, "detection")
 
 
+def read_clip(stream, layer):
+    reader, model = ClipReader(io.BytesIO(stream)), shipped_model()
+    if layer == "objects":
+        list(ObjectsDecoder(model, reader).latents(id))
+    elif layer == "base":
+        list(BaseDecoder(model, reader).latents(id))
+    elif reader.first.picture_is_learned:
+        list(BaseDecoder(model, reader).picture_latents(id))
+    else:
+        list(decode_pictures(reader, id))
+
+
 def clip_structure(data):
     """Packets in any order, and a header with garbage in its fields, all behind valid checksums."""
-    entry = bytearray(PACKETS[0].to_bytes()[:-2])
+    clip = data.PickValueInList(CLIPS)
+    entry = bytearray(clip[0].to_bytes()[:-2])
     entry[data.ConsumeIntInRange(3, len(entry) - 1)] = data.ConsumeIntInRange(0, 255)
-    packets = [data.PickValueInList(PACKETS).to_bytes() for _ in range(data.ConsumeIntInRange(0, 5))]
+    packets = [data.PickValueInList(clip).to_bytes() for _ in range(data.ConsumeIntInRange(0, 5))]
     stream = bytes(entry) + checksum(entry).to_bytes(2, "big") + b"".join(packets)
     vcm.info(stream)
-    list(ObjectsDecoder(shipped_model(), ClipReader(io.BytesIO(stream))).latents(id))
+    read_clip(stream, data.PickValueInList(list(clip[0].layers)))
 
 
 def clip_payload(data):
-    which = data.PickValueInList([n for n, packet in enumerate(PACKETS) if isinstance(packet, FramePacket | Pictures)])
-    packets = [*PACKETS[:which], replace(PACKETS[which], payload=spliced(PACKETS[which].payload, data))]
-    reader = ClipReader(io.BytesIO(b"".join(packet.to_bytes() for packet in packets)))
-    if isinstance(packets[-1], Pictures):
-        list(decode_pictures(reader, id))
-    else:
-        list(ObjectsDecoder(shipped_model(), reader).latents(id))
+    clip = data.PickValueInList(CLIPS)
+    which = data.PickValueInList([n for n, packet in enumerate(clip) if isinstance(packet, FramePacket | Pictures)])
+    packets = [*clip[:which], replace(clip[which], payload=spliced(clip[which].payload, data))]
+    read_clip(b"".join(packet.to_bytes() for packet in packets), packets[-1].layer)
 
 
 def one_input(raw):

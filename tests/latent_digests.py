@@ -59,8 +59,9 @@ def clip_latents(model, data):
 
 
 def digests(folder=None):
-    """Of the golden streams, or of those in a folder that also holds their model."""
-    model, paths = vcm.Model(folder), sorted(Path(folder or Path(__file__).with_name("golden")).glob("*.vcm"))
+    """Of all the golden streams, or of those in a folder that also holds their model."""
+    paths = sorted(Path(folder).glob("*.vcm") if folder else Path(__file__).parent.glob("golden*/*.vcm"))
+    model = vcm.Model(folder)
     return {
         path.name: tensor_digest((clip_latents if "clip" in path.name else latents)(model, path.read_bytes()))
         for path in paths

@@ -46,6 +46,11 @@ def test_the_published_reports_come_from_the_committed_weights(monkeypatch, from
     assert checked
 
 
+def test_the_filtered_anchor_comes_from_the_shipped_filter():
+    (curve,) = vcm.Results.load(ROOT / "anchors" / "results" / "picture-filtered").curves
+    assert vcm.Model().post_filter.decoder_id.hex() in str(curve.identity)
+
+
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 

@@ -2,10 +2,11 @@
 task: picture
 data: data/kodak
 codecs:
+  - vcm:picture=alone
   - vcm
-  - vcm:picture=vvc,objects_quality=1
-  - webp
-include: anchors/results/picture
+  - avif:scale=100
+  - webp:scale=100
+include: [anchors/results/picture, anchors/results/picture-filtered]
 accuracy_range: [28, 37]
 examples: 0
 output: reports/picture

@@ -8,6 +8,7 @@ import torch
 import latent_digests
 import reference_decoder
 import vcm
+from reference_trellis import trellis_latents
 from support import GOLDEN, sliding, synthetic
 from vcm.codec.entropy import coder
 from vcm.codec.entropy.fixed_point import exact_copy
@@ -15,7 +16,12 @@ from vcm.codec.layers.quality import quality_weights
 from vcm.metrics.picture import psnr
 from vcm.weights import FOLDER
 
-EXPECTED = json.loads((GOLDEN / "latents.json").read_text())
+LATER_GOLDEN = GOLDEN.with_name("golden-2")
+EXPECTED = {
+    name: digest
+    for folder in (GOLDEN, LATER_GOLDEN)
+    for name, digest in json.loads((folder / "latents.json").read_text()).items()
+}
 
 
 @pytest.mark.parametrize(("threads", "environment"), latent_digests.OTHER_PROCESSORS)
@@ -71,6 +77,14 @@ def test_a_decoder_written_from_the_specification_agrees():
         assert (latent[0].permute(1, 2, 0).numpy() == reference[name]).all(), name
 
 
+def test_a_trellis_decoder_written_from_the_specification_agrees():
+    data = (LATER_GOLDEN / "image-trellis.vcm").read_bytes()
+    width, height, layers = reference_decoder.parse(data)
+    reference = trellis_latents(FOLDER / "trellis-picture.safetensors", *layers[7], width, height)
+    for ours, theirs in zip(latent_digests.latents(vcm.Model(), data).values(), reference, strict=True):
+        assert (ours[0].permute(1, 2, 0).numpy() == theirs).all()
+
+
 def test_a_clip_decoder_written_from_the_specification_agrees():
     data = (GOLDEN / "clip.vcm").read_bytes()
     reference = reference_decoder.clip_latents(FOLDER / "objects.safetensors", FOLDER / "temporal.safetensors", data)
@@ -86,10 +100,18 @@ def test_the_golden_clip_decodes_to_its_pictures():
 
 
 @pytest.mark.parametrize(
-    ("name", "decibels"), [("image-all.vcm", 33.23), ("image-finest.vcm", 39.75), ("image-vvc.vcm", 27.85)]
+    ("path", "decibels"),
+    [
+        (GOLDEN / "image-all.vcm", 33.23),
+        (GOLDEN / "image-finest.vcm", 39.75),
+        (GOLDEN / "image-vvc.vcm", 27.85),
+        (LATER_GOLDEN / "image-trellis.vcm", 35.80),
+        (LATER_GOLDEN / "image-vvc-filtered.vcm", 23.82),
+    ],
+    ids=lambda value: getattr(value, "stem", ""),
 )
-def test_golden_streams_decode_to_their_picture(name, decibels):
-    picture = vcm.decode(GOLDEN / name).pixels
+def test_golden_streams_decode_to_their_picture(path, decibels):
+    picture = vcm.decode(path).pixels
     assert psnr(synthetic(picture.shape[1], picture.shape[0]), picture) == pytest.approx(decibels, abs=0.05)
 
 

@@ -5,7 +5,8 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterator
-from importlib.metadata import distribution
+from importlib.metadata import distributions
+from itertools import product
 from pathlib import Path
 
 from vcm import __version__
@@ -97,8 +98,9 @@ def _write_package(folder: Path, model: Model) -> None:
     }
     save_tensors(folder / PACKAGE / "camera" / encoder.WEIGHTS.name, tensors, description)
     write_atomically(folder / "pyproject.toml", _PROJECT.format(decoder_id=base.decoder_id.hex()))
-    for name in ("LICENSE", "NOTICE"):
-        if text := distribution("vcm").read_text(f"licenses/{name}"):
+    # In a checkout, a build's egg-info may be found first, and it has no licences.
+    for installed, name in product(distributions(name="vcm"), ("LICENSE", "NOTICE")):
+        if text := installed.read_text(f"licenses/{name}"):
             write_atomically(folder / name, text)
 
 

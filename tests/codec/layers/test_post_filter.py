@@ -4,15 +4,18 @@ import numpy as np
 import pytest
 
 import vcm
-from support import GOLDEN, ROOT, synthetic
+from support import GOLDEN, ROOT, sliding, synthetic
 from vcm.codec.standard.vvc import VvencEncoder
 from vcm.codec.standard.vvc_headers import first_qp
+from vcm.codec.standard.yuv import decode_picture
 from vcm.codec.stream.container import Stream
 from vcm.core.registry import make_codec
 from vcm.data.configs import load_settings
+from vcm.data.images import read_image
+from vcm.metrics.picture import psnr
 from vcm.training.recipes.post_filter import PostFilterRecipe, PostFilterSettings
 
-CONFIG = ROOT / "configs" / "train" / "post-filter.yaml"
+CONFIG = ROOT / "configs" / "train" / "post-filter-base.yaml"
 
 
 @pytest.fixture(scope="module")
@@ -37,6 +40,20 @@ def test_training_lowers_the_error_on_its_pool_and_codes_it_once(toy, trained, m
     assert recipe.loss(batch, 0) < 0.98 * unfiltered
 
 
+def test_a_continued_run_can_keep_a_share_of_its_start(toy, trained, tmp_path):
+    def continued(share):
+        settings = {
+            "start_from": trained.output,
+            "start_share": share,
+            "steps": 3,
+            "output": tmp_path / "a.safetensors",
+        }
+        return vcm.Model(vcm.train(CONFIG, progress=False, **toy | settings).output).post_filter.network.leave.weight
+
+    start, end = vcm.Model(trained.output).post_filter.network.leave.weight, continued(0)
+    assert (continued(0.25) - (0.25 * start + 0.75 * end)).norm() < 0.05 * (end - start).norm()
+
+
 def test_the_payload_stays_standard_and_the_stream_names_its_filter(trained, astronaut):
     model, image = vcm.Model(trained.output), astronaut[:63, :81]
     stream = vcm.encode(image, "picture", picture_codec="vvc", model=model)
@@ -45,6 +62,29 @@ def test_the_payload_stays_standard_and_the_stream_names_its_filter(trained, ast
     with pytest.warns(vcm.VcmWarning, match="lacks the post-filter"):
         plain = vcm.decode(stream).pixels
     assert 0 < np.abs(vcm.decode(stream, model=model).pixels.astype(int) - plain).mean() < 3
+
+
+def test_the_filter_can_be_skipped(cli, astronaut, tmp_path):
+    image, path = astronaut[:64, :80], tmp_path / "a.vcm"
+    path.write_bytes(vcm.encode(image, "picture", picture_codec="vvc"))
+    assert cli("decode", path, "--unfiltered", "-o", tmp_path / "a.png").status == 0
+    plain = decode_picture(Stream.from_bytes(path.read_bytes()).layers[0].payload, "vvc")
+    assert (read_image(tmp_path / "a.png") == plain).all() and (vcm.decode(path).pixels != plain).any()
+
+
+def test_a_clip_is_filtered_unless_that_is_skipped():
+    stream = b"".join(vcm.encode_clip(sliding(2), "picture", fps=30, picture_codec="vvc"))
+    pairs = list(zip(vcm.decode_clip(stream), vcm.decode_clip(stream, unfiltered=True), strict=True))
+    assert len(pairs) == 2
+    for filtered, plain in pairs:
+        assert (filtered.pixels == vcm.Model().post_filter.filtered(plain.pixels, 37)).all()
+        assert (filtered.pixels != plain.pixels).any()
+
+
+def test_the_shipped_filter_brings_a_photo_closer(astronaut):
+    stream = vcm.encode(astronaut, "picture", picture_codec="vvc")
+    filtered, plain = (psnr(astronaut, vcm.decode(stream, unfiltered=skip).pixels) for skip in (False, True))
+    assert filtered > plain + 0.1
 
 
 def test_streams_of_the_release_are_not_filtered(trained):

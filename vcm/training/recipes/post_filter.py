@@ -30,6 +30,8 @@ class PostFilterSettings(TrainingSettings):
     preset: Preset = "medium"
     weight_decay: NonNegativeFloat = 0.1
     bfloat16: bool = False
+    start_share: float = Field(0, ge=0, lt=1)
+    """The share of `start_from` in the weights that are written. It undoes some of the fit to a small pool."""
 
 
 class PostFilterRecipe(Recipe[CodedPicture]):
@@ -74,4 +76,10 @@ class PostFilterRecipe(Recipe[CodedPicture]):
         return {f"dB gained at QP {qp}": float(np.mean(some)) for qp, some in gains.items()}
 
     def export(self) -> None:
-        self.module.as_stored().save(self.settings.output)
+        layer = self.module.as_stored()
+        if self.settings.start_from and (share := self.settings.start_share):
+            start = PostFilter.load(self.settings.start_from).state_dict()
+            layer.load_state_dict(
+                {name: end.lerp(start[name].to(end), share) for name, end in layer.state_dict().items()}
+            )
+        layer.as_stored().save(self.settings.output)
