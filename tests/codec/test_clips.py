@@ -162,8 +162,9 @@ def test_a_clip_through_every_command(cli, sequence, tmp_path):
     stream = tmp_path / "a.vcm"
     assert cli("encode", sequence, "-o", stream, "--intra-period", 5, "--picture-quality", 1).status == 0
     assert "intra frames: 1, 6" in cli("info", stream).out
-    for target in ("a.mp4", "frames"):
-        assert cli("decode", stream, "-o", tmp_path / target).status == 0
+    # The person is barely detected in this coarse picture, so what is tracked below must not depend on a filter.
+    for target, *flags in (("a.mp4", "--unfiltered"), ("frames",)):
+        assert cli("decode", stream, "-o", tmp_path / target, *flags).status == 0
         assert open_clip(tmp_path / target).count() == 9
     assert cli("encode", tmp_path / "a.mp4", "-o", tmp_path / "b.vcm", "--for", "tracking").status == 0
     assert cli("infer", tmp_path / "b.vcm", "--task", "tracking", "-o", tmp_path / "b.json").status == 0
