@@ -238,11 +238,9 @@ class Model:
                 return layer
         raise VcmError("the model has no picture layer for its objects layer; train one, or use the VVC picture codec")
 
-    @cached_property
+    @property
     def trellis_picture(self) -> TrellisPicture:
-        for layer in self._parts(TrellisPicture, "picture"):
-            return layer
-        raise VcmError("the model has no trellis picture; train one with the recipe trellis-picture")
+        return next(self._parts(TrellisPicture, "picture"))
 
     def machine_decoder(self, layer: Layer) -> MachineLayer:
         return self._decoder(MachineLayer, layer.kind.label, layer.decoder_id)
