@@ -13,9 +13,10 @@ def relative_error(student: Tensor, teacher: Tensor, weights: Tensor | None = No
     """Mean squared error over the teacher's variance about each channel's mean. `weights` is a map of any size."""
     with torch.no_grad():
         variance = (teacher - teacher.mean((0, 2, 3), keepdim=True)).square().mean() + 1e-8
-    errors = F.mse_loss(student, teacher, reduction="none")
+    # The gradient of a sum keeps the features' layout in memory. That of a mean does not, which slows a teacher down.
+    errors = (student - teacher).square().sum(1, keepdim=True) / student.shape[1]
     if weights is not None:
-        errors = errors.mean(1, keepdim=True) * F.interpolate(weights, errors.shape[2:], mode="bilinear")
+        errors = errors * F.interpolate(weights, errors.shape[2:], mode="bilinear")
     return errors.mean((1, 2, 3)) / variance
 
 
