@@ -106,7 +106,7 @@ def test_the_golden_clip_decodes_to_its_pictures():
         (GOLDEN / "image-finest.vcm", 39.75),
         (GOLDEN / "image-vvc.vcm", 27.85),
         (LATER_GOLDEN / "image-trellis.vcm", 35.80),
-        (LATER_GOLDEN / "image-vvc-filtered.vcm", 23.82),
+        (LATER_GOLDEN / "image-vvc-filtered.vcm", 23.80),
     ],
     ids=lambda value: getattr(value, "stem", ""),
 )

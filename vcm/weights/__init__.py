@@ -28,5 +28,5 @@ SHIPPED = (
     Shipped("b5f4ee", "picture", "picture.safetensors", depends_on="afc6d8"),
     Shipped("bab9c4", "temporal", "temporal.safetensors", depends_on="8f6dd0"),
     Shipped("943310", "picture", "trellis-picture.safetensors"),
-    Shipped("7cea89", "post-filter", "post-filter.safetensors"),
+    Shipped("98b907", "post-filter", "post-filter.safetensors"),
 )

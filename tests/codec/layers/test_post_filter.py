@@ -15,14 +15,14 @@ from vcm.data.images import read_image
 from vcm.metrics.picture import psnr
 from vcm.training.recipes.post_filter import PostFilterRecipe, PostFilterSettings
 
-CONFIG = ROOT / "configs" / "train" / "post-filter-base.yaml"
+CONFIG = ROOT / "configs" / "train" / "post-filter.yaml"
 
 
 @pytest.fixture(scope="module")
 def toy(photos, tmp_path_factory):
     output, sizes = tmp_path_factory.mktemp("filter") / "filter.safetensors", {"widths": [16] * 3, "blocks": [0, 1, 0]}
-    settings = {"crop": 32, "pool": 6, "preset": "faster", "steps": 40, "learning_rate": 0.003, "bfloat16": False}
-    return {"data": photos, "output": output, "sizes": sizes, **settings}
+    settings = {"crop": 32, "pool": 6, "preset": "faster", "steps": 160, "learning_rate": 0.003, "bfloat16": False}
+    return {"data": photos, "output": output, "sizes": sizes, "start_from_picture": None, **settings}
 
 
 @pytest.fixture(scope="module")
@@ -40,18 +40,15 @@ def test_training_lowers_the_error_on_its_pool_and_codes_it_once(toy, trained, m
     assert recipe.loss(batch, 0) < 0.98 * unfiltered
 
 
-def test_a_continued_run_can_keep_a_share_of_its_start(toy, trained, tmp_path):
-    def continued(share):
-        settings = {
-            "start_from": trained.output,
-            "start_share": share,
-            "steps": 3,
-            "output": tmp_path / "a.safetensors",
-        }
-        return vcm.Model(vcm.train(CONFIG, progress=False, **toy | settings).output).post_filter.network.leave.weight
-
-    start, end = vcm.Model(trained.output).post_filter.network.leave.weight, continued(0)
-    assert (continued(0.25) - (0.25 * start + 0.75 * end)).norm() < 0.05 * (end - start).norm()
+def test_a_run_can_start_from_the_restoration_of_a_picture_of_its_sizes(toy, toy_picture):
+    picture = vcm.Model(toy_picture.output).trellis_picture
+    settings = toy | {"start_from_picture": toy_picture.output, "sizes": picture.design.restoration.model_dump()}
+    recipe = PostFilterRecipe(load_settings(PostFilterSettings, CONFIG, settings))
+    recipe.initialise()
+    assert recipe.module.network.leave.weight.equal(picture.restoration.leave.weight)
+    settings["sizes"]["blocks"] = [3, 3, 3]
+    with pytest.raises(vcm.VcmError, match=f"{toy_picture.output.name}: the sizes"):
+        PostFilterRecipe(load_settings(PostFilterSettings, CONFIG, settings)).initialise()
 
 
 def test_the_payload_stays_standard_and_the_stream_names_its_filter(trained, astronaut):
