@@ -29,4 +29,5 @@ SHIPPED = (
     Shipped("bab9c4", "temporal", "temporal.safetensors", depends_on="8f6dd0"),
     Shipped("943310", "picture", "trellis-picture.safetensors"),
     Shipped("98b907", "post-filter", "post-filter.safetensors"),
+    Shipped("df2798", "look", "upscale.safetensors", depends_on="943310"),
 )
