@@ -166,53 +166,54 @@ def neighbour_sum(flags, kernel):
     return (np.lib.stride_tricks.sliding_window_view(np.pad(flags, 1), (3, 3)) * kernel).sum((2, 3))
 
 
-def spread(grid, rows, columns, spacing):
-    """Bilinear, times the square of the spacing. Maps are rows x columns x 2."""
-    for count in (rows, columns):
-        place, rest = np.divmod(np.arange(count), spacing)
-        grid = (grid[place].T * (spacing - rest) + grid[place + 1].T * rest).T.swapaxes(0, 1)
-    return grid
+def no_motion(rows, columns):
+    return np.zeros((rows, columns, 2), int), [[1, 1] for _ in range(83)]
 
 
-def motion_field(take_bits, take_grid, last):
-    (continues, *present), nodes = take_bits(5), last.shape[:2]
-    field = last * continues
-    for spacing, step in itertools.compress(((16, 1), (4, 1), (2, 2), (1, 3)), present):
-        rows, columns = ((count - 1) // spacing + 2 for count in nodes)
-        grid = np.reshape(take_grid(2 * rows * columns), (2, rows, columns)).transpose(1, 2, 0)
-        field = (field + (2 * spread(step * grid, *nodes, spacing) + spacing**2) // (2 * spacing**2)).clip(-4096, 4096)
-    return field
+def next_motion(ans, last, counts):
+    def bit(context):
+        zeros, ones = counts[context]
+        value = ans.take([0, 2**24 * zeros // (zeros + ones), 2**24])
+        counts[context][value] += 2
+        if zeros + ones >= 1024:
+            counts[context] = [count + 1 >> 1 for count in counts[context]]
+        return value
+
+    def difference(kind):
+        digits = next((count for count in range(12) if not bit(35 + 12 * kind + count)), 12)
+        value = int("1" + "".join(str(bit(33)) for _ in range(digits - 1)), 2) if digits else 0
+        return -value if value and bit(34) else value
+
+    def vector(near):
+        known = [one for one in dict.fromkeys(near) if any(one)]
+        for one in known:
+            if bit(16 + np.dot([one == other for other in near], [8, 4, 2, 1])):
+                return one
+        start = known[0] if known else (0, 0)
+        return np.clip([start[axis] + difference(2 * bool(known) + axis) for axis in (0, 1)], -1024, 1024)
+
+    padded = np.pad(0 * last, ((1, 1), (1, 1), (0, 0)))
+    for y, x in np.ndindex(last.shape[:2]) if bit(32) else ():
+        near = [tuple(one) for one in (padded[y + 1, x], padded[y, x + 1], padded[y, x + 2], last[y, x])]
+        if bit(np.dot([any(one) for one in near], [8, 4, 2, 1])):
+            padded[y + 1, x + 1] = vector(near)
+    return padded[1:-1, 1:-1], counts
 
 
-def objects_motion(weights, ans, last):
-    def take(count, table):
-        return ans.batch(weights["mover.frequencies"], np.full(count, table))
-
-    return motion_field(
-        lambda count: take(count, 8) != 0, lambda count: take(count, (take(3, 8) != 0) @ [4, 2, 1]), last
-    )
-
-
-def moved_latent(weights, latent, change, field):
-    y, x = np.indices(latent.shape[:2])
-    corners = [
-        field[y // 2 + down, x // 2 + right] * ((1 + 2 * (y % 2 == down)) * (1 + 2 * (x % 2 == right)))[..., None]
-        for down, right in np.ndindex(2, 2)
-    ]
-    vectors = sum(corners) + 8 >> 4
-    whole = vectors + 64 >> 7
+def moved_latent(weights, latent, change, vectors):
+    (y, x), whole = np.indices(latent.shape[:2]), vectors + 16 >> 5
 
     def at(maps, offset=0):
         steps = whole + offset
         return maps[(y + steps[..., 1]).clip(0, y.max()), (x + steps[..., 0]).clip(0, x.max())]
 
     def part(values, factor):
-        return values.clip(-(2**17), 2**17) * factor >> 7
+        return values.clip(-(2**17), 2**17) * factor >> 5
 
     small, moved = latent >> 2, at(latent)
     for name, unit in (("mover.across", np.array([1, 0])), ("mover.down", np.array([0, 1]))):
         f, here, after, before = (
-            ((vectors - 128 * whole) @ unit)[..., None],
+            ((vectors - 32 * whole) @ unit)[..., None],
             at(small),
             at(small, unit),
             at(small, -unit),
@@ -225,12 +226,13 @@ def moved_latent(weights, latent, change, field):
     return moved.clip(-(2**21), 2**21), at(change)
 
 
-def inter_latent(weights, quality, gap, payload, latent, change, before, field):
-    """`before` is the previous flags, or None after an intra frame. Gives the new latent, change, flags and field."""
+def inter_latent(weights, quality, gap, payload, latent, change, before, motion):
+    """`before` is the previous flags, or None after an intra frame. Gives the new latent, change, flags and motion."""
+    if "mover.down.enter.weight" in weights:
+        length, start = varint(payload, 0)
+        motion, payload = next_motion(Ans(payload[start : start + length]), *motion), payload[start + length :]
+        latent, change = moved_latent(weights, latent, change, motion[0])
     ans, (rows, columns, _) = Ans(payload), latent.shape
-    if "mover.frequencies" in weights:
-        field = objects_motion(weights, ans, field)
-        latent, change = moved_latent(weights, latent, change, field)
     flags = np.zeros((rows // 2, columns // 2), np.int64)
     around = neighbour_sum(flags if before is None else before, [[1, 1, 1], [1, 0, 1], [1, 1, 1]])
     large = (abs(latent) >= 64).reshape(rows // 2, 2, columns // 2, -1).sum((1, 3))
@@ -253,7 +255,7 @@ def inter_latent(weights, quality, gap, payload, latent, change, before, field):
     residual = prior(weights, "prior", ans, rows, columns, condition, context, flags[..., None] > 0, s0 + s1 + s2)
     assert (ans.state, ans.words) == (0, [])
     new = np.where(coded, (forecast + residual).clip(-(2**21), 2**21), latent)
-    return new, new - latent, flags, field
+    return new, new - latent, flags, motion
 
 
 def objects_grid(width, height):
@@ -275,7 +277,7 @@ def clip_latents(objects, temporal, data):
             frame, payload, offset = frame + gap, data[start : start + length], start + length + 2
             if gap == 0:
                 latent = machine_latent(objects, quality, payload, *objects_grid(width, height))
-                memory = latent, 0 * latent, None, np.zeros((len(latent) // 2 + 1, latent.shape[1] // 2 + 1, 2), int)
+                memory = latent, 0 * latent, None, no_motion(*latent.shape[:2])
             else:
                 memory = inter_latent(load_file(temporal), quality, gap, payload, *memory)
             latents[frame] = memory[0]

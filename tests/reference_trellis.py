@@ -94,7 +94,7 @@ def level_bands(ans, weights, codebook, name, low, above, condition, h, correct)
     gradients = np.concatenate([gradients[phase // 2 :: 2, phase % 2 :: 2] for phase in range(4)], 2)
     context = np.concatenate([gradients >> h + 2, compand(gradients >> h + 1), compand(above >> h)], 2)
     state = block(weights, f"{name}.see_context", conv(weights, f"{name}.start", np.array([[condition]])), context)
-    state = block(weights, f"{name}.deepen", state) if colours == 3 else state
+    state = block(weights, f"{name}.deepen", state) if f"{name}.deepen.spread.bias" in weights else state
     passes = sum(f"{name}.predictors.{number}.bias" in weights for number in range(5))
     bands = np.zeros((rows, columns, 3 * colours), np.int64)
     for number in range(passes):
@@ -106,7 +106,7 @@ def level_bands(ans, weights, codebook, name, low, above, condition, h, correct)
             ]
         )
         outputs = conv(weights, f"{name}.predictors.{number}", state).transpose(2, 0, 1)
-        mean, s = np.split(outputs, 2) if colours == 3 else (0 * outputs, outputs)
+        mean, s = np.split(outputs, 2) if len(outputs) > len(places) else (0 * outputs, outputs)
         mean, scale = mean << h + 1, np.minimum.reduce([4 * s - 32, 2 * s - 32, (s >> 1) + 64, (s >> 3) + 184]) + 64 * h
         place, y, x = np.indices(mean.shape)
         row, column, channel = 2 * y + places[place, 0] // 2, 2 * x + places[place, 0] % 2, places[place, 1]
@@ -131,11 +131,26 @@ def uncorrected(level, top, left):
     return lambda where, mean, scale: (mean, scale)
 
 
+def near_sum(maps):
+    padded = np.pad(maps, [(1, 1)] * 2 + [(0, 0)] * (maps.ndim - 2))
+    return np.lib.stride_tricks.sliding_window_view(padded, (3, 3), (0, 1)).sum((-2, -1))
+
+
+def corrector(weights, name, condition, h, known, mean, scale, clues):
+    inputs = [compand(known - mean >> h), compand(known - mean >> h + 3), compand(mean >> h + 1), scale >> 1, *clues]
+    start = conv(weights, f"{name}.start", np.array([[condition]]))
+    hidden = conv(weights, f"{name}.enter", np.stack(inputs, 1)[None]) + start
+    hidden = conv(weights, f"{name}.middle", hidden, rectify=True)
+    t, g, s = conv(weights, f"{name}.leave", hidden, rectify=True)[0].T
+    return (t >> 2).clip(-128, 128), (g >> 2).clip(-128, 128), s
+
+
 def levels(ans, weights, codebook, quality, width, height, tile, correction=uncorrected, predicted=(None,) * 3, last=0):
     """Each level's low band and details, the finest first. Levels below `last` have no details."""
     low = np.stack([low_band(ans, codebook, -(-height // 64), -(-width // 64), one) for one in predicted], 2)
     details, found = np.zeros((-(-height // 128), -(-width // 128), 9), np.int64), []
-    is_base = "coder.priors.2.start.weight" in weights
+    last_prior = 1 + ("coder.priors.2.start.weight" in weights)
+    is_base = weights["coder.priors.0.see_context.embed.weight"].shape[1] == 19
     for level in range(5, -1, -1):
         rows, columns = -(-height // 2 ** (level + 1)), -(-width // 2 ** (level + 1))
         if is_base and level == 0:
@@ -146,7 +161,7 @@ def levels(ans, weights, codebook, quality, width, height, tile, correction=unco
         above, details = details, np.zeros((rows, columns, details.shape[2]), np.int64)
         for y, x in itertools.product(range(0, rows * (level >= last), tile), range(0, columns, tile)):
             part, half = np.s_[y : y + tile, x : x + tile], np.s_[y // 2 : (y + tile) // 2, x // 2 : (x + tile) // 2]
-            name, h, correct = f"coder.priors.{min(level, 1 + is_base)}", max(0, level - 2), correction(level, y, x)
+            name, h, correct = f"coder.priors.{min(level, last_prior)}", max(0, level - 2), correction(level, y, x)
             details[part] = level_bands(ans, weights, codebook, name, low[part], above[half], condition, h, correct)
         found.insert(0, (low, details))
     assert (ans.state, ans.words) == (0, [])
@@ -183,44 +198,36 @@ def turned(maps, matrix, runs):
     return (colours @ matrix[:, : colours.shape[3]].T + 2048 >> 12).clip(-(2**23), 2**23)
 
 
-def refined_latents(paths, layers, width, height, tile=512):
+def step_ratio(k, base_quality, quality):
+    return min((10667 + 6400 * k - 160 * base_quality + 154 * quality) // 100, 768)
+
+
+def refined_levels(paths, layers, width, height, tile=512):
     """`paths` are those of the base, the picture and the refinement; `layers` is what `parse` gives."""
     (base_quality, base_payload), (quality, payload), own = layers[8], layers[9], load_file(paths[2])
     base, k = base_levels(paths[0], base_quality, base_payload, width, height, tile), base_payload[0] & 15
-    ratio = min((10667 + 6400 * k - 160 * base_quality + 154 * quality) // 100, 768)
+    ratio = step_ratio(k, base_quality, quality)
     matrix, turn = colour_matrix(payload[:3], ratio), colour_matrix(payload[:3], 0)
 
     def correction(level, top, left):
         if level < k:
             return uncorrected(level, top, left)
         known, size = turned(base[level - k][1], matrix, 3), compand(2 * turned(base[level - k][1], turn, 3))
-        padded = np.pad(size, ((1, 1), (1, 1), (0, 0), (0, 0)))
-        near = np.lib.stride_tricks.sliding_window_view(padded, (3, 3), (0, 1)).sum((4, 5))
+        near, name, h = near_sum(size), f"correctors.{min(level, 1)}", max(0, level - 2)
         facts = [ratio >> 1, base_quality, 64 * (level == k), 64 * (level == k + 1)]
-        name, h = f"correctors.{min(level, 1)}", max(0, level - 2)
-        start = conv(own, f"{name}.start", np.array([[[64 * (level == other) for other in range(6)] + facts]]))
+        condition = [64 * (level == other) for other in range(6)] + facts
 
         def correct(where, mean, scale):
-            y, x, band, colour = where[0] + top, where[1] + left, where[2] // 3, where[2] % 3
+            place = y, x, _, colour = where[0] + top, where[1] + left, where[2] // 3, where[2] % 3
             if not len(y):
                 return mean, scale
-            b, applies = known[y, x, band, colour], (colour == 0) | (level > 0)
-            inputs = [compand(b - mean >> h), compand(b - mean >> h + 3), compand(mean >> h + 1), scale >> 1]
-            inputs += [
-                size[y, x, band, colour],
-                near[y, x, band, colour] >> 2,
-                near.sum(2)[y, x, colour] >> 4,
-                64 * colour,
-            ]
-            hidden = conv(own, f"{name}.enter", np.stack(inputs, 1)[None]) + start
-            t, g, s = conv(own, f"{name}.leave", conv(own, f"{name}.middle", hidden, rectify=True), rectify=True)[0].T
-            change = ((b - mean) * (t >> 2).clip(-128, 128) >> 6) + (b * (g >> 2).clip(-128, 128) >> 6)
-            return mean + change * applies, scale + s * applies
+            b, applies = known[place], (colour == 0) | (level > 0)
+            clues = [size[place], near[place] >> 2, near.sum(2)[y, x, colour] >> 4, 64 * colour]
+            t, g, s = corrector(own, name, condition, h, b, mean, scale, clues)
+            return mean + (((b - mean) * t >> 6) + (b * g >> 6)) * applies, scale + s * applies
 
         return correct
 
     predicted = turned(base[5 - k][0], matrix, 1)[:, :, 0].transpose(2, 0, 1) if k < 5 else (None,) * 3
     codebook = Codebook(own["tables.frequencies"], own["tables.offsets"])
-    return levels(Ans(payload[3:]), load_file(paths[1]), codebook, quality, width, height, tile, correction, predicted)[
-        0
-    ]
+    return levels(Ans(payload[3:]), load_file(paths[1]), codebook, quality, width, height, tile, correction, predicted)

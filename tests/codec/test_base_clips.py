@@ -10,11 +10,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import latent_digests
+import reference_inter
+import reference_trellis
 import toys
 import vcm
 from support import synthetic
 from vcm.codec import clip_encoder
 from vcm.codec.layers.base_frames import BaseFrames
+from vcm.codec.layers.inter_coder import Steps
 from vcm.codec.layers.picture_frames import PictureFrames
 from vcm.codec.stream.clip_container import ClipReader, FramePacket
 from vcm.data.images import write_image
@@ -93,6 +96,28 @@ def test_the_decoder_holds_exactly_what_the_encoder_does(model, size, quality, v
                 assert all(
                     np.array_equal(*pair) and pair[0].dtype == np.float32 for pair in zip(ours, theirs, strict=True)
                 )
+
+
+@pytest.mark.parametrize(("quality", "view"), [(6, 640), (3, 640), (5, 100)])
+def test_a_decoder_written_from_the_specification_agrees(paths, model, astronaut, quality, view):
+    size, code = vcm.Size(199, 141), 32 * (quality - 1)
+    frames = [astronaut[2 * n :, 3 * n :][: size.height, : size.width].copy() for n in (0, 1, 2, 2, 2)]
+    frames[4][10:40, 140:170] = frames[4][10:40, 20:50] = (255, 0, 0)
+    base = BaseFrames(model.base.exact, model.inter("base").exact, size, quality)
+    picture = PictureFrames(*model.need_refinement(), model.inter("picture").exact, base, quality)
+    layers = {8: (code, base.encode_intra(frames[0], view)), 9: (code, picture.encode_intra(frames[0]))}
+    intra = {
+        8: (*layers[8], reference_trellis.base_levels(paths[0], *layers[8], *size)),
+        9: (*layers[9], reference_trellis.refined_levels(paths, layers, *size)),
+    }
+    period = reference_inter.Period(paths[3], paths[4], intra, *size)
+    for frame, steps in zip(frames[1:], map(Steps, (5, 0, 7, 2), (3, 1, 6, 4)), strict=True):
+        base.steps = picture.steps = steps
+        period.decode(base.encode_inter(frame), picture.encode_inter(frame))
+        for ours, specified in ((base, period.base), (picture, period.picture)):
+            low, details = ours.reference.coefficients
+            for one, other in zip([*details, low], specified.maps, strict=True):
+                assert np.array_equal(one[0].transpose(1, 2, 0), other)
 
 
 @pytest.mark.parametrize(("threads", "environment"), latent_digests.OTHER_PROCESSORS)

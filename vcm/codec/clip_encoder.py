@@ -13,8 +13,7 @@ from vcm.codec.blank import without_blank
 from vcm.codec.entropy.integers import UNIT
 from vcm.codec.layers.base_coder import DEFAULT_VIEW
 from vcm.codec.layers.base_frames import BaseFrames
-from vcm.codec.layers.latent_motion import find_motion, luma_of
-from vcm.codec.layers.motion import STILL
+from vcm.codec.layers.latent_motion import find_vectors, luma_of
 from vcm.codec.layers.picture_frames import PictureFrames
 from vcm.codec.layers.temporal import Memory
 from vcm.codec.model import Model
@@ -115,10 +114,10 @@ class _ObjectsEncoder:
             payload, quantised = self._layer.compress(latent, self._quality)
             self._memory = Memory.after_intra(quantised * UNIT)
             return payload
-        motion = STILL
+        vectors = None
         if before is not None and self._luma is not None:
-            motion = find_motion(self._luma, before, latent, self._memory.field)
-        payload, self._memory = self._temporal.compress(latent, self._memory, self._quality, gap, motion)
+            vectors = find_vectors(self._luma, before, latent, self._memory.motion.vectors)
+        payload, self._memory = self._temporal.compress(latent, self._memory, self._quality, gap, vectors)
         return payload
 
 

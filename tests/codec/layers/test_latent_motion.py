@@ -11,10 +11,8 @@ import reference_decoder
 import toys
 import vcm
 from support import photo
-from vcm.codec.entropy.coder import SymbolReader, SymbolWriter
 from vcm.codec.entropy.fixed_point import exact_copy
 from vcm.codec.layers.latent_motion import POSITION, LatentMover
-from vcm.codec.layers.motion import GRID_STEPS, Motion, tents
 from vcm.weights import FOLDER
 
 
@@ -41,20 +39,9 @@ def toy(toy_clips, photos, tmp_path_factory):
 @given(st.integers(-3, 3), st.integers(-3, 3))
 def test_whole_positions_move_exactly(mover, x, y):
     latent = torch.randint(-5000, 5000, (1, 4, 10, 12), generator=torch.Generator().manual_seed(0)).float()
-    field = POSITION * torch.tensor([x, y]).float().view(1, 2, 1, 1).expand(1, 2, 6, 7)
-    for moved, start in zip(mover(latent, -latent, field), (latent, -latent), strict=True):
+    vectors = POSITION * torch.tensor([x, y]).expand(1, 10, 12, 2)
+    for moved, start in zip(mover(latent, -latent, vectors), (latent, -latent), strict=True):
         assert torch.equal(moved[..., 3:-3, 3:-3], start.roll((-y, -x), (2, 3))[..., 3:-3, 3:-3])
-
-
-@given(st.integers(0, 2**32), st.booleans(), st.sets(st.sampled_from(list(GRID_STEPS))), st.sampled_from([0.2, 3, 300]))
-def test_motion_survives_coding(mover, seed, continues, spacings, spread):
-    random, nodes, writer = np.random.default_rng(seed), (5, 14), SymbolWriter()
-    shapes = {one: (2, *(tents(count, one).shape[1] for count in nodes)) for one in GRID_STEPS if one in spacings}
-    motion = Motion(continues, {one: random.laplace(0, spread, shape).round() for one, shape in shapes.items()})
-    mover.write(writer, motion)
-    reader, before = SymbolReader(writer.finish()), np.ones((2, *nodes))
-    assert (mover.read(reader, nodes).field(before) == motion.field(before)).all()
-    reader.finish()
 
 
 def test_motion_saves_bits_under_a_moving_camera(toy):

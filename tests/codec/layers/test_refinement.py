@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import latent_digests
 import reference_decoder
 import vcm
-from reference_trellis import refined_latents
+from reference_trellis import refined_levels
 from support import synthetic
 from vcm.codec.layers import base_coder, pyramid_walk, trellis_picture
 from vcm.codec.layers.base_prediction import conversion, step_ratio
@@ -89,7 +89,7 @@ def test_a_decoder_written_from_the_specification_agrees(paths, model, monkeypat
     )
     found = latent_digests.latents(model, data)
     for name, theirs in zip(
-        ("low", "details"), refined_latents(paths, reference_decoder.parse(data)[2], *size, tile), strict=True
+        ("low", "details"), refined_levels(paths, reference_decoder.parse(data)[2], *size, tile)[0], strict=True
     ):
         assert (found[name][0].permute(1, 2, 0).numpy() == theirs).all()
 

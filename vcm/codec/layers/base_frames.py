@@ -1,15 +1,14 @@
 """A clip's base, frame by frame, under NumPy alone. An intra frame is an image's base, and the others move the last."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import numpy as np
 
 from vcm.codec.entropy.ans import IntervalReader, IntervalWriter
 from vcm.codec.entropy.integers import UNIT
 from vcm.codec.layers.base_coder import DEFAULT_VIEW, BaseCoder, BaseLatent, halvings_for, step_size, view_of
-from vcm.codec.layers.inter_coder import Forecast, InterCoder, Wanted
-from vcm.codec.layers.motion import Motion, node_shape
+from vcm.codec.layers.inter_coder import Forecast, InterCoder, Steps, Wanted
+from vcm.codec.layers.motion import Motion
 from vcm.codec.layers.motion_search import search
 from vcm.codec.layers.reference import Coefficients, Reference
 from vcm.codec.layers.regions import steered
@@ -20,16 +19,22 @@ from vcm.core.types import Pixels, Size
 
 _FINEST_FROM = 4.5
 """Below this quality a view of the usual size does without its finest level, which would take most of the time."""
+_BLOCK_LEVEL = 3
+"""It has one coefficient a block."""
+_MOTION_PRICE = 1.2 * UNIT
+"""Of a bit, in absolute errors."""
 _GATE_LIFE = 4
 """Frames. What matters in a scene changes slowly."""
 
 
 class BaseFrames:
-    """Encodes or decodes. After each frame, `latent`, `reference` and `field` are those of that frame."""
+    """Encodes or decodes. After each frame, `latent`, `reference` and `motion` are those of that frame."""
 
     latent: BaseLatent
     reference: Reference
-    field: np.ndarray
+    motion: Motion
+    steps = Steps(luma=5, colour=3)
+    """The encoder's choice for inter frames: coarser than an intra frame's, on which a whole period leans."""
 
     def __init__(self, coder: BaseCoder, inter: InterCoder | None, size: Size, quality: float) -> None:
         self._coder, self._inter, self._size, self._quality = coder, inter, size, quality
@@ -39,12 +44,17 @@ class BaseFrames:
         """What the encoder made of its last inter frame, for training."""
 
     def _begin(self, latent: BaseLatent) -> None:
-        self.latent, self.field, self._age = latent, np.zeros((2, *node_shape(latent.view))), 0
+        self.latent, self._age = latent, 0
+        self.motion = Motion.after_intra(*latent.levels[_BLOCK_LEVEL].low.shape[2:])
         self.reference = Reference.after_intra(latent.view, latent.levels, bool(latent.levels[0].details.any()))
 
-    def _forecast(self, motion: Motion) -> Forecast:
-        self.field = motion.field(self.field)
-        return Forecast(self.reference, self.reference.change(self.field, 1))
+    def _forecast(self) -> Forecast:
+        return Forecast(self.reference, self.reference.change(self.motion.vectors, 1))
+
+    def _write_motion(self, writer: IntervalWriter, luma: np.ndarray, gates: Sequence[np.ndarray]) -> None:
+        weights = np.minimum(gates[_BLOCK_LEVEL][0, ::3].mean(0), 1) / _MOTION_PRICE
+        vectors = search(luma, self.reference.levels[0].low[0, 0], self.motion.vectors, weights)
+        self.motion = self.motion.write(writer, vectors)
 
     def _keep(self, reference: Reference) -> None:
         (low, finest), *others = reference.levels
@@ -73,10 +83,12 @@ class BaseFrames:
     def encode_inter(self, frame: Pixels, regions: Sequence[Box] | None = None) -> bytes:
         assert self._inter is not None
         source, writer = self._source(frame), IntervalWriter()
-        motion = search(source.lows[0][0, 0] * UNIT, self.reference.levels[0].low[0, 0], self.field)
-        motion.write(writer.put_bits, partial(self._inter.magnitudes.write_integers, writer))
-        forecast, coefficients = self._forecast(motion), Coefficients(source.lows[-1], source.details)
         gates = self._gates if regions is None else steered(self._gates, regions, self.latent.halvings)
+        self._write_motion(writer, source.lows[0][0, 0] * UNIT, gates)
+        forecast, coefficients = (
+            self._forecast()._replace(steps=self.steps),
+            Coefficients(source.lows[-1], source.details),
+        )
         reference, wanted = self._inter.write(writer, forecast, coefficients, self._quality, gates)
         self._keep(reference)
         self.last_work = forecast, wanted
@@ -97,9 +109,7 @@ class BaseFrames:
             return self.latent
         if self._inter is None:
             raise StreamError("the base has an inter frame, but names no decoder for one")
-        reader = IntervalReader(payload)
-        take_grid = partial(self._inter.magnitudes.read_integers, reader)
-        forecast = self._forecast(Motion.read(reader.take_bits, take_grid, self.field.shape[1:]))
-        self._keep(self._inter.read(reader, forecast, self._quality))
+        self.motion = self.motion.read(reader := IntervalReader(payload))
+        self._keep(self._inter.read(reader, self._forecast(), self._quality))
         reader.finish()
         return self.latent

@@ -1,44 +1,29 @@
-"""Motion for the objects layer: finding it, coding it, and moving a latent by it.
+"""Motion for the objects layer: finding it, and moving a latent by it. Each position is one block.
 
-A field has a node at each corner of the latent's 2 x 2 cells, and its vectors count 1/128ths of a position.
 Features are far from smooth between positions, so a learned term follows the interpolation.
 """
-
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from vcm.codec.entropy.coder import MAX_ALPHABET, PRECISION, SymbolReader, SymbolWriter, Tables, fold
 from vcm.codec.entropy.fixed_point import FixedPointConv
 from vcm.codec.entropy.integers import UNIT, divided
 from vcm.codec.entropy.prior import shrink
 from vcm.codec.layers.blocks import zeroed
-from vcm.codec.layers.motion import Motion
-from vcm.codec.layers.motion_search import search
+from vcm.codec.layers.motion import BLOCK
+from vcm.codec.layers.motion_search import pooled, search
 
-STRIDE = 16
-POSITION = 128
+STRIDE = 2 * BLOCK
+POSITION = 2 * STRIDE
+"""In the units of a vector."""
 LATENT_LIMIT = 2**21
 
-_ZERO_SHARES = (0.15, 0.4, 0.65, 0.8, 0.9, 0.96, 0.985, 0.995)
-_CHOICE_PLACES = np.array([2, 1, 0])
 _LUMA_STEP = 16
-_BITS_FOR_A_MISS = 2.5
-"""What a sample that matters loses, for each squared position by which its vector is wrong."""
-
-
-def _frequencies() -> np.ndarray:
-    """Tables for grids that are ever emptier, and last a table for one bit."""
-    sizes, rows = (np.arange(1, MAX_ALPHABET) + 1) // 2, []
-    for zero in _ZERO_SHARES:
-        tail = 1 / (sizes + 1 + 6 * (1 - zero)) ** 2.5
-        row = 1 + (tail / tail.sum() * (1 - zero) * 2**PRECISION).astype(np.int32)
-        rows.append([2**PRECISION - row.sum(), *row])
-    half = 2 ** (PRECISION - 1)
-    return np.array([*rows, [half, half - 1, 1, *[0] * (MAX_ALPHABET - 3)]], np.int32)
+_FAINT_SLOPE = 2 * UNIT / _LUMA_STEP
+_BITS_FOR_A_MISS = 2.0
+"""What a sample that matters loses, for each position by which its vector is wrong."""
 
 
 def luma_of(batch: Tensor) -> np.ndarray:
@@ -46,19 +31,11 @@ def luma_of(batch: Tensor) -> np.ndarray:
     return F.avg_pool2d(batch.mean(1, keepdim=True), 2)[:, 0].cpu().numpy() * (UNIT / _LUMA_STEP)
 
 
-def find_motion(now: np.ndarray, before: np.ndarray, latent: Tensor, last_field: Tensor) -> Motion:
+def find_vectors(now: np.ndarray, before: np.ndarray, latent: Tensor, last: np.ndarray) -> np.ndarray:
     """Between two lumas. It spends bits only where `latent`, this frame's in steps, has something to move."""
-    matters = (latent.abs().cpu() - 0.3).clamp(0, 1).sum(1, keepdim=True)
-    at_nodes = 4 * F.avg_pool2d(matters, 4, 2, 2)[0, 0].numpy()
-    return search(now, before, last_field[0].double().numpy(), at_nodes * (_BITS_FOR_A_MISS / POSITION**2))
-
-
-def _vectors(field: Tensor) -> Tensor:
-    """At each position: bilinear, and rounded."""
-    for _ in range(2):
-        first, second = field[:, :, :-1], field[:, :, 1:]
-        field = torch.stack([3 * first + second, first + 3 * second], 3).flatten(2, 3).mT
-    return ((field + 8) / 16).floor()
+    matters = (latent[0].abs().cpu() - 0.3).clamp(0, 1).sum(0).numpy()
+    slopes = pooled(np.hypot(*np.gradient(now)) + _FAINT_SLOPE, BLOCK)
+    return search(now, before, last, _BITS_FOR_A_MISS * matters / (BLOCK * slopes))
 
 
 def _taken(maps: Tensor, steps: Tensor) -> Tensor:
@@ -95,48 +72,16 @@ class _Axis(nn.Module):
 class LatentMover(nn.Module):
     """What stands still, or moves by whole positions, keeps its values exactly."""
 
-    frequencies: Tensor
-
     def __init__(self, channels: int, width: int) -> None:
         super().__init__()
         self.across, self.down = _Axis(channels, width), _Axis(channels, width)
-        self.register_buffer("frequencies", torch.from_numpy(_frequencies()))
 
-    def forward(self, latent: Tensor, change: Tensor, field: Tensor) -> tuple[Tensor, Tensor]:
-        """The latent and its last change, both moved."""
-        vectors, small = _vectors(field), shrink(latent, self.across.enter.exact)
+    def forward(self, latent: Tensor, change: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """The latent and its last change, both moved. Vectors are batch x rows x columns x 2."""
+        vectors, small = vectors.permute(0, 3, 1, 2).to(latent), shrink(latent, self.across.enter.exact)
         steps = (vectors / POSITION + 0.5).floor()
         fractions, moved, here = vectors - POSITION * steps, _taken(latent, steps), _taken(small, steps)
-        units = torch.eye(2, device=field.device)[:, None, :, None, None]
+        units = torch.eye(2, device=latent.device)[:, None, :, None, None]
         for axis, unit, fraction in zip((self.across, self.down), units, fractions.split(1, 1), strict=True):
             moved = moved + 4 * axis(here, _taken(small, steps + unit), _taken(small, steps - unit), fraction)
         return moved.clamp(-LATENT_LIMIT, LATENT_LIMIT), _taken(change, steps)
-
-    @cached_property
-    def _tables(self) -> Tables:
-        return Tables(self.frequencies.cpu().numpy())
-
-    def write(self, writer: SymbolWriter, motion: Motion) -> None:
-        costs = -np.log2(self.frequencies[:-1].cpu().numpy())
-
-        def put(values: np.ndarray, table: int) -> None:
-            writer.write(self._tables, values.astype(np.int32), np.full(len(values), table, np.uint8))
-
-        def put_bits(bits: np.ndarray) -> None:
-            put(-bits.astype(np.int32), len(_ZERO_SHARES))  # -1 is the second symbol of a table.
-
-        def put_grid(values: np.ndarray) -> None:
-            table = int(costs[:, fold(values.astype(np.int32)).clip(max=MAX_ALPHABET - 1)].sum(1).argmin())
-            put_bits(table >> _CHOICE_PLACES & 1)
-            put(values, table)
-
-        motion.write(put_bits, put_grid)
-
-    def read(self, reader: SymbolReader, nodes: tuple[int, ...]) -> Motion:
-        def take(count: int, table: int) -> np.ndarray:
-            return reader.read(self._tables, np.full(count, table, np.uint8))
-
-        def take_bits(count: int) -> np.ndarray:
-            return take(count, len(_ZERO_SHARES)) != 0
-
-        return Motion.read(take_bits, lambda count: take(count, take_bits(3) @ (1 << _CHOICE_PLACES)), nodes)

@@ -1,123 +1,86 @@
-"""Motion between two frames: a vector at each node of a grid, how it is coded, and moving a picture by it.
+"""Motion between two frames, and its coding: a vector for each block of 16 x 16 pixels.
 
-Vectors point from a place to where its content was, in 1/16ths of a pixel of the half-size picture. A field is
-2 x rows x columns, x first. All of it is integer arithmetic.
+Vectors are rows x columns x 2, x first. They point from a place to where its content was, in halves of a pixel.
 """
 
-from collections.abc import Callable
-from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from vcm.codec.layers.wavelet import level_shape
-from vcm.core.types import Size
+from vcm.codec.entropy.adaptive_bits import AdaptiveBits, Bit
+from vcm.codec.entropy.ans import IntervalReader, IntervalWriter
 
-SPACING = 16
-"""Of the nodes, in pixels of the half-size picture."""
-PHASES = 16
-GRID_STEPS = {16: 1, 4: 1, 2: 2, 1: 3}
-"""A field is a sum of grids. For each one's spacing in nodes, the step of its values."""
-VECTOR_LIMIT = 2**12
+BLOCK = 8
+"""In pixels of the half-size picture, on which motion is searched."""
+VECTOR_LIMIT = 1024
 
-_SAMPLE_LIMIT = np.float32(2**17)
-_HALF_OF_SIX_TAPS = [
-    [0, 0, 64, 0, 0, 0],
-    [1, -3, 62, 5, -1, 0],
-    [1, -5, 61, 9, -2, 0],
-    [1, -7, 61, 12, -4, 1],
-    [2, -9, 57, 18, -5, 1],
-    [2, -10, 54, 23, -6, 1],
-    [2, -10, 49, 29, -7, 1],
-    [2, -10, 44, 35, -8, 1],
-    [2, -9, 39, 39, -9, 2],
-]
-_SHARP = np.array(_HALF_OF_SIX_TAPS + [row[::-1] for row in _HALF_OF_SIX_TAPS[-2:0:-1]], np.float32) / 64
-_LINEAR = np.array([[PHASES - phase, phase] for phase in range(PHASES)], np.float32) / PHASES
+_RADIX = 4 * VECTOR_LIMIT
+_MOST_DIGITS = 12
+_MOVES, _REPEATS, _ANY, _DIGIT, _SIGN, _LONGER = 0, 16, 32, 33, 34, 35
+"""The first context of each kind of bit."""
+_CONTEXTS = _LONGER + 4 * _MOST_DIGITS
 
 
-def node_shape(view: Size) -> tuple[int, int]:
-    rows, columns = level_shape(view.height, view.width, 1)
-    return (rows - 1) // SPACING + 2, (columns - 1) // SPACING + 2
+def _pair(number: int) -> tuple[int, int]:
+    x, y = divmod(number + _RADIX // 2, _RADIX)
+    return x, y - _RADIX // 2
 
 
-@cache
-def tents(count: int, spacing: int) -> np.ndarray:
-    """The matrix that interpolates `count` values from nodes this far apart: count x nodes."""
-    nodes = np.arange((count - 1) // spacing + 2)
-    return np.maximum(0, 1 - np.abs(np.arange(count)[:, None] / spacing - nodes))
+def _coded_difference(bit: Bit, kind: int, value: int) -> int:
+    """The count of its digits in unary, the digits after the first, and a sign."""
+    count = 0
+    while count < _MOST_DIGITS and bit(_LONGER + kind * _MOST_DIGITS + count, abs(value) >> count > 0):
+        count += 1
+    magnitude = min(count, 1)
+    for place in reversed(range(count - 1)):
+        magnitude = 2 * magnitude + bit(_DIGIT, bool(abs(value) >> place & 1))
+    return -magnitude if magnitude and bit(_SIGN, value < 0) else magnitude
 
 
-def spread(grid: np.ndarray, rows: int, columns: int, spacing: int) -> np.ndarray:
-    """Bilinear, and exact in float64, since spacings are powers of two."""
-    down, across = tents(rows, spacing), tents(columns, spacing)
-    return down @ grid[..., : down.shape[1], : across.shape[1]] @ across.T
+def _coded_vector(bit: Bit, wanted: int, near: tuple[int, int, int, int]) -> int:
+    known, (left, above, right, last) = [one for one in dict.fromkeys(near) if one], near
+    for one in known:
+        if bit(_REPEATS + 8 * (one == left) + 4 * (one == above) + 2 * (one == right) + (one == last), wanted == one):
+            return one
+    number = 0
+    for axis, (start, end) in enumerate(zip(_pair([*known, 0][0]), _pair(wanted), strict=True)):
+        start += _coded_difference(bit, 2 * bool(known) + axis, end - start)
+        number = number * _RADIX + max(-VECTOR_LIMIT, min(start, VECTOR_LIMIT))
+    return number
 
 
-def added(field: np.ndarray, grid: np.ndarray, spacing: int) -> np.ndarray:
-    change = np.floor(spread(grid * GRID_STEPS[spacing], field.shape[1], field.shape[2], spacing) + 0.5)
-    return (field + change).clip(-VECTOR_LIMIT, VECTOR_LIMIT)
+def _coded_vectors(bit: Bit, vectors: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """Writes `vectors`, or reads as many. Each is zero, repeats one beside it or before it, or differs from one."""
+    if not bit(_ANY, bool(vectors.any())):
+        return np.zeros_like(vectors)
+    done = [[0] * (vectors.shape[1] + 1)]
+    # Python walks single numbers several times as fast as pairs.
+    for rows in zip(*((pairs @ (_RADIX, 1)).tolist() for pairs in (vectors, before)), strict=True):
+        row, left = [], 0
+        for wanted, last, above, right in zip(*rows, done[-1], done[-1][1:], strict=False):
+            moves = bit(_MOVES + 8 * (left != 0) + 4 * (above != 0) + 2 * (right != 0) + (last != 0), wanted != 0)
+            row.append(left := _coded_vector(bit, wanted, (left, above, right, last)) if moves else 0)
+        done.append([*row, 0])
+    x, y = np.divmod(np.array(done)[1:, :-1] + _RADIX // 2, _RADIX)
+    return np.stack([x, y - _RADIX // 2], 2)
 
 
 class Motion(NamedTuple):
-    """A field as it is coded."""
+    """A frame's, with the odds that its period has taught so far. `write` and `read` give the next frame's."""
 
-    continues: bool
-    """Whether it starts from the frame before's field, and not from zero."""
-    grids: dict[int, np.ndarray]
-    """Those that are not all zero, by their spacing."""
-
-    def field(self, before: np.ndarray) -> np.ndarray:
-        field = before if self.continues else np.zeros_like(before)
-        for spacing, grid in self.grids.items():
-            field = added(field, grid, spacing)
-        return field
-
-    def write(self, put_bits: Callable[[np.ndarray], None], put_grid: Callable[[np.ndarray], None]) -> None:
-        put_bits(np.array([self.continues, *(spacing in self.grids for spacing in GRID_STEPS)]))
-        for grid in self.grids.values():
-            put_grid(grid.astype(np.intp).ravel())
+    vectors: np.ndarray
+    odds: np.ndarray
 
     @classmethod
-    def read(
-        cls, take_bits: Callable[[int], np.ndarray], take_grid: Callable[[int], np.ndarray], nodes: tuple[int, ...]
-    ) -> "Motion":
-        (continues, *present), grids = take_bits(1 + len(GRID_STEPS)), {}
-        for spacing in (spacing for spacing, flag in zip(GRID_STEPS, present, strict=True) if flag):
-            shape = (2, *(tents(count, spacing).shape[1] for count in nodes))
-            grids[spacing] = take_grid(int(np.prod(shape))).reshape(shape)
-        return cls(bool(continues), grids)
+    def after_intra(cls, rows: int, columns: int) -> Self:
+        return cls(np.zeros((rows, columns, 2), np.int64), np.ones((_CONTEXTS, 2), np.int64))
 
+    def write(self, writer: IntervalWriter, vectors: np.ndarray) -> "Motion":
+        bits = AdaptiveBits(self.odds)
+        vectors = _coded_vectors(bits.code, vectors, self.vectors)
+        writer.put(bits.starts, bits.widths)
+        return Motion(vectors, bits.odds)
 
-STILL = Motion(False, {})
-
-
-def _along_rows(planes: np.ndarray, shifts: np.ndarray, first: int, filters: np.ndarray) -> np.ndarray:
-    """Planes x rows x columns, sampled at `first` + column + shift. Beyond an edge, its sample repeats."""
-    (_, rows, columns), taps = planes.shape, filters.shape[1]
-    padded = np.pad(planes, ((0, 0), (0, 0), (taps // 2 - 1, taps // 2)), "edge")
-    places = (shifts + PHASES * np.arange(first, first + shifts.shape[1])).clip(0, PHASES * (columns - 1))
-    starts = (places >> 4) + padded.shape[2] * np.arange(rows)[:, None]
-    weights = filters.take(places & PHASES - 1, 0)
-    moved = [np.einsum("yxt,yxt->yx", sliding_window_view(plane.ravel(), taps)[starts], weights) for plane in padded]
-    return np.floor(np.stack(moved) + 0.5).clip(-_SAMPLE_LIMIT, _SAMPLE_LIMIT)
-
-
-def change_by(field: np.ndarray, planes: np.ndarray, scale: float = 1, sharp: bool = True) -> np.ndarray:
-    """What moving adds to planes x rows x columns, which are `scale` times as large as the half-size picture.
-
-    They move along the rows, and then along the columns. Only the rectangle that moves takes any work.
-    """
-    (_, rows, columns), change = planes.shape, np.zeros_like(planes)
-    shifts = np.floor(spread(field * scale, rows, columns, int(SPACING * scale)) + 0.5).astype(np.intp)
-    moving, filters = shifts.any(0), _SHARP if sharp else _LINEAR
-    if not moving.any():
-        return change
-    down, across = (slice(found[0], found[-1] + 1) for found in (np.flatnonzero(moving.any(axis)) for axis in (1, 0)))
-    planes = planes.clip(-_SAMPLE_LIMIT, _SAMPLE_LIMIT)
-    halfway = planes[:, :, across].copy()
-    halfway[:, down] = _along_rows(planes[:, down], shifts[0, down, across], across.start, filters)
-    moved = _along_rows(halfway.swapaxes(1, 2), shifts[1, down, across].T, down.start, filters).swapaxes(1, 2)
-    change[:, down, across] = moved - planes[:, down, across]
-    return change
+    def read(self, reader: IntervalReader) -> "Motion":
+        bits = AdaptiveBits(self.odds, reader)
+        return Motion(_coded_vectors(bits.code, self.vectors, self.vectors), bits.odds)

@@ -1,117 +1,112 @@
-"""The encoder's search for motion: Lucas-Kanade from coarse to fine, then the cheapest grids that say nearly as much.
+"""The encoder's choice of each block's vector, from large squares down to single blocks.
 
-Pictures are the half-size luma in 1/64ths of a step, so that a squared error trades against bits as it does elsewhere.
+A square takes the vector that costs least: its error, and bits for being new or unlike its neighbours. Pictures are the
+half-size luma in 1/64ths of a step.
 """
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from vcm.codec.entropy.integers import UNIT
-from vcm.codec.layers.motion import GRID_STEPS, PHASES, SPACING, Motion, added, change_by, spread, tents
+from vcm.codec.layers.motion import BLOCK, VECTOR_LIMIT
+from vcm.core.arrays import along
 
-_ROUGH_ROUNDS, _FINE_ROUNDS = (3, 2, 2, 1, 1), (0,)
-_FIRST_BITS, _ZERO_BITS, _GRID_BITS = 7.0, 0.05, 12.0
-_PRICE = 1.8 * UNIT**2
-"""Of a bit. It is well above the quantiser's, since much of what motion mends would not have been coded."""
-_STIFFNESS = 0.02 * UNIT**2 / PHASES**2
-_FAINT_TEXTURE = 200 * _STIFFNESS
-_SWEEPS = 4
-_ROUGH_TRUST = 0.05
-_NEIGHBOURLINESS, _DAMPING = 0.3, 0.85
-
-
-def _halved(picture: np.ndarray) -> np.ndarray:
-    """Centred on the even samples, as nodes are. Doubling it keeps sums of squares."""
-    for _ in range(2):
-        padded = np.concatenate([picture[:1], picture, picture[-1:]])
-        picture = (padded[:-2:2] + padded[2::2] + 2 * padded[1:-1:2]).T
-    return np.ascontiguousarray(picture) / 8
+_EDGE_BITS, _NEW_BITS = 1.5, 8.0
+_SPANS = {4: (8, 4, 2, 1), 2: (8, 4, 2, 1), 1: (4, 2, 1)}
+"""For each square's side in blocks, the strides by which its best vector is then refined."""
+_PARITIES = (0, 1, 0)
+_MARGIN = 48
+_ROUGH_SHRINK, _ROUGH_REACH, _ROUGH_PRICE = 4, 6, 80
+_AROUND = np.array([(1, 0), (-1, 0), (0, 1), (0, -1)])
 
 
-def _at_nodes(maps: np.ndarray, spacing: int, nodes: tuple[int, ...]) -> np.ndarray:
-    """Sums under each node's tent."""
-    down, across = (tents(count, spacing).astype(maps.dtype) for count in maps.shape[-2:])
-    sums = down.T @ maps @ across
-    return np.pad(sums, [(0, 0), *((0, want - have) for want, have in zip(nodes, sums.shape[1:], strict=True))])
+def _short(picture: np.ndarray) -> np.ndarray:
+    """In 16 bits, with room for sums. The search is bound by memory."""
+    return picture.clip(1 - 2**13, 2**13 - 1).astype(np.int16)
 
 
-def _blurred(maps: np.ndarray) -> np.ndarray:
-    padded = np.pad(maps, ((0, 0), (1, 1), (1, 1)), "edge")
-    rows = padded[:, :-2] + 2 * padded[:, 1:-1] + padded[:, 2:]
-    return (rows[..., :-2] + 2 * rows[..., 1:-1] + rows[..., 2:]) / 16
+def _between(maps: np.ndarray, axis: int) -> np.ndarray:
+    """The four quarter phases along an axis, from a cubic half. It loses three samples."""
+    a, b, c, d = (along(maps, axis, slice(first, maps.shape[axis] - 3 + first)) for first in range(4))
+    half = b + c
+    half += (half - a - d) >> 3
+    half >>= 1
+    return np.stack([b, (b + half) >> 1, half, (half + c) >> 1])
 
 
-def _solved(curvature: np.ndarray, pull: np.ndarray) -> np.ndarray:
-    """Curvatures are xx, xy and yy."""
-    (xx, xy, yy), (x, y) = curvature + _STIFFNESS * np.array([1, 0, 1])[:, None, None], pull
-    return np.stack([yy * x - xy * y, xx * y - xy * x]) / (xx * yy - xy * xy)
+def pooled(maps: np.ndarray, side: int) -> np.ndarray:
+    """Sums over squares of the last two axes."""
+    rows = maps.reshape(*maps.shape[:-2], -1, side, maps.shape[-1]).sum(-2)
+    return rows.reshape(*rows.shape[:-1], -1, side) @ np.ones(side, maps.dtype)
 
 
-def _pull(curvature: np.ndarray, miss: np.ndarray) -> np.ndarray:
-    return curvature[:2] * miss[0] + curvature[1:] * miss[1]
+def _rough_vectors(now: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """By a full search on small pictures. It finds what is too fast for refining."""
+    now, before = (pooled(picture, _ROUGH_SHRINK) for picture in (now, before))
+    tried = sliding_window_view(np.pad(before, _ROUGH_REACH, "edge"), now.shape)
+    offsets = np.indices(tried.shape[:2]).reshape(2, -1).T[:, ::-1] - _ROUGH_REACH
+    errors = np.concatenate([pooled(np.abs(some - now), 2 * BLOCK // _ROUGH_SHRINK) for some in tried])
+    best = offsets[(errors + _ROUGH_PRICE * np.abs(offsets).sum(1)[:, None, None]).argmin(0)]
+    return best.repeat(2, 0).repeat(2, 1) * 4 * _ROUGH_SHRINK
 
 
-def _flow(
-    pairs: list[tuple[np.ndarray, np.ndarray]], field: np.ndarray, rounds: tuple[int, ...]
-) -> tuple[np.ndarray, np.ndarray]:
-    """A better field, and how sharply each node's squared error rises around it. Each round names its halvings."""
-    for halvings in rounds:
-        (now, before), scale, spacing = pairs[halvings], 2.0**-halvings, SPACING >> halvings
-        moved = before + change_by(field, before[None], scale, sharp=False)[0]
-        padded, error = np.pad(moved + now, 1, "edge") * (scale / PHASES / 4), now - moved
-        x, y = padded[1:-1, 2:] - padded[1:-1, :-2], padded[2:, 1:-1] - padded[:-2, 1:-1]
-        sums = _at_nodes(np.stack([x * x, x * y, y * y, x * error, y * error]), spacing, field.shape[1:])
-        # Each node moves towards what suits it and its neighbours, which fills in where there is nothing to go by.
-        own = np.concatenate([sums[:3], sums[3:] + _pull(sums[:3], field)])
-        wide = _blurred(_blurred(own)) if spacing <= 2 else own + _NEIGHBOURLINESS * _blurred(own)
-        smooth, reach = _blurred(field), 2 * PHASES / scale
-        best = smooth + _solved(wide[:3], wide[3:] - _pull(wide[:3], smooth))
-        field = field + ((_DAMPING if halvings else 1) * (best - field)).clip(-reach, reach)
-    return field, sums[:3].astype(float)
+class _Search:
+    def __init__(self, now: np.ndarray, before: np.ndarray, last: np.ndarray, weights: np.ndarray) -> None:
+        spare = [(0, -count % (BLOCK * max(_SPANS))) for count in now.shape]
+        now, before = (np.pad(picture, spare, "edge") for picture in (now, before))
+        self._now, self._rough = _short(now), _rough_vectors(now, before)
+        self._phases = _between(_between(np.pad(_short(before), (_MARGIN + 1, _MARGIN + 2), "edge"), 0), 2)
+        extra = [(0, -count % max(_SPANS)) for count in weights.shape]
+        self._last, self._weights = np.pad(last, [*extra, (0, 0)], "edge"), np.pad(weights, extra, "edge")
+        self._costs_of_standing = pooled(np.abs(now - before), BLOCK) * self._weights
+
+    def _errors(self, y: np.ndarray, x: np.ndarray, now: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """Of the squares `now`, at these places. Vectors are choices x squares x 2."""
+        side = now.shape[1]
+        windows = sliding_window_view(self._phases, (side, side), (2, 3))
+        top, left = (
+            (place * side + _MARGIN + (vectors[..., axis] >> 2)).clip(0, count - 1)
+            for place, axis, count in zip((y, x), (1, 0), windows.shape[2:], strict=False)
+        )
+        found = windows[vectors[..., 0] & 3, vectors[..., 1] & 3, top, left]
+        found -= now
+        return np.abs(found, out=found).reshape(*top.shape, -1).sum(2, np.int32)
+
+    def improve(self, chosen: np.ndarray, span: int, parity: int) -> None:
+        """The squares of one colour of a chessboard."""
+        standing, side = pooled(self._costs_of_standing, span), span * BLOCK
+        y, x = np.nonzero((np.indices(standing.shape).sum(0) % 2 == parity) & ((standing > _NEW_BITS) | chosen.any(2)))
+        if not len(y):
+            return
+        centre, weights = (y * span + span // 2, x * span + span // 2), pooled(self._weights, span)[y, x] / span**2
+        around = np.pad(chosen, ((1, 1), (1, 1), (0, 0)), "edge")[y + 1 + _AROUND[:, :1], x + 1 + _AROUND[:, 1:]]
+        known = np.concatenate([around, [self._last[centre]]])
+        now = sliding_window_view(self._now, (side, side))[y * side, x * side]
+
+        def costs(vectors: np.ndarray) -> np.ndarray:
+            across, down = (1 + np.abs(vectors[:, None, :, axis] - known[..., axis]) for axis in (0, 1))
+            distances = across * down
+            unlike = (distances[:, :4] > 1).sum(1)
+            novelty = np.where((least := distances.min(1)) > 1, _NEW_BITS + 2 * np.log2(least), unlike == 4)
+            bits = novelty * ((vectors[..., 0] | vectors[..., 1]) != 0) + _EDGE_BITS * span**0.5 * unlike
+            return self._errors(y, x, now, vectors) * weights + bits
+
+        def cheapest(vectors: np.ndarray, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return vectors[prices.argmin(0), np.arange(len(y))], prices.min(0)
+
+        tried = np.concatenate([[0 * chosen[y, x], chosen[y, x], self._rough[centre]], known])
+        best, lowest = cheapest(tried, costs(tried))
+        for stride in _SPANS[span]:
+            near = best + stride * _AROUND[:, None]
+            best, lowest = cheapest(np.concatenate([[best], near]), np.concatenate([[lowest], costs(near)]))
+        chosen[y, x] = best.clip(-VECTOR_LIMIT, VECTOR_LIMIT)
 
 
-def _fitted(start: np.ndarray, wanted: np.ndarray, curvature: np.ndarray) -> tuple[dict[int, np.ndarray], float]:
-    """The grids to add to `start`, and their priced bits plus the error that is left."""
-    field, grids, bits = start, {}, 0.0
-
-    def error(field: np.ndarray) -> float:
-        return float((_pull(curvature, wanted - field) * (wanted - field)).sum())
-
-    for spacing, step in GRID_STEPS.items():
-        down, across = (tents(count, spacing) for count in field.shape[1:])
-        lumped, own = down.T @ curvature @ across, (down**2).T @ curvature @ across**2
-        grid = np.zeros((2, *lumped.shape[1:]))
-        for sweep in range(2 * _SWEEPS):
-            left = wanted - field - spread(grid, field.shape[1], field.shape[2], spacing)
-            grid += _solved(lumped, down.T @ _pull(curvature, left) @ across)
-            if sweep >= _SWEEPS - 1:
-                grid *= own[::2] * grid**2 > _PRICE * _cost(grid / step)
-        grid = np.rint(grid / step)
-        cost = _GRID_BITS + _cost(grid)[grid != 0].sum() + _ZERO_BITS * grid.size
-        if error(field) - error(tried := added(field, grid, spacing)) > _PRICE * cost:
-            field, grids[spacing], bits = tried, grid, bits + cost
-    return grids, error(field) + _PRICE * bits
-
-
-def _cost(values: np.ndarray) -> np.ndarray:
-    return _FIRST_BITS + 2 * np.log2(np.maximum(np.abs(values), 1))
-
-
-def _cheapest(wanted: np.ndarray, curvature: np.ndarray, last_field: np.ndarray) -> Motion:
-    starts = {False: 0 * last_field, **({True: last_field} if last_field.any() else {})}
-    tried = {continues: _fitted(start, wanted, curvature) for continues, start in starts.items()}
-    continues = min(tried, key=lambda key: tried[key][1])
-    return Motion(continues, tried[continues][0])
-
-
-def search(now: np.ndarray, before: np.ndarray, last_field: np.ndarray, stakes: np.ndarray | None = None) -> Motion:
-    """`stakes` are the bits that each node loses for a squared unit of error, where no picture is coded."""
-    pairs = [(now, before)]
-    for _ in range(max(_ROUGH_ROUNDS)):
-        pairs.append((_halved(pairs[-1][0]), _halved(pairs[-1][1])))
-    rough, curvature = _flow(pairs, _blurred(last_field), _ROUGH_ROUNDS)
-    # The last round starts from a simple field, or the errors of the rough ones would be coded as motion.
-    simple = _cheapest(rough, curvature * _ROUGH_TRUST, last_field).field(last_field)
-    wanted, curvature = _flow(pairs, simple, _FINE_ROUNDS)
-    if stakes is not None:
-        curvature *= 2 * _PRICE * stakes / (curvature[0] + curvature[2] + _FAINT_TEXTURE)
-    return _cheapest(wanted, curvature, last_field)
+def search(now: np.ndarray, before: np.ndarray, last: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`last` holds the frame before's vectors, and `weights` the bits that a unit of error costs in each block."""
+    work = _Search(now, before, last, weights)
+    chosen = np.zeros((*(-(-count // max(_SPANS)) for count in weights.shape), 2), np.intp)
+    for span in _SPANS:
+        chosen = chosen if span == max(_SPANS) else chosen.repeat(2, 0).repeat(2, 1)
+        for parity in _PARITIES:
+            work.improve(chosen, span, parity)
+    return chosen[: len(weights), : weights.shape[1]]

@@ -14,7 +14,7 @@ from vcm.codec.entropy.integers import UNIT
 from vcm.codec.layers import wavelet
 from vcm.codec.layers.base_frames import BaseFrames
 from vcm.codec.layers.base_prediction import BasePrediction
-from vcm.codec.layers.inter_coder import Forecast, InterCoder, Wanted
+from vcm.codec.layers.inter_coder import Forecast, InterCoder, Steps, Wanted
 from vcm.codec.layers.reference import Coefficients, Reference
 from vcm.codec.layers.refinement import Refinement
 from vcm.codec.layers.trellis_picture import TrellisPicture, analyse, rotation_of
@@ -27,6 +27,8 @@ class PictureFrames:
     """Each frame follows the same frame of `base`. The colour axes hold for a whole period."""
 
     reference: Reference
+    steps = Steps(luma=4, colour=4)
+    """The encoder's choice for inter frames."""
     _rotation: Tensor
 
     def __init__(
@@ -50,7 +52,7 @@ class PictureFrames:
         base = self._base
         prediction = BasePrediction(base.latent, self._rotation[0].int().tolist(), self._quality)
         other = [prediction.where_coded(level, base.reference.coded.details) for level in range(wavelet.LEVELS)]
-        return Forecast(self.reference, self.reference.change(base.field, 2**base.latent.halvings), other)
+        return Forecast(self.reference, self.reference.change(base.motion.vectors, 2**base.latent.halvings), other)
 
     def encode_intra(self, frame: Pixels) -> bytes:
         pyramid, self._rotation = analyse(to_batch(frame).contiguous(), self._quality)
@@ -62,10 +64,8 @@ class PictureFrames:
     def encode_inter(self, frame: Pixels) -> bytes:
         assert self._inter is not None
         pyramid, writer = analyse(to_batch(frame).contiguous(), self._quality, self._rotation)[0], IntervalWriter()
-        forecast, source = (
-            self._forecast(),
-            Coefficients(pyramid.lows[-1].numpy(), list(map(np.asarray, pyramid.details))),
-        )
+        forecast = self._forecast()._replace(steps=self.steps)
+        source = Coefficients(pyramid.lows[-1].numpy(), list(map(np.asarray, pyramid.details)))
         self.reference, wanted = self._inter.write(writer, forecast, source, self._quality)
         self.last_work = forecast, wanted
         return writer.finish()

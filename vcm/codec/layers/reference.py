@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from vcm.codec.layers import wavelet
-from vcm.codec.layers.motion import change_by
+from vcm.codec.layers.moved_pictures import change_by
 from vcm.codec.layers.wavelet import LEVELS, LOW_LIMIT, Bands
 from vcm.core.types import Size
 
@@ -53,20 +53,20 @@ class Reference(NamedTuple):
         details = [level.details for level in levels]
         return cls.of(size, Coefficients(levels[-1].low, [details[0][:, : None if with_finest else 0], *details[1:]]))
 
-    def change(self, field: np.ndarray, scale: int) -> Coefficients:
-        """What moving adds to the coefficients. Level 0's low band is `scale` times the field's half-size picture.
+    def change(self, vectors: np.ndarray, scale: int) -> Coefficients:
+        """What moving adds to the coefficients. Level 0's low band is `scale` times the vectors' half-size picture.
 
         Only the change is transformed, so whatever stands still keeps its values exactly.
         """
         change, (low, finest) = self.coefficients.zeroed(), self.levels[0]
-        if not field.any():
+        if not vectors.any():
             return change
         fine, moved = finest.shape[1] // 3, np.empty_like(low)
         if fine:
             whole = wavelet.synthesise(low[:, :fine], finest, self.size.height, self.size.width, exact=True)
-            moved[:, :fine], change.details[0] = wavelet.analyse(change_by(field, whole[0], 2 * scale)[None], True)
+            moved[:, :fine], change.details[0] = wavelet.analyse(change_by(vectors, whole[0], 2 * scale)[None], True)
         if fine < 3:
-            moved[0, fine:] = change_by(field, low[0, fine:], scale)
+            moved[0, fine:] = change_by(vectors, low[0, fine:], scale)
         for level in range(1, LEVELS):
             moved, change.details[level] = wavelet.analyse(moved, exact=True)
         return change._replace(low=moved)

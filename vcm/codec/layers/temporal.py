@@ -10,22 +10,25 @@ previous frame's true latent, so the latent's error stays bounded over a period.
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from pydantic import NonNegativeInt, PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from vcm.codec.entropy import skip_flags
+from vcm.codec.entropy.ans import IntervalReader, IntervalWriter
 from vcm.codec.entropy.coder import SymbolReader, SymbolWriter, Tables
 from vcm.codec.entropy.fixed_point import FixedPointConv, check_exact_arithmetic, exact_copy, input_limit
 from vcm.codec.entropy.integers import UNIT, compand
 from vcm.codec.entropy.prior import Guide, IntegerPrior, Prior, shrink
 from vcm.codec.layers.blocks import zeroed
 from vcm.codec.layers.latent_motion import LATENT_LIMIT, LatentMover
-from vcm.codec.layers.motion import STILL, Motion
+from vcm.codec.layers.motion import Motion
 from vcm.codec.layers.part import Part
 from vcm.codec.layers.quality import quality_weights
-from vcm.codec.stream.container import QUALITY_COUNT
+from vcm.codec.stream.container import QUALITY_COUNT, read_length, write_length
+from vcm.core.errors import StreamError
 from vcm.core.options import Settings
 
 CONDITIONS = QUALITY_COUNT + 2
@@ -53,13 +56,22 @@ class Memory(NamedTuple):
     change: Tensor
     coded: Tensor | None
     """Ones at the cells that the last frame coded, or None if it was intra."""
-    field: Tensor
-    """The last frame's motion."""
+    vectors: Tensor
+    odds: Tensor
+    """These two are the last frame's motion. Only real coding keeps them."""
 
     @classmethod
     def after_intra(cls, latent: Tensor) -> "Memory":
-        nodes = (side // 2 + 1 for side in latent.shape[2:])
-        return cls(latent, torch.zeros_like(latent), None, latent.new_zeros(len(latent), 2, *nodes))
+        return cls(
+            latent, torch.zeros_like(latent), None, *map(torch.from_numpy, Motion.after_intra(*latent.shape[2:]))
+        )
+
+    @property
+    def motion(self) -> Motion:
+        return Motion(self.vectors.numpy(), self.odds.numpy())
+
+    def with_motion(self, motion: Motion) -> "Memory":
+        return self._replace(vectors=torch.from_numpy(motion.vectors), odds=torch.from_numpy(motion.odds))
 
 
 class _Forecast(NamedTuple):
@@ -121,18 +133,24 @@ def _condition(quality: float | Tensor, gap: int | Tensor, memory: Memory) -> Te
 
 def _updated(memory: Memory, decoded: Tensor, coded: Tensor) -> Memory:
     latent = torch.where(_at_positions(coded) > 0, decoded.clamp(-LATENT_LIMIT, LATENT_LIMIT), memory.latent)
-    return Memory(latent, latent - memory.latent, coded, memory.field)
+    return memory._replace(latent=latent, change=latent - memory.latent, coded=coded)
 
 
-def _moved(mover: LatentMover | None, memory: Memory, field: Tensor) -> Memory:
-    if mover is None or not field.any():
-        return memory._replace(field=field)
-    latent, change = mover(memory.latent, memory.change, field)
-    return Memory(latent, change, memory.coded, field)
+def _moved(mover: LatentMover | None, memory: Memory, vectors: Tensor) -> Memory:
+    if mover is None or not vectors.any():
+        return memory
+    latent, change = mover(memory.latent, memory.change, vectors)
+    return memory._replace(latent=latent, change=change)
 
 
-def field_after(motion: Motion, last_field: Tensor) -> Tensor:
-    return torch.from_numpy(motion.field(last_field[0].double().numpy())).float()[None]
+def _read_motion(payload: bytes, memory: Memory) -> tuple[bytes, Memory]:
+    """Gives the rest of the payload too."""
+    length, start = read_length(payload + bytes(1), 0)
+    if start + length > len(payload):
+        raise StreamError("the entropy-coded data is damaged")
+    motion = memory.motion.read(reader := IntervalReader(payload[start : start + length]))
+    reader.finish()
+    return payload[start + length :], memory.with_motion(motion)
 
 
 class TemporalLayer(Part[TemporalDesign]):
@@ -182,13 +200,19 @@ class TemporalLayer(Part[TemporalDesign]):
         return (4 * F.avg_pool2d(skipping.sub_(coding).sum(1, keepdim=True), 2) > price * _CELL_BITS).float()
 
     def forward(
-        self, latent: Tensor, memory: Memory, quality: Tensor, gap: Tensor, field: Tensor, forced: Tensor | None = None
+        self,
+        latent: Tensor,
+        memory: Memory,
+        quality: Tensor,
+        gap: Tensor,
+        vectors: Tensor,
+        forced: Tensor | None = None,
     ) -> tuple[Memory, Tensor]:
         """Estimate coding differentiably: the new memory, and each sample's bits without the flags and the motion.
 
         Cells where `forced` is one are coded whatever they cost.
         """
-        memory = _moved(self.mover, memory, field)
+        memory = _moved(self.mover, memory, vectors)
         forecast = self.predictor(memory, _condition(quality, gap, memory))
         coded = self._worth_coding(latent, memory, forecast, 1)
         coded = coded if forced is None else coded.maximum(forced)
@@ -197,14 +221,10 @@ class TemporalLayer(Part[TemporalDesign]):
         residual, bits = self.prior(latent - forecast.latent, forecast.condition, context, rounding, "real", guide)
         return _updated(memory, forecast.latent + residual, coded), bits
 
-    def write(
-        self, writer: SymbolWriter, latent: Tensor, memory: Memory, quality: float, gap: int, motion: Motion = STILL
-    ) -> Memory:
-        """Code a latent that is in quantiser steps."""
+    def write(self, writer: SymbolWriter, latent: Tensor, memory: Memory, quality: float, gap: int) -> Memory:
+        """Code a latent that is in quantiser steps. `memory` holds this frame's motion already."""
         check_exact_arithmetic()
-        if mover := self._integer_mover:
-            mover.write(writer, motion)
-            memory = _moved(mover, memory, field_after(motion, memory.field))
+        memory = _moved(self._integer_mover, memory, memory.vectors[None])
         latent, forecast = latent.cpu(), self._integer_predictor(memory, _condition(quality, gap, memory))
         coded = self._worth_coding(latent, memory, forecast, UNIT)
         skip_flags.write_flags(writer, self.flag_tables, coded, memory.latent, memory.coded)
@@ -216,17 +236,22 @@ class TemporalLayer(Part[TemporalDesign]):
         return _updated(memory, forecast.latent + residual, coded)
 
     def compress(
-        self, latent: Tensor, memory: Memory, quality: float, gap: int, motion: Motion = STILL
+        self, latent: Tensor, memory: Memory, quality: float, gap: int, vectors: np.ndarray | None = None
     ) -> tuple[bytes, Memory]:
-        writer = SymbolWriter()
-        memory = self.write(writer, latent, memory, quality, gap, motion)
-        return writer.finish(), memory
+        writer, start = SymbolWriter(), b""
+        if self.mover:
+            vectors = 0 * memory.motion.vectors if vectors is None else vectors
+            memory = memory.with_motion(memory.motion.write(motion_writer := IntervalWriter(), vectors))
+            start = write_length(len(data := motion_writer.finish())) + data
+        memory = self.write(writer, latent, memory, quality, gap)
+        return start + writer.finish(), memory
 
     def decompress(self, payload: bytes, memory: Memory, quality: float, gap: int) -> Memory:
         check_exact_arithmetic()
-        reader = SymbolReader(payload)
         if mover := self._integer_mover:
-            memory = _moved(mover, memory, field_after(mover.read(reader, memory.field.shape[2:]), memory.field))
+            payload, memory = _read_motion(payload, memory)
+            memory = _moved(mover, memory, memory.vectors[None])
+        reader = SymbolReader(payload)
         decoded, coded = memory.latent, skip_flags.read_flags(reader, self.flag_tables, memory.latent, memory.coded)
         if coded.any():
             forecast = self._integer_predictor(memory, _condition(quality, gap, memory))

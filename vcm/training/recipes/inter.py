@@ -14,7 +14,7 @@ from vcm.codec.entropy.level_walk import Forecast
 from vcm.codec.layers.base_frames import BaseFrames
 from vcm.codec.layers.guides import guides_of
 from vcm.codec.layers.inter import InterDesign, InterLayer
-from vcm.codec.layers.inter_coder import BIT_PRICE, STATES, Area
+from vcm.codec.layers.inter_coder import BIT_PRICE, STATES, Area, Steps
 from vcm.codec.layers.likelihood import Likelihood
 from vcm.codec.layers.picture_frames import PictureFrames
 from vcm.codec.layers.pyramid_walk import Aim
@@ -32,6 +32,8 @@ from vcm.training.recipe import Recipe, Source, TrainingSettings
 
 _GAPS = (1, 1, 1, 1, 2, 2, 3)
 _MAX_NOISE = 2.5
+_OTHER_STEPS = (1, 7)
+"""Half the runs take theirs from this range, so that an encoder is free to choose."""
 _QUALITIES_TO_DOUBLE_THE_BITS = 1.5
 
 
@@ -116,7 +118,9 @@ class InterRecipe(Recipe[InterSample]):
         noise = torch.from_numpy(random.standard_normal(frames.shape, np.float32)) * random.uniform(0, _MAX_NOISE)
         return list(map(from_batch, (frames + noise).split(1)))
 
-    def _coded(self, frames: Sequence[Pixels], quality: float) -> Iterator[tuple[int, BaseFrames | PictureFrames]]:
+    def _coded(
+        self, frames: Sequence[Pixels], quality: float, steps: Steps | None = None
+    ) -> Iterator[tuple[int, BaseFrames | PictureFrames]]:
         """Each frame's bytes, and the coder as that frame left it."""
         model, inter, of_base = self._model, self._stored_layer().exact, self.settings.layer == "base"
         base = BaseFrames(
@@ -125,6 +129,7 @@ class InterRecipe(Recipe[InterSample]):
         coders: list[BaseFrames | PictureFrames] = (
             [base] if of_base else [base, PictureFrames(*model.need_refinement(), inter, base, quality)]
         )
+        coders[-1].steps = steps or coders[-1].steps
         for number, frame in enumerate(frames):
             payloads = [coder.encode_inter(frame) if number else coder.encode_intra(frame) for coder in coders]
             yield len(payloads[-1]), coders[-1]
@@ -133,7 +138,8 @@ class InterRecipe(Recipe[InterSample]):
         samples: list[InterSample] = []
         for _ in range(100 * count):
             quality = stored_quality(float(np.clip(random.uniform(0.5, QUALITY_COUNT + 0.3), 1, QUALITY_COUNT)))
-            for number, (_, coder) in enumerate(self._coded(self._frames(None, random), quality)):
+            steps = Steps(*random.integers(*_OTHER_STEPS, 2).tolist()) if random.random() < 0.5 else None
+            for number, (_, coder) in enumerate(self._coded(self._frames(None, random), quality, steps)):
                 if number and (sample := _sample(coder, quality, 3 * self.module.layer.finest_colours)):
                     samples.append(sample)
             if len(samples) >= count:

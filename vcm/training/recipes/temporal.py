@@ -13,9 +13,8 @@ from torch import Tensor
 from vcm.codec.entropy import skip_flags
 from vcm.codec.entropy.coder import SymbolWriter
 from vcm.codec.entropy.integers import UNIT
-from vcm.codec.layers.latent_motion import STRIDE, find_motion, luma_of
-from vcm.codec.layers.motion import STILL, Motion
-from vcm.codec.layers.temporal import Memory, TemporalDesign, TemporalLayer, field_after
+from vcm.codec.layers.latent_motion import STRIDE, find_vectors, luma_of
+from vcm.codec.layers.temporal import Memory, TemporalDesign, TemporalLayer
 from vcm.codec.model import Model
 from vcm.codec.stream.container import QUALITY_COUNT, stored_quality
 from vcm.core.errors import VcmError
@@ -59,9 +58,8 @@ class Run(NamedTuple):
     last_features: Features
     quality: float
     gap: int
-    motions: list[Motion]
-    fields: Tensor
-    """Both have one for each inter frame."""
+    vectors: Tensor
+    """Of each inter frame."""
 
 
 class TemporalRecipe(Recipe[Run]):
@@ -114,14 +112,13 @@ class TemporalRecipe(Recipe[Run]):
         latents = self._objects.analyse(features, self._size, quality)
         last = {name: x[-1:].clone() for name, x in features.items()}
         intra = self._objects.estimate(latents[:1], quality, rounding="real")
-        return Run(latents, *intra, last, quality, gap, *self._motions(luma_of(batch), latents.cpu()))
+        return Run(latents, *intra, last, quality, gap, self._vectors(luma_of(batch), latents.cpu()))
 
-    def _motions(self, lumas: np.ndarray, latents: Tensor) -> tuple[list[Motion], Tensor]:
-        motions, fields = [], [Memory.after_intra(latents[:1]).field]
+    def _vectors(self, lumas: np.ndarray, latents: Tensor) -> Tensor:
+        found = [Memory.after_intra(latents[:1]).motion.vectors]
         for before, now, latent in zip(lumas, lumas[1:], latents[1:].split(1), strict=False):
-            motions.append(find_motion(now, before, latent, fields[-1]) if self.module.mover else STILL)
-            fields.append(field_after(motions[-1], fields[-1]))
-        return motions, torch.cat(fields[1:]).to(self.settings.device)
+            found.append(find_vectors(now, before, latent, found[-1]) if self.module.mover else found[-1])
+        return torch.from_numpy(np.stack(found[1:])).to(self.settings.device)
 
     def draw(self, count: int, random: np.random.Generator) -> list[Run]:
         qualities = [stored_quality(quality) for quality in random.uniform(0.5, 6.2, count).clip(1, QUALITY_COUNT)]
@@ -136,14 +133,14 @@ class TemporalRecipe(Recipe[Run]):
         """Each run's mean bits and squared error an inter frame, and its last latent."""
         quality, gap = torch.tensor([[run.quality, run.gap] for run in batch], device=self.settings.device).T
         memory, costs = Memory.after_intra(torch.cat([run.intra for run in batch])), []
-        latents, fields = (
+        latents, motions = (
             torch.stack([run.latents[1:] for run in batch], 1),
-            torch.stack([run.fields for run in batch], 1),
+            torch.stack([run.vectors for run in batch], 1),
         )
-        for latent, field in zip(latents, fields, strict=True):
+        for latent, vectors in zip(latents, motions, strict=True):
             forced = (torch.rand_like(latent[:, :1, ::2, ::2]) < forced_share).float()
             memory = memory._replace(latent=memory.latent.detach(), change=memory.change.detach())
-            memory, bits = self.module(latent, memory, quality, gap, field, forced)
+            memory, bits = self.module(latent, memory, quality, gap, vectors, forced)
             costs.append(torch.stack([bits, (memory.latent - latent).square().sum((1, 2, 3))]))
         bits, error = torch.stack(costs).mean(0)
         return bits, error, memory.latent
@@ -182,8 +179,8 @@ class TemporalRecipe(Recipe[Run]):
             for _ in range(self.settings.statistics_crops):
                 (run,), writer = self.draw(1, random), SymbolWriter()
                 memory = Memory.after_intra(self._objects.compress(run.latents[:1], run.quality)[1] * UNIT)
-                for latent, motion in zip(run.latents[1:].split(1), run.motions, strict=True):
-                    memory = layer.write(writer, latent, memory, run.quality, run.gap, motion)
+                for latent, vectors in zip(run.latents[1:].split(1), run.vectors.cpu(), strict=True):
+                    memory = layer.write(writer, latent, memory._replace(vectors=vectors), run.quality, run.gap)
                 for tables, symbols, indices in writer.batches:
                     if tables is layer.flag_tables:
                         np.add.at(flag_counts, (indices, -symbols), 1)
