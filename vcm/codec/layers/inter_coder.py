@@ -212,7 +212,8 @@ class InterCoder:
         residual, area = wanted = wanted_of(source, predicted, forecast.steps, gates)
         trial = IntervalWriter()
         if area.depth:
-            trial.put_bits(np.concatenate([_bits_of(*forecast.steps), area.rows, area.columns]))
+            trial.put_bits(_bits_of(*forecast.steps))
+            trial.put_bits(np.concatenate([area.rows, area.columns]))
             walk = self._coder.write(
                 trial,
                 low := area.of(LEVELS - 1, residual.low),

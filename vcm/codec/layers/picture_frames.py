@@ -27,8 +27,8 @@ class PictureFrames:
     """Each frame follows the same frame of `base`. The colour axes hold for a whole period."""
 
     reference: Reference
-    steps = Steps(luma=4, colour=4)
-    """The encoder's choice for inter frames."""
+    steps = Steps(luma=3, colour=3)
+    """The encoder's choice for inter frames: an intra frame's, so that people see no pulse at each period."""
     _rotation: Tensor
 
     def __init__(
