@@ -57,11 +57,17 @@ def lengths(data, layer):
     return [len(one.payload) for one in packets(data) if isinstance(one, FramePacket) and one.layer == layer]
 
 
-def test_motion_saves_most_of_both_layers_and_quality_holds(model, pan, whole):
+def test_motion_saves_most_of_both_layers(whole):
     for layer in ("base", "picture"):
         intra, *inter = lengths(whole, layer)[:3]
         assert max(inter) < 0.6 * intra
-    for data in (whole, vcm.extract(whole, "machines")):
+
+
+def test_quality_holds_at_an_intra_frames_steps_and_coarser_ones_save_bytes(model, pan, whole, monkeypatch):
+    monkeypatch.setattr(BaseFrames, "steps", Steps(3, 3))
+    even = b"".join(vcm.encode_clip(pan, "machines", quality=5, intra_period=3, model=model))
+    assert sum(lengths(whole, "base")) < sum(lengths(even, "base"))
+    for data in (whole, even):
         decibels = [
             psnr(source, one.pixels) for source, one in zip(pan, vcm.decode_clip(data, model=model), strict=True)
         ]
