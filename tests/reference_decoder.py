@@ -208,21 +208,21 @@ def moved_latent(weights, latent, change, vectors):
         return maps[(y + steps[..., 1]).clip(0, y.max()), (x + steps[..., 0]).clip(0, x.max())]
 
     def part(values, factor):
-        return values.clip(-(2**17), 2**17) * factor >> 5
+        return values.clip(-(2**17), 2**17) * factor + 16 >> 5
 
-    small, moved = latent >> 2, at(latent)
+    moved = at(latent)
     for name, unit in (("mover.across", np.array([1, 0])), ("mover.down", np.array([0, 1]))):
         f, here, after, before = (
             ((vectors - 32 * whole) @ unit)[..., None],
-            at(small),
-            at(small, unit),
-            at(small, -unit),
+            at(latent),
+            at(latent, unit),
+            at(latent, -unit),
         )
         near, far = (part(np.where(f > 0, a, b) - here, abs(f)) for a, b in ((after, before), (before, after)))
         hidden = conv(weights, f"{name}.enter", np.concatenate([here, after, before], 2))
         learned = conv(weights, f"{name}.leave", np.concatenate([part(hidden, 2 * f), part(hidden, 2 * abs(f))], 2))
         added = near + conv(weights, f"{name}.near", near) + conv(weights, f"{name}.far", far) + learned
-        moved = moved + 4 * added * (f != 0)
+        moved = moved + added * (f != 0)
     return moved.clip(-(2**21), 2**21), at(change)
 
 

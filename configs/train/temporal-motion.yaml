@@ -8,6 +8,7 @@ synthetic_share: 0.35
 synthetic_pan: 6
 start_from: vcm/weights/temporal.safetensors
 output: runs/temporal-motion/temporal-motion.safetensors
+snapshot: snapshots/temporal-motion.safetensors
 motion_width: 64
 frames: 12
 rate_weight: 0.01
@@ -17,5 +18,5 @@ batch: 3
 reuse: 3
 learning_rate: 0.0006
 validation_images: 16
-validate_every: 250
+validate_every: 100
 statistics_crops: 150

@@ -12,6 +12,7 @@ import toys
 import vcm
 from support import photo
 from vcm.codec.entropy.fixed_point import exact_copy
+from vcm.codec.entropy.integers import UNIT
 from vcm.codec.layers.latent_motion import POSITION, LatentMover
 from vcm.weights import FOLDER
 
@@ -42,6 +43,14 @@ def test_whole_positions_move_exactly(mover, x, y):
     vectors = POSITION * torch.tensor([x, y]).expand(1, 10, 12, 2)
     for moved, start in zip(mover(latent, -latent, vectors), (latent, -latent), strict=True):
         assert torch.equal(moved[..., 3:-3, 3:-3], start.roll((-y, -x), (2, 3))[..., 3:-3, 3:-3])
+
+
+@given(st.integers(-40, 40), st.integers(-40, 40))
+def test_integer_moving_is_within_rounding_of_the_kind_that_is_trained(x, y):
+    mover, vectors = LatentMover(16, 8), torch.tensor([x, y]).expand(1, 20, 20, 2)
+    latent = torch.randint(-500, 500, (1, 16, 20, 20), generator=torch.Generator().manual_seed(0)).float()
+    errors = exact_copy(mover)(latent, latent, vectors)[0] - UNIT * mover(latent / UNIT, latent, vectors)[0]
+    assert errors.abs().max() <= 1
 
 
 def test_motion_saves_bits_under_a_moving_camera(toy):

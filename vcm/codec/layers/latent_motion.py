@@ -10,7 +10,6 @@ from torch.nn import functional as F
 
 from vcm.codec.entropy.fixed_point import FixedPointConv
 from vcm.codec.entropy.integers import UNIT, divided
-from vcm.codec.entropy.prior import shrink
 from vcm.codec.layers.blocks import zeroed
 from vcm.codec.layers.motion import BLOCK
 from vcm.codec.layers.motion_search import pooled, search
@@ -22,7 +21,7 @@ LATENT_LIMIT = 2**21
 
 _LUMA_STEP = 16
 _FAINT_SLOPE = 2 * UNIT / _LUMA_STEP
-_BITS_FOR_A_MISS = 2.0
+_BITS_FOR_A_MISS = 14.0
 """What a sample that matters loses, for each position by which its vector is wrong."""
 
 
@@ -54,11 +53,12 @@ class _Axis(nn.Module):
         self.enter, self.leave = FixedPointConv(3 * channels, width), zeroed(FixedPointConv(2 * width, channels))
 
     def forward(self, here: Tensor, after: Tensor, before: Tensor, fraction: Tensor) -> Tensor:
-        """A quarter of what moving by `fraction` along this axis adds. The three maps are quartered too."""
+        """What moving by `fraction` along this axis adds."""
         exact, is_after = self.enter.exact, fraction > 0
 
         def times(values: Tensor, factor: Tensor) -> Tensor:
-            return divided(values.clamp(-(2**17), 2**17) * factor, POSITION, exact)
+            # To the nearest: in a skipped cell, a bias would add up from frame to frame.
+            return divided(values.clamp(-(2**17), 2**17) * factor + exact * POSITION // 2, POSITION, exact)
 
         near, far = (
             times(torch.where(is_after, one, other) - here, fraction.abs())
@@ -78,10 +78,11 @@ class LatentMover(nn.Module):
 
     def forward(self, latent: Tensor, change: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """The latent and its last change, both moved. Vectors are batch x rows x columns x 2."""
-        vectors, small = vectors.permute(0, 3, 1, 2).to(latent), shrink(latent, self.across.enter.exact)
+        vectors = vectors.permute(0, 3, 1, 2).to(latent)
         steps = (vectors / POSITION + 0.5).floor()
-        fractions, moved, here = vectors - POSITION * steps, _taken(latent, steps), _taken(small, steps)
+        fractions = vectors - POSITION * steps
+        moved = here = _taken(latent, steps)
         units = torch.eye(2, device=latent.device)[:, None, :, None, None]
         for axis, unit, fraction in zip((self.across, self.down), units, fractions.split(1, 1), strict=True):
-            moved = moved + 4 * axis(here, _taken(small, steps + unit), _taken(small, steps - unit), fraction)
+            moved = moved + axis(here, _taken(latent, steps + unit), _taken(latent, steps - unit), fraction)
         return moved.clamp(-LATENT_LIMIT, LATENT_LIMIT), _taken(change, steps)
