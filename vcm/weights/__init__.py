@@ -30,4 +30,5 @@ SHIPPED = (
     Shipped("943310", "picture", "trellis-picture.safetensors"),
     Shipped("98b907", "post-filter", "post-filter.safetensors"),
     Shipped("df2798", "look", "upscale.safetensors", depends_on="943310"),
+    Shipped("683faa", "look", "denoise.safetensors", depends_on="943310"),
 )

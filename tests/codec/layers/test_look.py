@@ -43,6 +43,13 @@ def test_they_beat_plain_decoding_of_the_same_stream(paths, astronaut, name):
     assert psnr(astronaut, ours.decode(data)) > psnr(astronaut, plain.decode(data)) + 0.05
 
 
+@pytest.mark.parametrize("name", ["upscale", "denoise"])
+def test_the_shipped_ones_gain_half_a_decibel(astronaut, name):
+    ours, plain = (make_codec(f"look:{name},decoder={one}") for one in ("look", "plain"))
+    data = ours.encode(astronaut, {"quality": 5})
+    assert psnr(astronaut, ours.decode(data)) > psnr(astronaut, plain.decode(data)) + 0.5
+
+
 def test_a_rival_runs_after_the_restoration(paths, toy_picture, photos, tmp_path_factory, astronaut):
     rival = toy_look("denoise", toy_picture, photos, tmp_path_factory, after_decoding=True, steps=1)
     stream = vcm.encode(astronaut[:64], "picture", picture_codec="alone", model=(ours := vcm.Model(paths)))
