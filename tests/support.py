@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from PIL import Image, ImageDraw
 
 from vcm.core.types import Size
 from vcm.data.images import read_image, resize, size_of, write_image
@@ -65,6 +66,12 @@ def write_coco(folder):
         json.dumps({"images": images, "annotations": annotations, "categories": categories})
     )
     return folder
+
+
+def screenshot():
+    page = Image.new("RGB", (200, 90), "white")
+    ImageDraw.Draw(page).multiline_text((4, 4), "vcm encode photo.jpg --for machines\n" * 6, "black")
+    return np.array(page)
 
 
 def sliding(count, width=128, height=48, picture=None):

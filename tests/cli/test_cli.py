@@ -30,6 +30,7 @@ def test_one_image_through_every_command(cli, tmp_path, astronaut):
     assert [(layer["name"], layer["quality"]) for layer in facts["layers"]] == [
         ("scene", 3.5),
         ("objects", 3.5),
+        ("base", 3.5),
         ("picture", 3.5),
     ]
     assert cli("decode", stream, "-o", tmp_path / "b.png").err == ""
@@ -80,6 +81,7 @@ def test_a_bad_stream_is_one_line_and_no_output(cli, tmp_path, whole_stream, dam
 
 def test_a_damaged_picture_layer_still_serves_the_heads(whole_stream):
     assert vcm.infer(whole_stream[:-100], "detection") == vcm.infer(whole_stream, "detection")
+    assert vcm.extract(whole_stream[:-100], "machines") == vcm.extract(whole_stream, "machines")
 
 
 @pytest.mark.parametrize(

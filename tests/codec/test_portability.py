@@ -8,11 +8,13 @@ import torch
 import latent_digests
 import reference_decoder
 import vcm
-from reference_trellis import trellis_latents
+from reference_trellis import base_levels, trellis_latents
 from support import GOLDEN, sliding, synthetic
 from vcm.codec.entropy import coder
 from vcm.codec.entropy.fixed_point import exact_copy
+from vcm.codec.layers.pyramid_walk import TILE
 from vcm.codec.layers.quality import quality_weights
+from vcm.codec.stream.container import Stream
 from vcm.metrics.picture import psnr
 from vcm.weights import FOLDER
 
@@ -85,9 +87,20 @@ def test_a_trellis_decoder_written_from_the_specification_agrees():
         assert (ours[0].permute(1, 2, 0).numpy() == theirs).all()
 
 
-def test_a_clip_decoder_written_from_the_specification_agrees():
-    data = (GOLDEN / "clip.vcm").read_bytes()
-    reference = reference_decoder.clip_latents(FOLDER / "objects.safetensors", FOLDER / "temporal.safetensors", data)
+def test_a_base_decoder_written_from_the_specification_agrees():
+    data = (LATER_GOLDEN / "image-base.vcm").read_bytes()
+    width, height, layers = reference_decoder.parse(data)
+    reference = base_levels(FOLDER / "base.safetensors", *layers[8], width, height, TILE)
+    for ours, theirs in zip(vcm.Model().read_base(Stream.from_bytes(data))[1].levels, reference, strict=True):
+        assert all((mine[0].transpose(1, 2, 0) == other).all() for mine, other in zip(ours, theirs, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("path", "prior"), [(GOLDEN / "clip.vcm", "temporal"), (LATER_GOLDEN / "clip-motion.vcm", "temporal-motion")]
+)
+def test_a_clip_decoder_written_from_the_specification_agrees(path, prior):
+    data = path.read_bytes()
+    reference = reference_decoder.clip_latents(FOLDER / "objects.safetensors", FOLDER / f"{prior}.safetensors", data)
     ours = latent_digests.clip_latents(vcm.Model(), data)
     assert list(reference) == [1, 3, 5, 7, 9, 10]
     for frame, latent in reference.items():
@@ -107,6 +120,7 @@ def test_the_golden_clip_decodes_to_its_pictures():
         (GOLDEN / "image-vvc.vcm", 27.85),
         (LATER_GOLDEN / "image-trellis.vcm", 35.80),
         (LATER_GOLDEN / "image-vvc-filtered.vcm", 23.80),
+        (LATER_GOLDEN / "image-base.vcm", 26.46),
     ],
     ids=lambda value: getattr(value, "stem", ""),
 )

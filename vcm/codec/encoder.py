@@ -19,6 +19,7 @@ from vcm.codec.model import Model, kind_of
 from vcm.codec.standard.vvc import VvencEncoder, qp_of_quality
 from vcm.codec.stream.container import (
     DEFAULT_QUALITY,
+    PICTURE_KINDS,
     VVC_DECODER_ID,
     Kind,
     Layer,
@@ -81,7 +82,9 @@ class ImageEncoder:
             has_objects = any(layer.kind == Kind.OBJECTS for layer in coded)
             picture = self._picture_layers(picture_codec, stored_quality(picture_quality), quality, has_objects)
             coded += [layer for layer in picture if layer not in coded]
-        return Stream(self.size, tuple(sorted(coded, key=lambda layer: layer.kind))).to_bytes()
+        # The picture comes last, so that a stream that is cut short still serves machines.
+        coded.sort(key=lambda layer: (layer.kind in PICTURE_KINDS, layer.kind))
+        return Stream(self.size, tuple(coded)).to_bytes()
 
     @cached_property
     def _view(self) -> np.ndarray:

@@ -9,14 +9,14 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from PIL import Image, ImageDraw
+from PIL import Image
 
 import latent_digests
 import reference_decoder
 import toys
 import vcm
 from reference_trellis import base_levels
-from support import synthetic
+from support import screenshot, synthetic
 from vcm.codec.entropy.array_conv import ArrayConv
 from vcm.codec.layers import gate, machine_decoder, pyramid_walk, wavelet
 from vcm.codec.layers.base_coder import STATES, halvings_for, step_size, view_of
@@ -38,12 +38,6 @@ def model(toy_base):
 def round_trip(model, image, **options):
     stream = vcm.encode(image, "machines", model=model, **options)
     return len(stream), psnr(image, vcm.decode(stream, model=model).pixels)
-
-
-def screenshot():
-    page = Image.new("RGB", (200, 90), "white")
-    ImageDraw.Draw(page).multiline_text((4, 4), "vcm encode photo.jpg --for machines\n" * 6, "black")
-    return np.array(page)
 
 
 def test_training_saves_bits_and_reaches_the_gate_and_the_steps(model, photos, tmp_path_factory, astronaut):

@@ -34,7 +34,9 @@ def mover():
 @pytest.fixture(scope="module")
 def toy(toy_clips, photos, tmp_path_factory):
     sizes = {"crop": 64, "frames": 3, "statistics_crops": 2, "steps": 4, "batch": 2, "reuse": 1, "synthetic_share": 1}
-    return toys.train("temporal-motion", toy_clips, tmp_path_factory, sizes, photos=[photos], progress=False).output
+    return toys.train(
+        "temporal-motion", toy_clips, tmp_path_factory, sizes, photos=[photos], progress=False, snapshot=None
+    ).output
 
 
 @given(st.integers(-3, 3), st.integers(-3, 3))
@@ -54,11 +56,11 @@ def test_integer_moving_is_within_rounding_of_the_kind_that_is_trained(x, y):
 
 
 def test_motion_saves_bits_under_a_moving_camera(toy):
-    with_motion, without = (
-        b"".join(vcm.encode_clip(panning(5, 16), "detection", quality=4, model=vcm.Model(path)))
-        for path in (toy, FOLDER / "temporal.safetensors")
+    shipped, briefly_trained, without = (
+        len(b"".join(vcm.encode_clip(panning(5, 16), "detection", quality=4, model=vcm.Model(path))))
+        for path in (None, toy, FOLDER / "temporal.safetensors")
     )
-    assert len(with_motion) < 0.75 * len(without)
+    assert shipped < briefly_trained < 0.75 * without
 
 
 def test_a_decoder_written_from_the_specification_agrees(toy):

@@ -37,13 +37,12 @@ def find_vectors(now: np.ndarray, before: np.ndarray, latent: Tensor, last: np.n
     return search(now, before, last, _BITS_FOR_A_MISS * matters / (BLOCK * slopes))
 
 
-def _taken(maps: Tensor, steps: Tensor) -> Tensor:
-    """From whole positions away. Beyond an edge, its sample repeats."""
-    batch, channels, rows, columns = maps.shape
-    x = (steps[:, 0].long() + torch.arange(columns, device=maps.device)).clamp(0, columns - 1)
-    y = (steps[:, 1].long() + torch.arange(rows, device=maps.device)[:, None]).clamp(0, rows - 1)
-    places = (torch.arange(batch, device=maps.device)[:, None, None] * rows + y) * columns + x
-    return maps.permute(0, 2, 3, 1).reshape(-1, channels)[places].permute(0, 3, 1, 2)
+def _places(steps: Tensor) -> Tensor:
+    """The numbers of the positions that lie `steps` away from each. Beyond an edge, its position repeats."""
+    batch, rows, columns, _ = steps.shape
+    x = (steps[..., 0] + torch.arange(columns, device=steps.device)).clamp(0, columns - 1)
+    y = (steps[..., 1] + torch.arange(rows, device=steps.device)[:, None]).clamp(0, rows - 1)
+    return ((torch.arange(batch, device=steps.device)[:, None, None] * rows + y) * columns + x).flatten()
 
 
 class _Axis(nn.Module):
@@ -66,7 +65,7 @@ class _Axis(nn.Module):
         )
         hidden = self.enter(torch.cat([here, after, before], 1))
         learned = self.leave(torch.cat([times(hidden, 2 * fraction), times(hidden, 2 * fraction.abs())], 1))
-        return (near + self.near(near) + self.far(far) + learned) * (fraction != 0)
+        return near + self.near(near) + self.far(far) + learned
 
 
 class LatentMover(nn.Module):
@@ -78,11 +77,17 @@ class LatentMover(nn.Module):
 
     def forward(self, latent: Tensor, change: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """The latent and its last change, both moved. Vectors are batch x rows x columns x 2."""
-        vectors = vectors.permute(0, 3, 1, 2).to(latent)
-        steps = (vectors / POSITION + 0.5).floor()
-        fractions = vectors - POSITION * steps
-        moved = here = _taken(latent, steps)
-        units = torch.eye(2, device=latent.device)[:, None, :, None, None]
-        for axis, unit, fraction in zip((self.across, self.down), units, fractions.split(1, 1), strict=True):
-            moved = moved + axis(here, _taken(latent, steps + unit), _taken(latent, steps - unit), fraction)
-        return moved.clamp(-LATENT_LIMIT, LATENT_LIMIT), _taken(change, steps)
+        vectors = vectors.to(latent)
+        steps = (vectors / POSITION + 0.5).floor().long()
+        fractions, places = (vectors - POSITION * steps).flatten(0, 2), _places(steps)
+        values, changes = (maps.permute(0, 2, 3, 1).flatten(0, 2) for maps in (latent, change))
+        moved, units = values[places], torch.eye(2, dtype=torch.long, device=latent.device)
+        for axis, unit, fraction in zip((self.across, self.down), units, fractions.T, strict=True):
+            # Only these need the network, and under a fixed camera they are few.
+            if len(between := fraction.nonzero()[:, 0]):
+                sources = places, _places(steps + unit), _places(steps - unit)
+                in_a_row = (values[source[between]][None, None].permute(0, 3, 1, 2) for source in sources)
+                moved = moved.index_add(0, between, axis(*in_a_row, fraction[between])[0, :, 0].T)
+        moved, changes = moved.clamp(-LATENT_LIMIT, LATENT_LIMIT), changes[places]
+        shape = (*steps.shape[:3], -1)
+        return moved.view(shape).permute(0, 3, 1, 2), changes.view(shape).permute(0, 3, 1, 2)

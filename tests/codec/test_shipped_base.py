@@ -1,0 +1,57 @@
+"""The base that ships, as a user meets it with no model given."""
+
+import numpy as np
+import pytest
+
+import vcm
+from support import photo, screenshot, synthetic
+from vcm.camera.encoder import Camera
+from vcm.core.tensors import count_multiply_adds
+from vcm.metrics.picture import psnr
+
+
+def test_the_qualities_span_the_rates_that_networks_need():
+    image = photo("motorcycle_left.png", 640)
+    rates = [vcm.info(vcm.encode(image, "machines", quality=quality))["bpp"] for quality in range(1, 7)]
+    assert rates == sorted(rates) and rates[0] < 0.05 and rates[-1] > 0.5
+    assert vcm.info(vcm.encode(image, "machines", bpp=0.1))["bpp"] == pytest.approx(0.1, rel=0.05)
+
+
+def test_one_base_serves_three_tasks():
+    stream = vcm.encode(photo("chelsea.png", 451), "machines", quality=4)
+    found = {task: vcm.infer(stream, task)[0] for task in ("classification", "detection", "segmentation")}
+    assert all("cat" in one.label or "tabby" in one.label for one in found.values()) and len(stream) < 5000
+    assert found["segmentation"].segmentation["size"] == [300, 451]
+
+
+@pytest.mark.parametrize("quality", [1, 6])
+@pytest.mark.parametrize("level", [0, 128, 255])
+def test_a_flat_frame_is_tiny_and_shows_only_grain(level, quality):
+    """The priors' means are not quite zero, and the decoder makes grain of that."""
+    stream = vcm.encode(np.full((480, 640, 3), level, np.uint8), "machines", quality=quality)
+    pixels = vcm.decode(stream).pixels
+    assert len(stream) < 40 and pixels.std((0, 1)).max() < 3 and abs(pixels.mean() - level) < 5
+    assert not [one for one in vcm.infer(stream, "detection") if one.score > 0.1]
+
+
+def test_one_pixel_keeps_its_colour():
+    assert psnr(synthetic(1, 1), vcm.decode(vcm.encode(synthetic(1, 1), "machines", quality=6)).pixels) > 20
+
+
+@pytest.mark.parametrize(
+    "image",
+    [np.random.default_rng(0).integers(0, 256, (40, 40, 1), np.uint8).repeat(3, 2), screenshot()],
+    ids=["noise", "screenshot"],
+)
+def test_pictures_unlike_its_training_keep_their_pattern(image):
+    pixels = vcm.decode(vcm.encode(image, "machines", quality=6)).pixels
+    assert np.corrcoef(image.ravel(), pixels.ravel())[0, 1] > 0.5
+
+
+def test_the_encoder_is_light(astronaut):
+    assert count_multiply_adds(lambda: vcm.encode(astronaut, "machines", quality=6)) / 256**2 < 5000
+
+
+def test_it_is_exported_by_default(cli, astronaut, tmp_path):
+    assert cli("export", "-o", tmp_path).status == 0
+    assert Camera(next(tmp_path.rglob("*.safetensors"))).encode(astronaut) == vcm.encode(astronaut, "machines")
