@@ -13,8 +13,12 @@ from vcm.core.registry import DEFAULT_NETWORKS, make_codec
 from vcm.data.images import write_image
 from vcm.data.labels.formats import open_dataset
 from vcm.evaluation.config import EvalConfig
+from vcm.evaluation.examples import make_panel
 from vcm.evaluation.run import evaluate_dataset
-from vcm.report.write import write_report
+from vcm.report.merge import load_sections
+from vcm.report.options import ReportOptions
+from vcm.report.results import Example
+from vcm.report.write import write_sections
 from vcm.system.files import PathLike, make_folder, write_atomically
 
 PHOTOS = (
@@ -26,6 +30,7 @@ PHOTOS = (
     "motorcycle_left.png",
     "rocket.jpg",
 )
+BASE = "vcm:layer=base"
 CODECS = ("vcm", "jpeg")
 ANCHORS = ("vvc:preset=faster", "avif", "webp")
 """The best first."""
@@ -39,16 +44,17 @@ def run_demo(output: PathLike, *, progress: bool = True) -> Path:
     photos = folder / "photos"
     for name in PHOTOS:
         write_atomically(photos / name, _sample(name))
-    _write_streams(photos / PHOTOS[0], folder / "streams")
+    lead = _one_stream(photos / PHOTOS[0], folder / "streams")
     anchor = _best_anchor()
     missing = f"No VVC encoder was found, so the anchor is {anchor}, which is weaker. See VCM_FFMPEG in the manual."
     for task in TASKS:
         dataset = open_dataset(photos, task)
         dataset = replace(dataset, notes=[*dataset.notes, *[missing] * (anchor != ANCHORS[0])])
-        codecs = [CODECS[0], anchor, *CODECS[1:]]
+        codecs = [*[BASE] * (task != "picture"), CODECS[0], anchor, *CODECS[1:]]
         config = EvalConfig(task=task, data=str(photos), codecs=codecs, output=folder / task, anchor=anchor)
         evaluate_dataset(config, dataset, progress)
-    return write_report([folder / task for task in TASKS], folder, anchor=anchor)
+    sections = load_sections([folder / task for task in TASKS])
+    return write_sections(sections, folder, ReportOptions(anchor=anchor), lead=lead)
 
 
 def _sample(name: str) -> bytes:
@@ -64,10 +70,25 @@ def _best_anchor() -> str:
     return ANCHORS[-1]
 
 
-def _write_streams(photo: Path, folder: Path) -> None:
+def _one_stream(photo: Path, folder: Path) -> Example:
+    """Writes a stream, what can be cut from it, and the base's predictions. Gives panels of them for the report."""
     whole = encode(photo)
-    for name, stream in {"all": whole, "objects": extract(whole, "detection")}.items():
+    uses = {"base": "machines", "picture": "machines,picture", "objects": "detection"}
+    streams = {"all": whole} | {name: extract(whole, use) for name, use in uses.items()}
+    pictures = {name: decode(stream).pixels for name, stream in streams.items()}
+    for name, stream in streams.items():
         write_atomically(folder / f"{photo.stem}-{name}.vcm", stream)
-        write_image(folder / f"{photo.stem}-{name}.png", decode(stream).pixels)
-    predictions = {task: [prediction.to_row() for prediction in infer(whole, task)] for task in DEFAULT_NETWORKS}
-    write_atomically(folder / f"{photo.stem}.json", json.dumps(predictions, indent=1))
+        write_image(folder / f"{photo.stem}-{name}.png", pictures[name])
+    predictions = {task: infer(streams["base"], task) for task in DEFAULT_NETWORKS}
+    rows = {task: [one.to_row() for one in found] for task, found in predictions.items()}
+    write_atomically(folder / f"{photo.stem}.json", json.dumps(rows, indent=1))
+    base, picture = (f"{len(streams[name]):,} bytes" for name in ("base", "picture"))
+    panels = [
+        make_panel("picture", f"The base's picture, for any network: {base}", pictures["base"], None),
+        *(
+            make_panel(task, f"{task.capitalize()} from the base", pictures["base"], found)
+            for task, found in predictions.items()
+        ),
+        make_panel("picture", f"The picture for people, with the base: {picture}", pictures["picture"], None),
+    ]
+    return Example(name="One stream, for networks and for people", panels=panels)

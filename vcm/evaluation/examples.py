@@ -55,7 +55,7 @@ def _shows_something(judge: Judge, subject: Subject) -> bool:
 def _panels(judge: Judge, subject: Subject, index: int, scale: int, results: Results) -> list[Panel]:
     image, entrants = subject.image, {entrant.spec: entrant for entrant in judge.entrants.values()}
     original = judge.scored(predictions_of(subject.read_out(judge))) if judge.network else None
-    panels = [_panel(results.task, "Uncompressed", image, original)]
+    panels = [make_panel(results.task, "Uncompressed", image, original)]
     curves = [curve for curve in results.curves if curve.name != ANSWERS] or results.curves
     fronts = [
         [curve.points[number] for number in pareto_front(curve.rate_points(results.metrics[0]))] or curve.points
@@ -75,11 +75,13 @@ def _panels(judge: Judge, subject: Subject, index: int, scale: int, results: Res
         else:
             decoded = (image.mean(2, keepdims=True).repeat(3, 2) * 0.6 + 90).astype(np.uint8)
             note = "No pixels decoded: drawn over the original in grey"
-        panels.append(_panel(results.task, caption, decoded, predictions, note).model_copy(update={"spec": curve.spec}))
+        panels.append(
+            make_panel(results.task, caption, decoded, predictions, note).model_copy(update={"spec": curve.spec})
+        )
     return panels
 
 
-def _panel(task: str, caption: str, pixels: Pixels, predictions: Sequence[Prediction] | None, *notes: str) -> Panel:
+def make_panel(task: str, caption: str, pixels: Pixels, predictions: Sequence[Prediction] | None, *notes: str) -> Panel:
     """With no predictions the picture itself is the point, so its centre is shown unscaled."""
     size, shown = size_of(pixels), _drawn(predictions or [])
     for number, prediction in enumerate(one for one in shown if one.segmentation):

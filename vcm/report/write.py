@@ -19,7 +19,7 @@ from vcm.report.figures import render_figure
 from vcm.report.labels import network_labels
 from vcm.report.merge import load_sections
 from vcm.report.options import ReportOptions
-from vcm.report.results import Results, point_label
+from vcm.report.results import Example, Results, point_label
 from vcm.report.section import Section, make_section
 from vcm.system.files import PathLike, refuse_overwriting, write_atomically
 
@@ -67,8 +67,13 @@ def _sections(measured: Sequence[Results], options: ReportOptions) -> list[Secti
 
 
 def write_sections(
-    measured: list[Results], folder: Path, options: ReportOptions, inputs: Sequence[PathLike] = ()
+    measured: list[Results],
+    folder: Path,
+    options: ReportOptions,
+    inputs: Sequence[PathLike] = (),
+    lead: Example | None = None,
 ) -> Path:
+    """`lead` is shown above everything else."""
     sections = _sections(measured, options)
     networks = network_labels([results.network.spec for results in measured if results.network])
     files: dict[str, bytes | str] = {"results.csv": results_csv(measured), SUMMARY_FILE: _summary(sections, networks)}
@@ -88,7 +93,7 @@ def write_sections(
         for curve in results.curves:
             if curve.identity:
                 add("mpeg", f"{subject}-{section.labels[curve.spec]}", {"csv": mpeg_summary_csv(results, curve)})
-    files[REPORT_FILE] = _html(sections, networks, options)
+    files[REPORT_FILE] = _html(sections, networks, options, lead)
     for name in files:
         for source in inputs:
             refuse_overwriting(source, folder / name)
@@ -124,7 +129,9 @@ def _summary(sections: Sequence[Section], networks: Mapping[str, str]) -> str:
     return json.dumps(summary, indent=1) + "\n"
 
 
-def _html(sections: Sequence[Section], networks: Mapping[str, str], options: ReportOptions) -> str:
+def _html(
+    sections: Sequence[Section], networks: Mapping[str, str], options: ReportOptions, lead: Example | None
+) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("vcm.report", "."),
         autoescape=True,
@@ -138,5 +145,5 @@ def _html(sections: Sequence[Section], networks: Mapping[str, str], options: Rep
     }
     charts = [[asdict(chart) for chart in section.charts] for section in sections]
     return environment.get_template("report.jinja").render(
-        sections=sections, networks=networks, charts=charts, options=options, confidence=CONFIDENCE
+        sections=sections, networks=networks, charts=charts, options=options, confidence=CONFIDENCE, lead=lead
     )
