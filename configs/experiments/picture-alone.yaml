@@ -4,9 +4,9 @@ task: picture
 data: data/kodak
 codecs:
   - vcm:model=reports/weights/picture-alone.safetensors
-  - vcm
-  - vcm:objects_quality=3
-  - vcm:objects_quality=6
+  - vcm:model=vcm/weights/picture.safetensors
+  - vcm:model=vcm/weights/picture.safetensors,objects_quality=3
+  - vcm:model=vcm/weights/picture.safetensors,objects_quality=6
 anchor: vcm:model=reports/weights/picture-alone.safetensors
 accuracy_range: [28, 37]
 examples: 0

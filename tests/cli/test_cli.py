@@ -31,7 +31,7 @@ def test_one_image_through_every_command(cli, tmp_path, astronaut):
         ("scene", 3.5),
         ("objects", 3.5),
         ("base", 3.5),
-        ("picture", 3.5),
+        ("refinement", 3.5),
     ]
     assert cli("decode", stream, "-o", tmp_path / "b.png").err == ""
     assert psnr(astronaut, read_image(tmp_path / "b.png")) > 30

@@ -1,20 +1,19 @@
 import sys
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
-import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import vcm
-from support import photo, synthetic
-from vcm.codec.layers import picture_layer, restoration
-from vcm.codec.layers.quality import quality_weights
+from support import GOLDEN, photo, synthetic
 from vcm.codec.stream.container import Stream
 from vcm.core.registry import DEFAULT_NETWORKS, make_network
 from vcm.core.tensors import count_multiply_adds
 from vcm.metrics.picture import psnr
+from vcm.weights import FOLDER
 
 TASKS = list(DEFAULT_NETWORKS)
 
@@ -40,10 +39,14 @@ def test_infer_never_runs_the_reconstruction_decoder(whole_stream):
             sys.setprofile(None)
         return seen
 
-    reconstruction = {f"vcm.codec.layers.{name}" for name in ("picture_layer", "restoration", "wavelet", "preview")}
-    assert reconstruction <= modules_run_by(lambda: vcm.decode(whole_stream))
-    for task in TASKS:
-        assert not reconstruction & modules_run_by(lambda task=task: vcm.infer(whole_stream, task))
+    for stream, names in (
+        (whole_stream, ("trellis_picture", "refinement", "wavelet")),
+        (GOLDEN / "image-all.vcm", ("picture_layer", "restoration", "wavelet", "preview")),
+    ):
+        reconstruction = {f"vcm.codec.layers.{name}" for name in names}
+        assert reconstruction <= modules_run_by(partial(vcm.decode, stream))
+        for task in TASKS:
+            assert not reconstruction & modules_run_by(partial(vcm.infer, stream, task))
 
 
 def test_heads_see_what_is_there():
@@ -103,12 +106,6 @@ def test_the_objects_layer_alone_decodes_to_a_preview(astronaut, whole_stream):
         vcm.decode(vcm.extract(whole_stream, "classification"))
 
 
-def test_the_picture_layer_uses_the_objects_layer(astronaut, whole_stream):
-    ours, other = Stream.from_bytes(whole_stream), Stream.from_bytes(vcm.encode(astronaut[::-1]))
-    swapped = replace(ours, layers=(other.layers[1], ours.layers[2])).to_bytes()
-    assert psnr(astronaut, vcm.decode(swapped).pixels) < psnr(astronaut, vcm.decode(whole_stream).pixels) - 5
-
-
 @pytest.mark.parametrize("size", [(1, 1), (17, 3), (401, 499), (8000, 64)])
 @pytest.mark.parametrize("codec", ["learned", "vvc"])
 def test_any_size(size, codec):
@@ -126,17 +123,6 @@ def test_a_vvc_picture_needs_no_other_layer(astronaut):
     assert [layer["name"] for layer in vcm.info(stream)["layers"]] == ["picture-vvc"]
 
 
-def test_tiles_leave_no_seams(monkeypatch, astronaut):
-    layer, picture = vcm.Model().picture, torch.from_numpy(astronaut / 30).float().permute(2, 0, 1)[None]
-    whole, untiled = layer.restoration(picture, quality_weights(2)), vcm.decode(vcm.encode(astronaut, "picture")).pixels
-    monkeypatch.setattr(restoration, "TILE", 96)
-    monkeypatch.setattr(picture_layer, "TILE", 48)
-    assert torch.allclose(layer.restoration(picture, quality_weights(2)), whole, atol=1e-4)
-    assert psnr(astronaut, vcm.decode(vcm.encode(astronaut, "picture")).pixels) == pytest.approx(
-        psnr(astronaut, untiled), abs=0.1
-    )
-
-
 def test_another_decoder_is_refused_by_name(whole_stream):
     stream = Stream.from_bytes(whole_stream)
     foreign = replace(stream, layers=(replace(stream.layers[1], decoder_id=b"\xab\xcd\xef"),))
@@ -146,18 +132,19 @@ def test_another_decoder_is_refused_by_name(whole_stream):
 
 @pytest.fixture(scope="module")
 def small_streams():
-    return [Stream.from_bytes(vcm.encode(synthetic(48, 20), picture_codec=codec)) for codec in ("learned", "vvc")]
+    choices = [{}, {"picture_codec": "vvc"}, {"model": vcm.Model(FOLDER / "picture.safetensors")}]
+    return [Stream.from_bytes(vcm.encode(synthetic(48, 20), **options)) for options in choices]
 
 
-@settings(max_examples=60)
-@given(st.integers(0, 1), st.integers(0, 2), st.integers(0, 60), st.binary(max_size=200))
+@settings(max_examples=100)
+@given(st.integers(0, 2), st.integers(0, 3), st.integers(0, 60), st.binary(max_size=200))
 def test_garbage_behind_a_valid_checksum_is_refused_or_decoded(small_streams, which, number, kept, garbage):
     stream = small_streams[which]
     layers = list(stream.layers)
     layers[number] = replace(layers[number], payload=layers[number].payload[:kept] + garbage)
     data = replace(stream, layers=tuple(layers)).to_bytes()
     try:
-        if number == 2:
+        if number >= 2:
             assert vcm.decode(data).pixels.shape == (20, 48, 3)
         else:
             assert all(0 <= found.score <= 1 for found in vcm.infer(data, TASKS[number]))
@@ -187,14 +174,3 @@ def test_effort_lowers_the_cost_that_the_layer_was_trained_for(astronaut):
         ].exp() * 8 * len(data)
 
     assert cost(1) < 0.98 * cost(0)
-
-
-def test_effort_on_the_picture_lowers_rate_plus_distortion(astronaut):
-    image, price = astronaut[:96, 64:160], float(vcm.Model().picture.encoder.rate_weight)
-
-    def cost(effort):
-        data = vcm.encode(image, "picture", quality=3, effort=effort)
-        errors = (vcm.decode(data).pixels - image.astype(float)) / picture_layer.step_size(3).item()
-        return np.square(errors).sum() + price * 8 * len(data)
-
-    assert cost(2) < cost(0)

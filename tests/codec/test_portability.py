@@ -8,7 +8,7 @@ import torch
 import latent_digests
 import reference_decoder
 import vcm
-from reference_trellis import base_levels, trellis_latents
+from reference_trellis import base_levels, refined_levels, trellis_latents
 from support import GOLDEN, sliding, synthetic
 from vcm.codec.entropy import coder
 from vcm.codec.entropy.fixed_point import exact_copy
@@ -95,6 +95,15 @@ def test_a_base_decoder_written_from_the_specification_agrees():
         assert all((mine[0].transpose(1, 2, 0) == other).all() for mine, other in zip(ours, theirs, strict=True))
 
 
+def test_a_refinement_decoder_written_from_the_specification_agrees():
+    data = (LATER_GOLDEN / "image-refined.vcm").read_bytes()
+    width, height, layers = reference_decoder.parse(data)
+    paths = [FOLDER / f"{name}.safetensors" for name in ("base", "trellis-picture", "refinement")]
+    found = latent_digests.latents(vcm.Model(), data)
+    for name, theirs in zip(("low", "details"), refined_levels(paths, layers, width, height, TILE)[0], strict=True):
+        assert (found[name][0].permute(1, 2, 0).numpy() == theirs).all()
+
+
 @pytest.mark.parametrize(
     ("path", "prior"), [(GOLDEN / "clip.vcm", "temporal"), (LATER_GOLDEN / "clip-motion.vcm", "temporal-motion")]
 )
@@ -121,6 +130,7 @@ def test_the_golden_clip_decodes_to_its_pictures():
         (LATER_GOLDEN / "image-trellis.vcm", 35.80),
         (LATER_GOLDEN / "image-vvc-filtered.vcm", 23.80),
         (LATER_GOLDEN / "image-base.vcm", 26.46),
+        (LATER_GOLDEN / "image-refined.vcm", 34.36),
     ],
     ids=lambda value: getattr(value, "stem", ""),
 )

@@ -145,7 +145,11 @@ class ImageEncoder:
             ]
         layer = self._model.trellis_picture if codec == "alone" else self._model.picture
         if isinstance(layer, TrellisPicture):
-            return self._trellis_layers(layer, quality, under if codec == "learned" else None)
+            layers = self._trellis_layers(layer, quality, under if codec == "learned" else None)
+            if codec == "learned" and not has_objects and self._model.builds_on_objects:
+                # Such models rely on the objects layer that the first release put under every picture.
+                layers.append(self._machine_layer(self._model.objects, 1.0, False)[0])
+            return layers
         picture = to_batch(self._image).contiguous().to(self._model.device)
         if layer.design.preview is None:
             kind, needed, prediction = Kind.PICTURE_ALONE, [], picture.new_tensor(GREY).expand(picture.shape)

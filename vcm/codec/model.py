@@ -143,6 +143,12 @@ class Model:
         return [part for part in self._own_parts if isinstance(part, Head)]
 
     @property
+    def builds_on_objects(self) -> bool:
+        """Whether the user has tuned the objects layer or has a head on it."""
+        parts = [part for part in self._own_parts if isinstance(part, Head | MachineLayer)]
+        return any(part is self.objects or part.depends_on == self.objects.decoder_id.hex() for part in parts)
+
+    @property
     def base(self) -> BaseLayer | None:
         return next(self._parts(BaseLayer, "base"), None)
 

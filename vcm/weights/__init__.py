@@ -25,7 +25,7 @@ SHIPPED = (
     Shipped("fec57c", "scene", "scene.safetensors"),
     Shipped("8f6dd0", "objects", "objects.safetensors"),
     Shipped("afc6d8", "preview", "preview.safetensors", depends_on="8f6dd0"),
-    Shipped("b5f4ee", "picture", "picture.safetensors", depends_on="afc6d8"),
+    Shipped("b5f4ee", "picture", "picture.safetensors", depends_on="afc6d8", current=False),
     Shipped("bab9c4", "temporal", "temporal.safetensors", depends_on="8f6dd0", current=False),
     Shipped("943310", "picture", "trellis-picture.safetensors"),
     Shipped("98b907", "post-filter", "post-filter.safetensors"),
@@ -33,4 +33,5 @@ SHIPPED = (
     Shipped("683faa", "look", "denoise.safetensors", depends_on="943310"),
     Shipped("8303b7", "temporal", "temporal-motion.safetensors", depends_on="8f6dd0"),
     Shipped("46d926", "base", "base.safetensors"),
+    Shipped("ad868c", "refinement", "refinement.safetensors"),
 )
