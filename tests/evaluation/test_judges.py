@@ -1,5 +1,6 @@
 """Several networks, shared streams, the further scale and failed points, with networks that cost next to nothing."""
 
+import csv
 import hashlib
 import json
 from types import SimpleNamespace
@@ -128,6 +129,23 @@ def test_included_curves_go_to_their_own_network(evaluate, tmp_path):
     evaluate(network=NETWORKS[1:], codecs="webp:quality=50,scale=100", output=tmp_path / "earlier")
     joined = evaluate(network=NETWORKS[:2], include=tmp_path / "earlier", anchor="webp")
     assert [[curve.name for curve in one.curves] for one in joined.by_network] == [["jpeg"], ["jpeg", "webp"]]
+
+
+def test_a_curve_measured_in_parts_joins_into_the_whole(evaluate, cli, tmp_path):
+    def points(folder):
+        with open(folder / "results.csv") as file:
+            rows = [row for row in csv.DictReader(file) if row["codec"] == "jpeg"]
+        return {row.pop("spec") for row in rows}, sorted(tuple(row.values()) for row in rows)
+
+    specs = {"whole": "jpeg:quality=5+80,scale=100+50", "first": JPEG, "second": "jpeg:quality=80+5,scale=50+100"}
+    for name, spec in specs.items():
+        evaluate(codecs=[spec, f"filtered:dim={name == 'first'}"], output=tmp_path / name)
+    for flags, output in (([], "apart"), (["--join"], "joined")):
+        assert cli("report", tmp_path / "first", tmp_path / "second", *flags, "-o", tmp_path / output).status == 0
+    assert points(tmp_path / "apart")[0] == {specs["first"], specs["second"]}
+    assert points(tmp_path / "joined") == ({"jpeg"}, points(tmp_path / "whole")[1])
+    (summary,) = json.loads((tmp_path / "joined" / "summary.json").read_text())
+    assert list(summary["labels"]) == ["jpeg", "filtered:dim=True", "filtered:dim=False"]
 
 
 def test_a_codec_that_only_decodes_differently_reuses_the_streams(evaluate, calls):

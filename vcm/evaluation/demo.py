@@ -73,7 +73,7 @@ def _best_anchor() -> str:
 def _one_stream(photo: Path, folder: Path) -> Example:
     """Writes a stream, what can be cut from it, and the base's predictions. Gives panels of them for the report."""
     whole = encode(photo)
-    uses = {"base": "machines", "picture": "machines,picture", "objects": "detection"}
+    uses = {"base": "machines", "picture": "picture", "objects": "detection"}
     streams = {"all": whole} | {name: extract(whole, use) for name, use in uses.items()}
     pictures = {name: decode(stream).pixels for name, stream in streams.items()}
     for name, stream in streams.items():

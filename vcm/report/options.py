@@ -14,3 +14,5 @@ class ReportOptions(Settings):
     accuracy_range: tuple[float, float] | None = None
     """Narrows the BD-rate of the headline metric to this range."""
     resamples: NonNegativeInt = 200
+    join: bool = False
+    """Makes one curve of a codec whose points were measured in several runs."""

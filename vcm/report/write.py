@@ -19,6 +19,7 @@ from vcm.report.figures import render_figure
 from vcm.report.labels import network_labels
 from vcm.report.merge import load_sections
 from vcm.report.options import ReportOptions
+from vcm.report.parts import with_parts_joined
 from vcm.report.results import Example, Results, point_label
 from vcm.report.section import Section, make_section
 from vcm.system.files import PathLike, refuse_overwriting, write_atomically
@@ -31,7 +32,7 @@ def write_report(sources: Sequence[PathLike] | PathLike, output: PathLike, **opt
     """Make one report from evaluation folders and CSV files of curves, and give the path of its HTML file.
 
     An evaluation's YAML config stands for its `output` and `include` folders and its options, so that a report can be
-    redrawn without measuring. The options are `anchor`, `method`, `accuracy_range` and `resamples`.
+    redrawn without measuring. The options are `anchor`, `method`, `accuracy_range`, `resamples` and `join`.
     """
     listed: list[PathLike] = []
     for source in [sources] if isinstance(sources, str | os.PathLike) else sources:
@@ -74,6 +75,7 @@ def write_sections(
     lead: Example | None = None,
 ) -> Path:
     """`lead` is shown above everything else."""
+    measured = list(map(with_parts_joined, measured)) if options.join else measured
     sections = _sections(measured, options)
     networks = network_labels([results.network.spec for results in measured if results.network])
     files: dict[str, bytes | str] = {"results.csv": results_csv(measured), SUMMARY_FILE: _summary(sections, networks)}

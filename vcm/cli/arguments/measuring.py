@@ -19,6 +19,13 @@ def _add_comparison(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_report_options(parser: argparse.ArgumentParser) -> None:
+    _add_comparison(parser)
+    parser.add_argument(
+        "--join", action="store_true", default=None, help="make one curve of a codec that was measured in parts"
+    )
+
+
 def add_commands(command: AddCommand) -> None:
     demo = command("demo", "measuring", "run the whole line on a few sample photos and write a report")
     demo.add_argument("-o", "--output", type=Path, default=Path("vcm-demo"), metavar="DIR", help="default: vcm-demo")
@@ -53,12 +60,12 @@ def add_commands(command: AddCommand) -> None:
     evaluate.add_argument("--device", help="where the task network runs (default: cpu)")
     evaluate.add_argument("--ray", metavar="ADDRESS", help="spread the work over a Ray cluster")
     evaluate.add_argument("--write-back", metavar="PREFIX", help="store predictions and bits in FiftyOne fields")
-    _add_comparison(evaluate)
+    _add_report_options(evaluate)
 
     report = command("report", "measuring", "make one report from evaluations, their configs, and CSV files of curves")
     report.add_argument("sources", nargs="+", type=Path, metavar="DIR|FILE.csv|CONFIG.yaml")
     add_output(report, "DIR")
-    _add_comparison(report)
+    _add_report_options(report)
 
     bdrate = command("bdrate", "curves", "give the BD-rate between two curves in CSV files")
     bdrate.add_argument("anchor_file", type=Path, metavar="ANCHOR.csv")
