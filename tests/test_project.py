@@ -40,7 +40,7 @@ def test_the_published_reports_come_from_the_committed_weights(monkeypatch, from
             codec = make_codec(curve.spec)
             codec.prepare(results.task, results.network and network_of(results.network.spec))
             identity = codec.clip_identity() if results.dataset.frames else codec.identity()
-            for part in {"layer", "head", "objects", "picture", "temporal"} & identity.keys():
+            for part in {"layer", "head", "objects", "picture", "temporal", "base", "refinement"} & identity.keys():
                 assert identity[part] == curve.identity[part], (path, curve.spec)
                 checked += 1
     assert checked
