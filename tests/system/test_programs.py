@@ -1,3 +1,5 @@
+import os
+import signal
 import sys
 from types import SimpleNamespace
 
@@ -38,3 +40,10 @@ def test_the_ffmpeg_of_imageio_serves_where_the_other_package_is_absent(monkeypa
         monkeypatch.setitem(sys.modules, "imageio_ffmpeg", absent)
         with pytest.raises(NoEncoderError, match="VCM_FFMPEG"):
             find_ffmpeg("libvvenc")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX process groups")
+def test_a_shielded_program_is_out_of_reach_of_the_terminal():
+    script = "import os, signal; print(os.getpgrp(), flush=True); os.kill(os.getpid(), signal.SIGINT)"
+    assert int(run_program([sys.executable, "-c", script], shielded=True).stdout) != os.getpgrp()
+    assert signal.SIGINT not in signal.pthread_sigmask(signal.SIG_BLOCK, ())

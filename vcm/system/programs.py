@@ -4,12 +4,13 @@ import os
 import platform
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
@@ -30,10 +31,6 @@ class NoEncoderError(VcmError):
     """No FFmpeg on this machine has the encoder."""
 
 
-if sys.platform == "win32":
-    _OWN_GROUP = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
-else:
-    _OWN_GROUP = {"process_group": 0}
 _ended_on_windows = 0.0
 
 
@@ -89,17 +86,35 @@ def _failure(program: str, status: int, output: bytes) -> ProgramError:
     return error
 
 
-def _start(command: Sequence[str], **options: Any) -> "subprocess.Popen[bytes]":
+@contextmanager
+def _shield(wanted: bool) -> Iterator[dict[str, Any]]:
+    """Gives Popen's options for a process group of its own, which the terminal's Ctrl-C does not reach."""
+    if not wanted:
+        yield {}
+    elif sys.platform == "win32":
+        yield {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    else:
+        # A child is in our group for a moment after the fork, so it inherits the signal blocked.
+        before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        try:
+            yield {"process_group": 0}
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _start(command: Sequence[str], shielded: bool, **options: Any) -> "subprocess.Popen[bytes]":
     try:
-        return subprocess.Popen(_tied(command), stdin=subprocess.PIPE, env=_environment(), **options)
+        with _shield(shielded) as group:
+            return subprocess.Popen(_tied(command), stdin=subprocess.PIPE, env=_environment(), **options, **group)
     except OSError as error:
         raise VcmError(f"{command[0]}: cannot run: {error.strerror}") from error
 
 
 def run_program(
-    command: Sequence[str], stdin: bytes = b"", timeout: float | None = None
+    command: Sequence[str], stdin: bytes = b"", timeout: float | None = None, shielded: bool = False
 ) -> subprocess.CompletedProcess[bytes]:
-    with _start(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+    """A `shielded` program outlasts the Ctrl-C that ends a recording. It is still killed if that interrupts us."""
+    with _start(command, shielded, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         try:
             stdout, stderr = process.communicate(stdin, timeout)
         except subprocess.TimeoutExpired as error:
@@ -120,7 +135,7 @@ class FedProgram(ExitStack):
         self._program = command[0]
         self._output, self._log = (self.enter_context(tempfile.TemporaryFile()) for _ in range(2))  # noqa: SIM115
         # In a group of its own, it outlasts the Ctrl-C that ends a recording, and can finish its work.
-        self._process = _start(command, stdout=self._output, stderr=self._log, **_OWN_GROUP)
+        self._process = _start(command, shielded=True, stdout=self._output, stderr=self._log)
         self.callback(_count_time, self._process)
         self.callback(self._process.communicate)
         self.callback(self._process.kill)
@@ -172,4 +187,4 @@ def _installed_ffmpegs() -> Iterator[str]:
 
 @cache
 def _has_encoder(ffmpeg: str, encoder: str) -> bool:
-    return encoder.encode() in run_program([ffmpeg, "-hide_banner", "-encoders"]).stdout.split()
+    return encoder.encode() in run_program([ffmpeg, "-hide_banner", "-encoders"], shielded=True).stdout.split()

@@ -156,7 +156,8 @@ class VvencEncoder:
 def _takes(ffmpeg: str, parameter: str) -> bool:
     planes, size = planes_at_scale(np.zeros((MIN_SIDE, MIN_SIDE, 3), np.uint8), 100)
     try:
-        run_program(VvencEncoder("faster", ffmpeg).command(size, 32, f"{INTRA_PARAMETERS}:{parameter}"), planes)
+        command = VvencEncoder("faster", ffmpeg).command(size, 32, f"{INTRA_PARAMETERS}:{parameter}")
+        run_program(command, planes, shielded=True)
     except ProgramError as error:
         return "Unknown vvenc option" not in error.log
     return True

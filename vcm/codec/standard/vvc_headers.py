@@ -12,7 +12,7 @@ def first_qp(bitstream: bytes, ffmpeg: str) -> int:
     """Of the first slice, where it starts."""
     options = "-hide_banner -nostats -f vvc -i - -c copy -bsf:v trace_headers -frames:v 1 -f null -"
     initial = None
-    for name, value in _FIELD.findall(run_program([ffmpeg, *options.split()], bitstream).stderr):
+    for name, value in _FIELD.findall(run_program([ffmpeg, *options.split()], bitstream, shielded=True).stderr):
         if name.startswith(b"pps"):
             initial = 26 + int(value)
         elif initial is not None:
