@@ -54,6 +54,9 @@ def clip_latents(model, data):
         return {
             str(frame): torch.from_numpy(np.concatenate(coder.reference.levels[0], 1)).long() for frame, coder in found
         }
+    if reader.first.base_quality:
+        found = BaseDecoder(model, reader).latents(sys.exit)
+        return {str(frame): torch.from_numpy(np.concatenate(one.levels[0], 1)).long() for frame, one in found}
     decoder = ObjectsDecoder(model, reader)
     return {str(frame): (latent * 64).long() for frame, latent in decoder.latents(sys.exit)}
 

@@ -43,7 +43,7 @@ def true_latent(frame, quality):
 
 @pytest.fixture(scope="module")
 def whole_clip(sequence):
-    return coded(sequence, "all", intra_period=4)
+    return coded(sequence, "tracking,picture", intra_period=4)
 
 
 def test_the_decoder_has_exactly_the_encoders_memory():

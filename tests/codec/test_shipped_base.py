@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import vcm
-from support import photo, screenshot, synthetic
+from support import photo, screenshot, sliding, synthetic
 from vcm.camera.encoder import Camera
 from vcm.core.tensors import count_multiply_adds
 from vcm.metrics.picture import psnr
@@ -55,3 +55,16 @@ def test_the_encoder_is_light(astronaut):
 def test_it_is_exported_by_default(cli, astronaut, tmp_path):
     assert cli("export", "-o", tmp_path).status == 0
     assert Camera(next(tmp_path.rglob("*.safetensors"))).encode(astronaut) == vcm.encode(astronaut, "machines")
+
+
+def test_a_clip_for_all_holds_the_base():
+    whole = b"".join(vcm.encode_clip(sliding(3)))
+    assert [layer["name"] for layer in vcm.info(whole)["layers"]] == ["objects", "base", "picture-vvc"]
+    assert vcm.extract(whole, "machines") == b"".join(vcm.encode_clip(sliding(3), "machines"))
+
+
+def test_a_pan_costs_a_fraction_of_its_frames_and_still_shows_its_person(astronaut):
+    frames = [astronaut[number : 220 + number, 3 * number : 220 + 3 * number] for number in range(10)]
+    inter, intra = (b"".join(vcm.encode_clip(frames, "machines", quality=4, intra_period=n)) for n in (64, 1))
+    assert len(inter) < len(intra) / 3
+    assert {found[0].label for _, found in vcm.infer_clip(inter, "detection")} == {"person"}

@@ -167,4 +167,4 @@ def test_ctrl_c_ends_a_recording_and_keeps_it(bitstream):
             os.killpg(recorder.pid, signal.SIGINT)  # As a terminal does, to the whole group.
             data += recorder.stdout.read()
     assert recorder.returncode == 0
-    assert [layer["damage"] for layer in vcm.info(data)["layers"]] == [None, None]
+    assert [layer["damage"] for layer in vcm.info(data)["layers"]] == [None, None, None]

@@ -34,4 +34,5 @@ SHIPPED = (
     Shipped("8303b7", "temporal", "temporal-motion.safetensors", depends_on="8f6dd0"),
     Shipped("46d926", "base", "base.safetensors"),
     Shipped("ad868c", "refinement", "refinement.safetensors"),
+    Shipped("950b0f", "inter", "base-inter.safetensors"),
 )
