@@ -18,6 +18,7 @@ from vcm.benchmark.video import bench_clip, sliding_frames
 from vcm.camera.encoder import WEIGHTS, Camera
 from vcm.camera.export import PACKAGE, export
 from vcm.codec.model import Model
+from vcm.codec.routes import base_route
 from vcm.codec.standard.vvc import VvencEncoder
 from vcm.core.interfaces import Network
 from vcm.core.registry import DEFAULT_NETWORKS, make_codec, make_network
@@ -55,6 +56,8 @@ def base(model: Model) -> Iterator[Row]:
         return network.predict(decode(stream, model=model).pixels, SIZE)
 
     for task, spec in DEFAULT_NETWORKS.items():
+        if not base_route(model, model.need_base().decoder_id, task, None):
+            continue
         ours, theirs = milliseconds(
             partial(infer, stream, task, model=model), partial(through_the_picture, make_network(spec)), rounds=7
         )
