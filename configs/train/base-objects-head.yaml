@@ -10,7 +10,6 @@ data:
   - photos/imagenet-samples
   - photos/imagen
 output: runs/base-objects-head/base-objects-head.safetensors
-snapshot: snapshots/base-objects-head.safetensors
 width: 64
 blocks: 3
 crop: 192

@@ -17,7 +17,9 @@ jury:
   pixel_weight: 0.0006
 long_side: [200, 640]
 batch: 4
-steps: 6000
+pool: 2000
+steps: 4000
 learning_rate: 0.0005
 bfloat16: true
 validation_images: 12
+validate_every: 500

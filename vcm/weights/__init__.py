@@ -35,4 +35,6 @@ SHIPPED = (
     Shipped("46d926", "base", "base.safetensors"),
     Shipped("ad868c", "refinement", "refinement.safetensors"),
     Shipped("950b0f", "inter", "base-inter.safetensors"),
+    Shipped("5dbded", "head", "base-objects-head.safetensors", depends_on="46d926"),
+    Shipped("79bfdf", "machine-filter", "machine-filter.safetensors"),
 )

@@ -1,0 +1,8 @@
+# The shipped head on the base, with no pixels decoded.
+task: detection
+data: data/coco-val
+codecs: vcm:layer=head
+include: anchors/results/detection
+anchor: vvc
+examples: 0
+output: runs/head-detection
