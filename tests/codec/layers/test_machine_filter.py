@@ -5,8 +5,10 @@ import pytest
 
 import toys
 import vcm
-from vcm.core.registry import make_codec
+from vcm.core.losses import feature_error
+from vcm.core.registry import make_codec, make_network
 from vcm.data.configs import load_settings
+from vcm.metrics.picture import psnr
 from vcm.training.recipes.machine_filter import MachineFilterRecipe, MachineFilterSettings
 
 
@@ -30,6 +32,15 @@ def test_training_improves_on_the_decoder_of_the_base(toy, trained):
     before = recipe.loss(batch, 0)
     recipe.module.continue_from(trained.output)
     assert recipe.loss(batch, 0) < 0.97 * before
+
+
+def test_the_shipped_one_keeps_the_picture_and_helps_a_teacher(astronaut):
+    plain, filtered = (make_codec(f"vvc:preset=faster{more}") for more in ("", ",filter=machines"))
+    data, network = plain.encode(astronaut, {"qp": 42, "scale": 100}), make_network("yolox-nano:split=backbone")
+    pictures = astronaut, plain.decode(data), filtered.decode(data)
+    original, before, after = (network.front(network.preprocess(picture)) for picture in pictures)
+    assert feature_error(after, original) < feature_error(before, original)
+    assert psnr(pictures[1], pictures[2]) > 25
 
 
 def test_the_anchor_shares_its_streams(trained, astronaut):
