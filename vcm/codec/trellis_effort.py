@@ -66,4 +66,6 @@ def optimise_trellis_picture(
         error = (layer.decompress(payload, source.size, quality, given).cpu() - picture) / step_size(quality)
         return error.square().sum().item() + BIT_PRICE * 8 * len(payload)
 
-    return min((layer.compress(pyramid, rotation, quality, given) for pyramid in (source, shifted)), key=cost)
+    # The shifts already hold each detail's worth as context, so their bits get no discount for it.
+    optimised = layer.compress(shifted, rotation, quality, given, price=BIT_PRICE)
+    return min(layer.compress(source, rotation, quality, given), optimised, key=cost)

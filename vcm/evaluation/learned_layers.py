@@ -13,6 +13,7 @@ from vcm.codec.encoder import Attention, ImageEncoder, PictureCodec
 from vcm.codec.layers.head import Head
 from vcm.codec.layers.machine_layer import MachineLayer
 from vcm.codec.layers.part import Part
+from vcm.codec.layers.trellis_picture import PICTURE_PRICE, REFINEMENT_PRICE
 from vcm.codec.model import Model
 from vcm.codec.region_sources import Regions
 from vcm.codec.routes import Route, base_route
@@ -85,8 +86,10 @@ class FullPicture(Way):
             parts = _described(objects=model.objects, post_filter=model.post_filter)
             return identity | VvencEncoder().versions() | parts
         if self._codec == "alone":
+            identity["bit_price"] = PICTURE_PRICE
             return identity | _described(objects=model.objects, picture=model.trellis_picture)
         if model.refinement:
+            identity["bit_price"] = REFINEMENT_PRICE
             identity |= {"base_quality": self._base_quality, **_described(base=model.base, refinement=model.refinement)}
         return identity | _described(objects=model.objects, picture=model.picture)
 

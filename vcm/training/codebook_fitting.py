@@ -58,10 +58,12 @@ class CodebookFitting(nn.Module):
         self.counts += torch.from_numpy(counts).to(self.counts)
         self.errors += torch.from_numpy(np.bincount(some.cells, errors, counts.size).reshape(_SHAPE)).to(self.errors)
 
-    def quantise(self, codebook: Codebook, residual: Tensor, forecast: Forecast) -> tuple[Tensor, Quantised]:
+    def quantise(
+        self, codebook: Codebook, residual: Tensor, forecast: Forecast, price: float = BIT_PRICE
+    ) -> tuple[Tensor, Quantised]:
         """Quantise a pass for real, under a prior that runs in floating point, and count the symbols."""
         residuals = forecast.flat(residual)
-        quantised = codebook.quantise(residuals, forecast.tables(exact=False), BIT_PRICE)
+        quantised = codebook.quantise(residuals, forecast.tables(exact=False), price)
         self.observe(residuals, quantised)
         return forecast.shaped(codebook.values(quantised)), quantised
 

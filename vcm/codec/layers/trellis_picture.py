@@ -37,6 +37,8 @@ from vcm.core.types import Size
 COARSEST_STEP = 76.0
 OCTAVES_PER_QUALITY = 0.77
 STATES = 64
+PICTURE_PRICE, REFINEMENT_PRICE = 0.32, 0.26
+"""Below `BIT_PRICE`, since a detail that is sent also serves later ones as context. Chosen on held-out photos."""
 
 _ROTATION_BYTES = 3
 
@@ -124,13 +126,15 @@ class TrellisPicture(Part[TrellisPictureDesign]):
         quality: float,
         given: Knowledge | None = None,
         levels: deque[Bands] | None = None,
+        price: float | None = None,
     ) -> bytes:
         """Takes what `analyse` gives, on the CPU. With `given`, the payload is a refinement.
 
         `levels` is filled with the decoded levels, the finest first.
         """
         writer, low, known = IntervalWriter(), pyramid.lows[-1].numpy(), given(rotation) if given else None
-        walk = self.coder.exact.write(writer, low, aims_at(pyramid), pyramid.size, quality, known)
+        price = price or (REFINEMENT_PRICE if given else PICTURE_PRICE)
+        walk = self.coder.exact.write(writer, low, aims_at(pyramid), pyramid.size, quality, known, price)
         (deque(maxlen=0) if levels is None else levels).extendleft(walk)
         return rotation.to(torch.int8).numpy().tobytes() + writer.finish()
 

@@ -18,7 +18,7 @@ from vcm.codec.layers.guides import guides_of
 from vcm.codec.layers.likelihood import Likelihood
 from vcm.codec.layers.pyramid_walk import Aim
 from vcm.codec.layers.refinement import Refinement, RefinementDesign
-from vcm.codec.layers.trellis_picture import STATES, aims_at, analyse, step_size
+from vcm.codec.layers.trellis_picture import REFINEMENT_PRICE, STATES, aims_at, analyse, step_size
 from vcm.codec.model import Model
 from vcm.codec.stream.container import QUALITY_COUNT, stored_quality
 from vcm.core.precision import quick_precision
@@ -99,7 +99,7 @@ class RefinementRecipe(Recipe[Refinable]):
             assert aim is not None
             residual = aim.bands - forecast.mean
             costs.append(self.module.likelihood.of_pass(residual, forecast))
-            return fitting.quantise(codebook, residual, forecast)[0]
+            return fitting.quantise(codebook, residual, forecast, REFINEMENT_PRICE)[0]
 
         correctors = list(self.module.layer.correctors)
         guides = guides_of(
