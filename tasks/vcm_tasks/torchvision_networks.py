@@ -25,7 +25,7 @@ from vcm_tasks.cutting import Given, with_parts
 from vcm_tasks.framing import IMAGENET_DEVIATION, IMAGENET_MEAN, Framing, standardised
 from vcm_tasks.predictions import MIN_SCORE, semantic_predictions
 from vcm_tasks.pyramid import ProbedNetwork, PyramidDetector
-from vcm_tasks.torchvision_weights import model_from_file
+from vcm_tasks.torchvision_weights import model_from_file, model_from_hub
 from vcm_tasks.zoo_classifiers import ZooClassifier
 from vcm_tasks.zoo_weights import HUB, RANDOM, from_hub, seeded
 
@@ -176,8 +176,8 @@ def torchvision_network(
     if name.startswith("vit_") and weights != HUB:
         options["image_size"] = size or preset.crop_size[0]
     with seeded():
-        if weights == HUB:  # torchvision reads its hub's files with weights_only=True.
-            model = from_hub(f"torchvision:{name}", lambda: models.get_model(name, weights=stock, **options), stock.url)
+        if weights == HUB:
+            model = from_hub(f"torchvision:{name}", lambda: model_from_hub(name, stock, options), stock.url)
         elif weights == RANDOM:
             model = models.get_model(name, weights=None, **options)
         else:

@@ -1,10 +1,12 @@
 """Loading a file into a torchvision model, which its builders put together differently once they are given weights."""
 
+import pickle
 import re
 from collections import OrderedDict
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torchvision import models
 from torchvision.ops import FrozenBatchNorm2d
@@ -13,6 +15,14 @@ from vcm_tasks.zoo_weights import load_state, read_state
 
 _TRAINED_WITHOUT_EPSILON = {f"{kind}_resnet50_fpn" for kind in ("fasterrcnn", "maskrcnn", "keypointrcnn", "retinanet")}
 _OLD_DENSENET_NAME = re.compile(r"(denselayer\d+\.(?:norm|conv))\.(?=[12]\.)")
+
+
+def model_from_hub(name: str, stock: models.WeightsEnum, options: dict[str, Any]) -> nn.Module:
+    try:
+        return models.get_model(name, weights=stock, **options)  # torchvision reads with weights_only=True.
+    except pickle.UnpicklingError:  # The file is fetched by now, but this PyTorch refuses its older layout.
+        fetched = Path(torch.hub.get_dir(), "checkpoints", stock.url.rpartition("/")[2])
+        return model_from_file(name, str(fetched), options)
 
 
 def model_from_file(name: str, path: str, options: dict[str, Any]) -> nn.Module:

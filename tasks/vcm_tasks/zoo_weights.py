@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from vcm.core.errors import VcmError
+from vcm.system.checkpoints import load_checkpoint
 from vcm.system.files import read_bytes
 
 HUB, RANDOM = "hub", "random"
@@ -62,7 +63,7 @@ def read_state(path: Path) -> dict[str, Tensor]:
         if path.suffix == ".pkl":
             content = _ArraysOnly(io.BytesIO(data), encoding="latin1").load()
         else:
-            content = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+            content = load_checkpoint(data)
         state = next(
             (content[key] for key in ("model", "state_dict") if isinstance(content.get(key), Mapping)), content
         )

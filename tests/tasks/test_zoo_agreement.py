@@ -1,5 +1,6 @@
 """`timm:` and `torchvision:` build, and feed, the networks that those libraries would."""
 
+import pickle
 import re
 
 import numpy as np
@@ -102,3 +103,18 @@ def test_a_file_gives_the_network_that_the_hub_would(tmp_path, monkeypatch, name
     expected, found = (network.front(network.preprocess(IMAGE)) for network in (hubs, ours))
     assert all(torch.equal(found[key], value) and value.std() > 0 for key, value in expected.items())
     assert ours.identity() == hubs.identity()
+
+
+def test_a_hubs_file_of_the_older_layout_loads_where_torch_refuses_it(tmp_path, monkeypatch):
+    state, stock = hub_state("mnasnet0_5"), models.get_model_weights("mnasnet0_5").DEFAULT
+    fetched = tmp_path / "checkpoints" / stock.url.rpartition("/")[2]
+    fetched.parent.mkdir()
+    torch.save(state, fetched, _use_new_zipfile_serialization=False)
+    monkeypatch.setattr(torch.hub, "get_dir", lambda: str(tmp_path))
+
+    def refuse(*_, **__):
+        raise pickle.UnpicklingError("not in the zipfile format")
+
+    monkeypatch.setattr(type(stock), "get_state_dict", refuse)
+    loaded = make_network("torchvision:mnasnet0_5,size=64").module.state_dict()
+    assert all(torch.equal(loaded[key], value) for key, value in state.items())

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -33,12 +34,18 @@ class Fidelity(PixelMetric):
 
     @cached_property
     def lpips(self) -> Any:
-        from torchmetrics.image.lpip import LearnedPerceptualImagePatchSimilarity
+        from torchmetrics.functional.image import lpips
+
+        from vcm.system.checkpoints import load_checkpoint
 
         try:
-            return LearnedPerceptualImagePatchSimilarity("alex", normalize=True).net
+            network = lpips._NoTrainLpips(pretrained=False, net="alex")
         except (OSError, RuntimeError) as error:
             raise VcmError(f"LPIPS needs torchvision's AlexNet weights, which could not be had: {error}") from error
+        # The library's own loading of its channel weights fails where PyTorch refuses their older layout.
+        weights = Path(lpips.__file__).with_name("lpips_models") / "alex.pth"
+        network.load_state_dict(load_checkpoint(weights.read_bytes()), strict=False)
+        return network
 
     def tally(self, original: Pixels, decoded: Pixels) -> Tally:
         import torch
