@@ -24,10 +24,17 @@ def test_the_public_api_is_importable_and_listed():
         assert re.search(rf"`{name}\b", manual), name
 
 
+def headings(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+
+
 def test_links_between_pages_resolve():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("anchors/results/*.md")]:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), (page, target)
+        for target, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            linked = page.parent / target if target else page
+            assert linked.exists(), (page, target)
+            assert not heading or heading in headings(linked), (page, target, heading)
 
 
 def test_the_published_reports_come_from_the_committed_weights(monkeypatch, from_hub):
