@@ -1,5 +1,6 @@
 """The base that ships, as a user meets it with no model given."""
 
+import json
 import re
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import vcm
 from support import photo, screenshot, sliding, synthetic
 from vcm.camera.encoder import Camera
+from vcm.codec.layers.base_head import BaseHead
 from vcm.codec.layers.machine_decoder import MachineDecoder
 from vcm.core.tensors import count_multiply_adds
 from vcm.metrics.picture import psnr
@@ -35,6 +37,18 @@ def test_the_stock_networks_read_it_without_pixels(task, monkeypatch):
     assert re.search("cat|tabby", vcm.infer(stream, task)[0].label)
     with pytest.raises(NotImplementedError):
         vcm.decode(stream)
+
+
+@pytest.mark.parametrize("is_clip", [False, True])
+def test_the_head_can_be_skipped(astronaut, is_clip, cli, tmp_path, monkeypatch):
+    stream = b"".join(vcm.encode_clip([astronaut], "machines")) if is_clip else vcm.encode(astronaut, "machines")
+    (tmp_path / "in.vcm").write_bytes(stream)
+    command = ("infer", tmp_path / "in.vcm", "--task", "detection", "-o", tmp_path / "out.json")
+    monkeypatch.delattr(BaseHead, "forward")
+    assert cli(*command, "--skip-head").status == 0
+    assert json.loads((tmp_path / "out.json").read_text())[0]["label"] == "person"
+    with pytest.raises(NotImplementedError):
+        list(vcm.infer_clip(stream, "detection") if is_clip else vcm.infer(stream, "detection"))
 
 
 @pytest.mark.parametrize("quality", [1, 6])

@@ -158,6 +158,7 @@ def infer_clip(
     network: str | None = None,
     model: Model | None = None,
     on_loss: Callable[[str], None] | None = None,
+    skip_head: bool = False,
 ) -> Iterator[tuple[int, list[Prediction]]]:
     """Give each frame's number and predictions, by the route that `infer` takes. Damage is as in `decode_clip`."""
     if task not in CLIP_TASKS:
@@ -166,6 +167,6 @@ def infer_clip(
         from vcm.codec.clip_routes import clip_inputs
         from vcm.core.tracking import Detected, every_frame
 
-        judge, inputs = clip_inputs(model or shipped_model(), reader, task, network, _reporter(on_loss))
+        judge, inputs = clip_inputs(model or shipped_model(), reader, task, network, _reporter(on_loss), skip_head)
         detected = (Detected(number, judge.predict(read, reader.first.size), step) for number, read, step in inputs)
         yield from every_frame(detected, task, reader.first.rate)

@@ -104,14 +104,20 @@ def decode(
 
 
 def infer(
-    stream: bytes | PathLike, task: str, *, network: str | None = None, model: Model | None = None
+    stream: bytes | PathLike,
+    task: str,
+    *,
+    network: str | None = None,
+    model: Model | None = None,
+    skip_head: bool = False,
 ) -> list[Prediction]:
     """Run a task on a stream. Predictions come best first; classification gives five.
 
     It reads a feature layer if one fits, else the base through a head, else runs `network` on the base's picture.
+    `skip_head` passes over the head on the base: slower, and more accurate at high qualities.
     """
     with opened(stream) as data:
         parsed = Stream.from_bytes(data)
         from vcm.codec.decoder import infer_stream
 
-        return infer_stream(model or shipped_model(), parsed, task, network)
+        return infer_stream(model or shipped_model(), parsed, task, network, skip_head)

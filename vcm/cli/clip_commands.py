@@ -100,7 +100,9 @@ def decode(path: Path, target: Path, arguments: Namespace, model: "vcm.Model | N
 def predictions(
     path: Path, arguments: Namespace, model: "vcm.Model | None", losses: Losses
 ) -> Iterator[list[Prediction]]:
-    frames = vcm.infer_clip(path, arguments.task, network=arguments.network, model=model, on_loss=losses)
+    frames = vcm.infer_clip(
+        path, arguments.task, network=arguments.network, model=model, on_loss=losses, skip_head=arguments.skip_head
+    )
     return (found for _, found in _counted(frames, path, arguments))
 
 

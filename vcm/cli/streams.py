@@ -133,7 +133,9 @@ def infer(arguments: Namespace) -> bool:
     def work(path: Path) -> bool:
         losses = clip_commands.Losses(path)
         if is_image_stream(path):
-            found = vcm.infer(path, arguments.task, network=arguments.network, model=model)
+            found = vcm.infer(
+                path, arguments.task, network=arguments.network, model=model, skip_head=arguments.skip_head
+            )
             frames: Iterable[list[vcm.Prediction]] = [found[:1] if arguments.task == "classification" else found]
         else:
             frames = clip_commands.predictions(path, arguments, model, losses)

@@ -40,7 +40,7 @@ def clip_pictures(
 
 
 def clip_inputs(
-    model: Model, reader: ClipReader, task: str, spec: str | None, on_loss: LossHandler
+    model: Model, reader: ClipReader, task: str, spec: str | None, on_loss: LossHandler, skip_head: bool = False
 ) -> tuple[Network, Iterator[DecodedFrame]]:
     """The network that serves the task, and what it reads of each coded frame."""
     entry, task = reader.first, "detection" if task == "tracking" else task
@@ -54,6 +54,6 @@ def clip_inputs(
             tail = model.network(spec or sibling_network(objects.layer.design.network, task))
             return tail, objects.features(tail, on_loss)
     base = BaseDecoder(model, reader)
-    if found := base_route(model, entry.base_ids[0], task, network):
+    if not skip_head and (found := base_route(model, entry.base_ids[0], task, network)):
         return model.network(found[1]), base.features(found[0], model.network(found[1]), on_loss)
     return network or model.any_network(DEFAULT_NETWORKS[task]), base.pictures(on_loss)

@@ -132,8 +132,10 @@ def decode_features(model: Model, stream: Stream, route: Route, network: TaskNet
     return route.head(maps, quality, size)
 
 
-def infer_stream(model: Model, stream: Stream, task: str, network_spec: str | None = None) -> list[Prediction]:
-    route = find_route(model, stream, task, network_spec)
+def infer_stream(
+    model: Model, stream: Stream, task: str, network_spec: str | None = None, skip_head: bool = False
+) -> list[Prediction]:
+    route = find_route(model, stream, task, network_spec, skip_head)
     on_base = route.coded.kind == Kind.BASE
     if on_base and route.head is None:
         return model.any_network(route.network).predict(decode_base_picture(model, stream), stream.size)

@@ -64,7 +64,7 @@ def fits(model: Model, route: Route, network: Network) -> bool:
     return isinstance(network, TaskNetwork) and dict(network.feature_shapes) == features
 
 
-def find_route(model: Model, stream: Stream, task: str, spec: str | None = None) -> Route:
+def find_route(model: Model, stream: Stream, task: str, spec: str | None = None, skip_head: bool = False) -> Route:
     """`spec` names the network that the user wants, if any."""
     if task == "tracking":
         raise StreamError("the stream is a single image; tracking needs a clip")
@@ -80,7 +80,7 @@ def find_route(model: Model, stream: Stream, task: str, spec: str | None = None)
         if task in MACHINE_USES or task == "retrieval":
             stream.need(MACHINE_USES.get(task, Kind.BASE))
         raise StreamError(f"no layer of the stream serves the task {task} with this model; it needs a trained head")
-    if found := base_route(model, base.intact().decoder_id, task, network):
+    if not skip_head and (found := base_route(model, base.intact().decoder_id, task, network)):
         return Route(base, *found)
     if not (spec := spec or STOCK_NETWORKS.get(task)):
         raise UsageError(f"the task {task} has no stock network; name one to run on the base's picture")

@@ -85,6 +85,7 @@ def add_commands(command: AddCommand) -> None:
     infer.add_argument("--format", choices=("json", "mot"), help="default: mot if the output ends in .txt, else json")
     infer.add_argument("--classes", metavar="A,B", help="keep only these labels (default: all; for mot, person)")
     infer.add_argument("--network", metavar="SPEC", help="with a base, any network; else one with the same split")
+    infer.add_argument("--skip-head", action="store_true", help="read the picture of a base, though a head fits")
     add_model(infer)
 
     extract = command("extract", "streams", "keep only the layers that a use needs")
