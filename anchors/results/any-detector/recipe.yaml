@@ -1,0 +1,8 @@
+# VVenC medium, judged by two detectors that no shipped weights were trained on.
+task: detection
+data: data/coco-val
+network: ["hf:facebook/detr-resnet-50,precision=bfloat16", "onnx:data/yolov8s.onnx"]
+codecs: ["vvc:scale=100"]
+join: true
+examples: 0
+output: anchors/results/any-detector
