@@ -53,9 +53,10 @@ def test_the_published_reports_come_from_the_committed_weights(monkeypatch, from
     assert checked
 
 
-def test_the_filtered_anchor_comes_from_the_shipped_filter():
-    (curve,) = vcm.Results.load(ROOT / "anchors" / "results" / "picture-filtered").curves
-    assert vcm.Model().post_filter.decoder_id.hex() in str(curve.identity)
+@pytest.mark.parametrize("name, part", [("picture", "post_filter"), ("any-detector", "machine_filter")])
+def test_the_filtered_anchors_come_from_the_shipped_filters(name, part):
+    curves = vcm.Results.load(ROOT / "anchors" / "results" / f"{name}-filtered").curves
+    assert curves and all(getattr(vcm.Model(), part).decoder_id.hex() in str(curve.identity) for curve in curves)
 
 
 def blocks(page, language):

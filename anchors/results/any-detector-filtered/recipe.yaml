@@ -1,0 +1,8 @@
+# VVenC medium through the shipped machine filter, judged by a detector that the filter was not trained on.
+task: detection
+data: data/coco-val
+network: onnx:data/yolov8s.onnx
+codecs: ["vvc:filter=machines,scale=100"]
+join: true
+examples: 0
+output: anchors/results/any-detector-filtered
