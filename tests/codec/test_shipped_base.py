@@ -29,6 +29,14 @@ def test_one_base_serves_three_tasks():
     assert found["segmentation"].segmentation["size"] == [300, 450]
 
 
+def test_its_picture_serves_three_tasks():
+    stream = vcm.encode(photo("chelsea.png", 451), "machines", quality=4)
+    tasks = ("classification", "detection", "segmentation")
+    found = {task: vcm.infer(stream, task, skip_head=True)[0] for task in tasks}
+    assert all("cat" in one.label or "tabby" in one.label for one in found.values()) and len(stream) < 5000
+    assert found["segmentation"].segmentation["size"] == [300, 451]
+
+
 @pytest.mark.parametrize("task", ["classification", "detection", "segmentation"])
 def test_the_stock_networks_read_it_without_pixels(task, monkeypatch):
     """The detector half takes this cat for a dog, so only a fine base keeps its answer."""
