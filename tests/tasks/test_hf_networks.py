@@ -172,3 +172,12 @@ def test_the_real_detrs_gradient_leads_back_to_its_own_features(detr):
         stepped = network.tail({"stage3": faded - 0.02 * faded.norm() * gradient / gradient.norm()})
     assert loss.shape == (2,) and network.distillation_loss(stepped, teacher).sum() < loss.sum()
     assert network.class_loss(teacher, teacher, [17]).abs().max() < 1e-5
+
+
+def test_for_one_class_the_real_detr_minds_its_maps_only_around_that_class(detr):
+    network = make_network(f"hf:{detr},size=200")
+    teacher = network.tail(network.front(network.preprocess(IMAGE)))
+    faded = teacher | {"memory": teacher["memory"] / 2}
+    cat, airplane = (network.class_loss(faded, teacher, [category]).item() for category in (17, 5))
+    whole = network.distillation_loss(faded, teacher).item()
+    assert airplane == pytest.approx(whole / 10, rel=0.01) and 3 * airplane < cat <= whole * 1.001

@@ -24,6 +24,21 @@ _BATCH_NORM_EPSILON = 1e-5
 _BOX_WEIGHT = 5.0
 _QUERY_WEIGHT = 0.1
 """Small, because gradients that pass through the whole decoder are noisy."""
+_BACKGROUND_WEIGHT = 0.1
+_SURE_SCORE = 0.3
+_MARGIN = 0.1
+
+
+def _around(boxes: Tensor, scores: Tensor, rows: int, columns: int) -> Tensor:
+    """A map of weights that is 1 on and near the boxes that score well. They are centres and sides, from 0 to 1."""
+
+    def covered(axis: int, count: int) -> Tensor:
+        centres = (torch.arange(count, device=boxes.device) + 0.5) / count
+        return (centres - boxes[..., axis, None]).abs() <= (0.5 + _MARGIN) * boxes[..., 2 + axis, None] + 1 / count
+
+    inside = covered(1, rows)[..., None] & covered(0, columns)[..., None, :]
+    weights = (inside * (scores / _SURE_SCORE)[..., None, None]).amax(1, keepdim=True)
+    return weights.clamp(_BACKGROUND_WEIGHT, 1)
 
 
 def resnet_stages(model: Any) -> list[nn.Module]:
@@ -112,10 +127,12 @@ class Detr(ProbedNetwork):
         return self.class_loss(outputs, teacher, self.categories)
 
     def class_loss(self, outputs: Features, teacher: Features, categories: Collection[int]) -> Tensor:
-        """The error in the maps, and in each query as far as either side takes it for one of these categories."""
+        """The error in the maps around objects of these categories, and in each query that is taken for one."""
         maps = {name: teacher[name] for name in (*self._later, "memory")}
         ours, theirs = (one["logits"].detach().softmax(2)[..., sorted(categories)].sum(2) for one in (outputs, teacher))
         divergence = class_divergence(outputs["logits"].transpose(1, 2), teacher["logits"].transpose(1, 2))
         distance = (outputs["boxes"] - teacher["boxes"]).abs().sum(2)
         queries = (ours.maximum(theirs) * divergence + _BOX_WEIGHT * theirs * distance).sum(1)
-        return feature_error(outputs, maps) + _QUERY_WEIGHT * queries / theirs.sum(1).clamp(min=1)
+        wants_all = len(categories) == len(self.categories)
+        weights = None if wants_all else _around(teacher["boxes"].detach(), theirs, *teacher["memory"].shape[2:])
+        return feature_error(outputs, maps, weights) + _QUERY_WEIGHT * queries / theirs.sum(1).clamp(min=1)
