@@ -5,6 +5,8 @@ import pytest
 import vcm
 from vcm.codec import model as model_module
 from vcm.core.registry import make_network
+from vcm.training.base_tuning import BaseTuningRecipe
+from vcm.training.tuning import Tuning
 
 
 def tune(toy_base, data, output, **more):
@@ -34,8 +36,6 @@ def test_it_never_returns_a_worse_encoder(toy_base, photos, tmp_path, astronaut)
 
 
 def test_tuning_the_decoder_gives_a_new_id_and_keeps_the_coder(toy_base, labelled, tmp_path, monkeypatch):
-    from vcm.training.tuning import Tuning
-
     compete, costs = Tuning.compete, iter([2, 1])
     monkeypatch.setattr(Tuning, "compete", lambda self, layer, _: compete(self, layer, next(costs)))
     trained = tune(toy_base, labelled, tmp_path / "a.safetensors", task="segmentation", tune="both", steps=3)
@@ -61,3 +61,13 @@ def test_the_command_writes_a_report(toy_base, labelled, cli, tmp_path):
     cli(*command).refused(2, "name a task")
     cli(*command, "--task", "detection", "--network", "yolox-nano").refused(2, "needs --for machines")
     cli(*command, "--for", "machines", "--task", "detection", "--network", "efficientnet-lite0").refused(2, "not for")
+
+
+@pytest.mark.parametrize(("cost", "helped"), [(0.7, True), (3, False)])
+def test_the_command_says_when_tuning_did_not_help(toy_base, photos, cli, tmp_path, monkeypatch, cost, helped):
+    compete, costs = Tuning.compete, iter([2, cost])
+    monkeypatch.setattr(Tuning, "compete", lambda self, layer, _: compete(self, layer, next(costs)))
+    monkeypatch.setattr(BaseTuningRecipe, "report_plan", lambda self: None)
+    files = ("--data", photos, "-o", tmp_path / "a.safetensors", "--model", toy_base.output)
+    run = cli("finetune", "--for", "machines", "--task", "classification", "--steps", 1, *files)
+    assert run.status == 0 and ("did not help" not in run.out) == helped

@@ -9,6 +9,9 @@ from vcm.cli.measuring import print_summary
 from vcm.cli.messages import given
 from vcm.core.errors import UsageError
 
+_ROUNDING = 1e-6
+"""The lowest cost is kept in float32."""
+
 
 def train(arguments: Namespace) -> None:
     overrides = given(arguments, ("data", "output", "minutes"))
@@ -31,5 +34,7 @@ def finetune(arguments: Namespace) -> None:
     keys = (*data, "output", "minutes", "steps", "tune", "report", "model", "device")
     trained = vcm.finetune(progress=not arguments.quiet, **given(arguments, keys))
     print(f"weights: {trained.output}")
+    if min(one["cost"] for one in trained.validations) > trained.validations[-1]["lowest cost"] * (1 + _ROUNDING):
+        print("note: tuning did not help on the held-out images, so these are the weights that it began with")
     if trained.report:
         print_summary(trained.report)
