@@ -35,8 +35,13 @@ def test_it_never_returns_a_worse_encoder(toy_base, photos, tmp_path, astronaut)
     assert len({vcm.encode(astronaut, "machines", model=model) for model in models}) == 1
 
 
+def test_the_gate_that_the_boxes_taught_competes_too(toy_base, labelled, tmp_path):
+    trained = tune(toy_base, labelled, tmp_path / "a.safetensors", task="detection", steps=4, box_share=0.5)
+    assert [row["step"] for row in trained.validations] == [2, 4]
+
+
 def test_tuning_the_decoder_gives_a_new_id_and_keeps_the_coder(toy_base, labelled, tmp_path, monkeypatch):
-    compete, costs = Tuning.compete, iter([2, 1])
+    compete, costs = Tuning.compete, iter([2, 1.5, 1])
     monkeypatch.setattr(Tuning, "compete", lambda self, layer, _: compete(self, layer, next(costs)))
     trained = tune(toy_base, labelled, tmp_path / "a.safetensors", task="segmentation", tune="both", steps=3)
     before, after = vcm.Model(toy_base.output).base, vcm.Model(trained.output).base

@@ -82,6 +82,7 @@ class BaseTuningRecipe(Recipe[BaseSample]):
             if not self._network.serves("detection") or settings.tune != "encoder":
                 raise UsageError(f"{spec} cannot be differentiated, so it can only tune the encoder, and by its boxes")
             self._box_share = 1.0
+        self.milestones = (self._box_share,)  # The gradient may undo what the boxes taught, so that gate competes too.
         self._data = TuningData(settings, self._task, self._network)
         self.notes, self._seen = self._data.notes, lru_cache(_CACHED_IMAGES)(self._look_at)
         self._items = [*self._data.training, *self._data.held_out.items]

@@ -132,13 +132,18 @@ class Trainer:
                 history.core_seconds = time.process_time() - began_on_cores
                 bar.set_postfix_str(f"step {history.step}, loss {loss.item():.3f}", refresh=False)
                 bar.update(max(0.0, progress - bar.n))
-                if rank == 0 and history.step % self._settings.validate_every == 0 and self._progress() < 1:
+                if rank == 0 and self._is_due_for_validation(progress):
                     self._validate()
                     self._save()
                     self._save_snapshot()
                 if rank == 0 and time.monotonic() - saved_at > _CHECKPOINT_SECONDS:
                     self._save()
                     saved_at = time.monotonic()
+
+    def _is_due_for_validation(self, progress_before: float) -> bool:
+        now = self._progress()
+        at_milestone = any(progress_before < share <= now for share in self._recipe.milestones)
+        return now < 1 and (at_milestone or self._history.step % self._settings.validate_every == 0)
 
     def _caution(self) -> float:
         """An optimiser that has lost its state starts with small steps."""

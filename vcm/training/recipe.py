@@ -82,6 +82,8 @@ class Recipe(ABC, Generic[Sample]):
     """For matrices. Long runs need it, or the weights grow and learning slows."""
     notes: Sequence[str] = ()
     """What the user should know of the data, shown before training."""
+    milestones: Sequence[float] = ()
+    """Shares of the run at which to validate as well, such as where one loss gives way to another."""
 
     @classmethod
     def build(cls, settings: Any) -> "Recipe[Any]":
