@@ -120,6 +120,10 @@ def test_a_clip_is_coded_with_no_vvc_encoder(cli, tmp_path, monkeypatch):
     monkeypatch.delenv("VCM_FFMPEG", raising=False)
     monkeypatch.setattr(programs, "_installed_ffmpegs", list)
     source = write_video(tmp_path / "a.mp4", panning(2, STRIP))
+    assert cli("encode", source, "-o", tmp_path / "learned.vcm").status == 0
+    assert [frame.is_preview for frame in vcm.decode_clip(tmp_path / "learned.vcm")] == [False, False]
+    cli("encode", source, "--picture-codec", "vvc", "-o", tmp_path / "b.vcm").refused(1, "libvvenc")
+    monkeypatch.setattr(vcm.Model, "refinement", property(lambda _: None))
     cli("encode", source, "-o", tmp_path / "a.vcm").refused(0, "no picture layer", "VCM_FFMPEG")
     assert [frame.is_preview for frame in vcm.decode_clip(tmp_path / "a.vcm")] == [True, True]
     cli("encode", source, "--for", "picture", "-o", tmp_path / "b.vcm").refused(1, "libvvenc")

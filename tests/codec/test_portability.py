@@ -116,7 +116,11 @@ def test_a_clip_decoder_written_from_the_specification_agrees(path, prior):
         assert (ours[str(frame)][0].permute(1, 2, 0).numpy() == latent).all(), frame
 
 
-@pytest.mark.parametrize("path", [GOLDEN / "clip.vcm", LATER_GOLDEN / "clip-base.vcm"], ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [GOLDEN / "clip.vcm", LATER_GOLDEN / "clip-base.vcm", LATER_GOLDEN / "clip-refined.vcm"],
+    ids=lambda path: path.stem,
+)
 def test_a_golden_clip_decodes_to_its_pictures(path):
     pairs = zip(sliding(10), vcm.decode_clip(path, on_loss=pytest.fail), strict=True)
     assert min(psnr(original, frame.pixels) for original, frame in pairs) > 24

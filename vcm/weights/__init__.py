@@ -38,4 +38,5 @@ SHIPPED = (
     Shipped("5dbded", "head", "base-objects-head.safetensors", depends_on="46d926"),
     Shipped("79bfdf", "machine-filter", "machine-filter.safetensors"),
     Shipped("94d5c0", "head", "base-scene-head.safetensors", depends_on="46d926"),
+    Shipped("393754", "inter", "picture-inter.safetensors"),
 )
