@@ -162,6 +162,7 @@ def test_experiment_configs_at_toy_size(path, tmp_path):
     toy = {
         "data": tmp_path / "data",
         "images": None,
+        "split": None,
         "network": None,
         "include": [],
         "anchor": None,
