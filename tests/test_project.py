@@ -39,6 +39,8 @@ def test_links_between_pages_resolve():
 
 def test_the_published_reports_come_from_the_committed_weights(monkeypatch, from_hub):
     from_hub("timm/resnet50.a1_in1k", "model.safetensors")
+    for name in ("facebook/detr-resnet-50", "google/vit-base-patch16-224"):
+        from_hub(name, "config.json", "preprocessor_config.json", "model.safetensors")
     monkeypatch.chdir(ROOT)
     network_of, checked = cache(make_network), 0
     for path in ROOT.glob("reports/*/results.json"):
