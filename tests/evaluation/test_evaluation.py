@@ -143,6 +143,10 @@ def test_a_mistyped_config_key_gets_the_nearest(cli, tmp_path):
     cli("eval", tmp_path / "run.yaml").refused(1, "run.yaml", "did you mean 'codecs'")
 
 
+def spec_of(name, options):
+    return f"{name}:{','.join(f'{key}={value}' for key, value in options.items())}"
+
+
 @pytest.mark.parametrize(
     "path",
     sorted([*ROOT.glob("configs/experiments/*.yaml"), *ROOT.glob("anchors/results/*/recipe.yaml")]),
@@ -157,8 +161,8 @@ def test_experiment_configs_at_toy_size(path, tmp_path):
         lookup("codec", name)
         if name != "vtm":
             options = {key: value for key, value in options.items() if key not in ("model", "encoder")}
-            options |= make_codec(name if name == "vcm" else spec).points()[-1]
-            runnable.append(f"{name}:{','.join(f'{key}={value}' for key, value in options.items())}")
+            options |= make_codec(name if name == "vcm" else spec_of(name, options)).points()[-1]
+            runnable.append(spec_of(name, options))
     toy = {
         "data": tmp_path / "data",
         "images": None,
