@@ -2,7 +2,7 @@
 task: detection
 data: data/coco-val
 network: onnx:data/yolov8s.onnx
-codecs: ["vvc:filter=machines,scale=100", "vvc:filter=machines,scale=25", "vvc:filter=machines,scale=75"]
+codecs: ["vvc:filter=machines,scale=100", "vvc:filter=machines,scale=25", "vvc:filter=machines,scale=75", "vvc:filter=machines,scale=50"]
 join: true
 examples: 0
 output: anchors/results/any-detector-filtered
