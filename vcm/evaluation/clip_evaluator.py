@@ -19,9 +19,10 @@ from vcm.data.dataset import Instance, Item
 from vcm.data.masks import in_pixels
 from vcm.data.video.reader import Clip
 from vcm.evaluation.cache import Entry, cache_key
+from vcm.evaluation.clip_fidelity import ClipFidelity
 from vcm.evaluation.job import Failure, ImageResult, Measured, Outcome, Unreadable, Work, at_scale
 from vcm.evaluation.judge import AnswerCodec, Entrant, Judge, Rig, predictions_of
-from vcm.metrics.metric import Tally, TaskMetric
+from vcm.metrics.metric import PixelMetric, Tally, TaskMetric
 from vcm.report.results import NOISE_LEVELS, Seconds
 from vcm.system.files import digest
 from vcm.system.programs import processor_seconds
@@ -130,8 +131,11 @@ class ClipEvaluator(Rig):
     ) -> Outcome:
         clip, frames = footage.clip, footage.frames
         stream = {"bytes": length, "pixels": clip.size.pixels * frames, "seconds": frames / clip.rate}
-        found = judge.scored(self._predictions(reading, clip))
-        tally = self._tally(judge, self._labels(judge, footage), found, frames)
+        if judge.network is None:
+            tally = {name: np.array([mean]) for name, mean in reading["fidelity"].items()}
+        else:
+            found = judge.scored(self._predictions(reading, clip))
+            tally = self._tally(judge, self._labels(judge, footage), found, frames)
         tally |= {f"stream.{name}": np.array([value], float) for name, value in stream.items()}
         seconds = {"encode": encoding, **reading["seconds"]}
         return Outcome(tally, Seconds(**{name: total / frames for name, total in seconds.items()}))
@@ -144,7 +148,7 @@ class ClipEvaluator(Rig):
         return self._read(judge, footage, _origin(footage, noise_seed), frames)
 
     def _reading_key(self, judge: Judge, origin: Any) -> str:
-        return cache_key("clip", origin, judge.network_identity, self.job.device, __version__)
+        return cache_key("clip", origin, judge.network_identity or judge.metric.names, self.job.device, __version__)
 
     def cached_entries(self, work: ClipWork) -> tuple[dict[str, Entry], bool]:
         """What the cache has for a piece of work, and whether that is everything."""
@@ -162,22 +166,30 @@ class ClipEvaluator(Rig):
     def _read(
         self, judge: Judge, footage: Footage, origin: Any, decode: Callable[[], Iterable[DecodedFrame]]
     ) -> dict[str, Any]:
-        """Each coded frame's detections. Tracking comes after the cache, so detection and tracking share entries."""
-        size = footage.clip.size
+        """Each coded frame's detections, or the picture's fidelity.
+
+        Tracking comes after the cache, so detection and tracking share entries.
+        """
+        size, metric = footage.clip.size, judge.metric
 
         def make() -> bytes:
-            assert judge.network is not None
-            start, in_network, frames = processor_seconds(), 0.0, []
+            fidelity = ClipFidelity(metric, footage.clip.frames()) if isinstance(metric, PixelMetric) else None
+            start, judging, frames = processor_seconds(), 0.0, []
             for number, decoded, step in decode():
                 decoded = fit_to_source(decoded, size) if isinstance(decoded, np.ndarray) else decoded
-                before = processor_seconds()
-                found = decoded if isinstance(decoded, list) else judge.network.predict(decoded, size)
-                in_network += processor_seconds() - before
+                before, found = processor_seconds(), list[Prediction]()
+                if fidelity:
+                    fidelity.add(number, decoded)
+                elif judge.network:
+                    found = decoded if isinstance(decoded, list) else judge.network.predict(decoded, size)
+                judging += processor_seconds() - before
                 frames.append({"number": number, "step": step, "predictions": [one.to_row() for one in found]})
             if not frames or frames[-1]["number"] != footage.frames:
                 raise VcmError(f"a codec gave back {len(frames)} frames of {footage.frames}")
-            seconds = {"decode": processor_seconds() - start - in_network, "network": in_network}
-            return json.dumps({"frames": frames, "seconds": seconds}).encode()
+            seconds = {"decode": processor_seconds() - start - judging}
+            if fidelity:
+                return json.dumps({"fidelity": fidelity.means(), "seconds": seconds}).encode()
+            return json.dumps({"frames": frames, "seconds": seconds | {"network": judging}}).encode()
 
         return json.loads(self.cache.get_or_make(self._reading_key(judge, origin), make).data)
 

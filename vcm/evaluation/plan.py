@@ -36,7 +36,7 @@ class Plan:
 
 
 def make_plan(config: EvalConfig, dataset: Dataset, cache: Cache) -> Plan:
-    of_clips = dataset.items[0].clip is not None
+    make_rig = Evaluator if dataset.items[0].clip is None else ClipEvaluator
     codecs = tuple(dict.fromkeys(config.codecs))
     for codec in codecs:  # A mistyped name should not wait for a network to load.
         lookup("codec", parse_spec(codec)[0])
@@ -46,7 +46,7 @@ def make_plan(config: EvalConfig, dataset: Dataset, cache: Cache) -> Plan:
         if config.perceptual:
             job = replace(job, protocol=PERCEPTUAL)
             Fidelity().lpips  # noqa: B018  Fetched once, before any work.
-        return Plan(_checked(Evaluator(job, cache)), works, [0])
+        return Plan(_checked(make_rig(job, cache)), works, [0])
 
     if config.perceptual:
         raise UsageError("perceptual is for the task picture")
@@ -66,7 +66,7 @@ def make_plan(config: EvalConfig, dataset: Dataset, cache: Cache) -> Plan:
         for number, (spec, classes) in enumerate(zip(networks, matches, strict=True))
     )
     job = replace(job, briefs=briefs, model_labelled=not dataset.labelled, keep_predictions=bool(config.write_back))
-    rig = (ClipEvaluator if of_clips else Evaluator)(job, cache, list(networks.values()))
+    rig = make_rig(job, cache, list(networks.values()))
     return Plan(_checked(rig), works, [len(dataset.items) - len(indices) for indices in scorable])
 
 

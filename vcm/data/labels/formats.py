@@ -111,7 +111,7 @@ def _open_path(given: Path, images: Path | None, request: Request, options: Clip
         if not path.exists():
             raise VcmError(f"{path}: no such file or folder")
     path = Path(os.path.abspath(given))
-    if request.task in CLIP_TASKS:
+    if request.task in CLIP_TASKS or (request.task == "picture" and (options.fps or _is_only_video(path))):
         as_clip = request.task == "tracking" or options.fps is not None
         only = path if as_clip and path.is_file() and path.suffix.lower() in (".xml", ".json") else None
         root = sequence_of(path) or (path.parent if only else path)
@@ -127,6 +127,12 @@ def _open_path(given: Path, images: Path | None, request: Request, options: Clip
     if path.suffix.lower() in IMAGE_SUFFIXES:
         return _alone(path, request)
     return _label_file(path, images, request)
+
+
+def _is_only_video(path: Path) -> bool:
+    """The picture task takes a sequence's frames, or an animation, as images unless it is given a rate."""
+    clips = find_clips(path, frames_are_a_clip=False)
+    return all(clip.is_file() and clip.suffix.lower() not in IMAGE_SUFFIXES for clip in clips)
 
 
 def _clips(root: Path, clips: Sequence[Path], only: Path | None, request: Request, options: ClipOptions) -> Dataset:
