@@ -1,0 +1,9 @@
+# VVenC medium and x265 medium in low delay, on clips from fixed cameras.
+task: detection
+data: data/clips/fixed
+frames: 32
+network: ["onnx:data/yolov8s.onnx", yolox-nano]
+codecs: ["vvc:scale=50"]
+join: true
+examples: 0
+output: anchors/results/clips-fixed
