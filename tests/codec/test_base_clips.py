@@ -63,15 +63,26 @@ def test_motion_saves_most_of_both_layers(whole):
         assert max(inter) < 0.6 * intra
 
 
-def test_quality_holds_at_an_intra_frames_steps_and_coarser_ones_save_bytes(model, pan, whole, monkeypatch):
+def test_quality_holds_at_an_intra_frames_steps_and_coarser_ones_save_bytes(pan, monkeypatch):
+    # On the shipped weights: a toy's training, and so its margin, differs between processors.
+    whole = b"".join(vcm.encode_clip(pan, quality=5, intra_period=3, picture_codec="learned"))
     monkeypatch.setattr(BaseFrames, "steps", Steps(3, 3))
-    even = b"".join(vcm.encode_clip(pan, "machines", quality=5, intra_period=3, model=model))
+    even = b"".join(vcm.encode_clip(pan, "machines", quality=5, intra_period=3))
     assert sum(lengths(whole, "base")) < sum(lengths(even, "base"))
     for data in (whole, even):
-        decibels = [
-            psnr(source, one.pixels) for source, one in zip(pan, vcm.decode_clip(data, model=model), strict=True)
-        ]
+        decibels = [psnr(source, one.pixels) for source, one in zip(pan, vcm.decode_clip(data), strict=True)]
         assert min(decibels) > decibels[0] - 1 > 22
+
+
+@pytest.mark.parametrize(("quality", "finer"), [(3, [4, 8]), (4, [])])
+def test_at_low_qualities_every_fourth_frame_is_finer(model, astronaut, quality, finer):
+    frames = BaseFrames(model.base.exact, model.inter("base").exact, vcm.Size(64, 64), quality)
+    frames.encode_intra(astronaut[:64, :64])
+    steps = {}
+    for age in range(1, 9):
+        frames.encode_inter(astronaut[age:, age:][:64, :64])
+        steps[age] = frames.last_work[0].steps.luma
+    assert [age for age, luma in steps.items() if luma < max(steps.values())] == finer
 
 
 def test_a_still_scene_comes_to_cost_nothing(model, astronaut):

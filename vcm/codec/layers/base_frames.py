@@ -25,6 +25,11 @@ _MOTION_PRICE = 1.2 * UNIT
 """Of a bit, in absolute errors."""
 _GATE_LIFE = 4
 """Frames. What matters in a scene changes slowly."""
+EVEN_STEPS = Steps(luma=5, colour=3)
+"""Coarser than an intra frame's, on which a whole period leans."""
+_STEP_CYCLE = (Steps(luma=4, colour=3), *[Steps(luma=7, colour=6)] * 3)
+"""By age. Three frames lean on each fine one, which pays only at low rates."""
+_EVEN_FROM = 3.5
 
 
 class BaseFrames:
@@ -33,8 +38,8 @@ class BaseFrames:
     latent: BaseLatent
     reference: Reference
     motion: Motion
-    steps = Steps(luma=5, colour=3)
-    """The encoder's choice for inter frames: coarser than an intra frame's, on which a whole period leans."""
+    steps: Steps | None = None
+    """Replaces the encoder's own choice for inter frames."""
 
     def __init__(self, coder: BaseCoder, inter: InterCoder | None, size: Size, quality: float) -> None:
         self._coder, self._inter, self._size, self._quality = coder, inter, size, quality
@@ -85,10 +90,9 @@ class BaseFrames:
         source, writer = self._source(frame), IntervalWriter()
         gates = self._gates if regions is None else steered(self._gates, regions, self.latent.halvings)
         self._write_motion(writer, source.lows[0][0, 0] * UNIT, gates)
-        forecast, coefficients = (
-            self._forecast()._replace(steps=self.steps),
-            Coefficients(source.lows[-1], source.details),
-        )
+        steps = _STEP_CYCLE[self._age % len(_STEP_CYCLE)] if self._quality < _EVEN_FROM else EVEN_STEPS
+        forecast = self._forecast()._replace(steps=self.steps or steps)
+        coefficients = Coefficients(source.lows[-1], source.details)
         reference, wanted = self._inter.write(writer, forecast, coefficients, self._quality, gates)
         self._keep(reference)
         self.last_work = forecast, wanted

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from vcm.codec.entropy.correction import Prediction
 from vcm.codec.entropy.level_walk import Forecast
-from vcm.codec.layers.base_frames import BaseFrames
+from vcm.codec.layers.base_frames import EVEN_STEPS, BaseFrames
 from vcm.codec.layers.guides import guides_of
 from vcm.codec.layers.inter import InterDesign, InterLayer
 from vcm.codec.layers.inter_coder import BIT_PRICE, STATES, Area, Steps
@@ -126,6 +126,7 @@ class InterRecipe(Recipe[InterSample]):
         base = BaseFrames(
             model.need_base().exact, inter if of_base else model.need_inter("base").exact, self._size, quality
         )
+        base.steps = EVEN_STEPS  # The middle of the encoder's cycle; `steps` gives the others.
         coders: list[BaseFrames | PictureFrames] = (
             [base] if of_base else [base, PictureFrames(*model.need_refinement(), inter, base, quality)]
         )
