@@ -13,6 +13,7 @@ blocks: 1
 long_side: [300, 480]
 scales: [0.5, 1.4]
 batch: 4
+tail_from: 0.65
 reuse: 2
 steps: 6000
 bfloat16: true

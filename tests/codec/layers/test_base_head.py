@@ -16,6 +16,7 @@ from vcm.core.losses import feature_error
 from vcm.core.registry import make_codec, make_network
 from vcm.core.types import Size
 from vcm.data.images import size_of
+from vcm.training.recipes.base_head import BaseHeadRecipe
 
 
 def toy_head(name, toy_base, photos, folders, **more):
@@ -58,6 +59,16 @@ def test_a_classifier_has_a_head_too(toy_base, photos, tmp_path_factory, astrona
     )
     monkeypatch.setattr(base, "to_picture", lambda *_: pytest.fail("made a picture"))
     assert len(vcm.infer(vcm.encode(astronaut[:99], "machines", model=model), "classification", model=model)) == 5
+
+
+@pytest.mark.parametrize(("share", "steps_with_it"), [(0, 4), (0.5, 2)])
+def test_a_costly_tail_may_wait(toy_base, photos, tmp_path_factory, monkeypatch, share, steps_with_it):
+    real, trained = BaseHeadRecipe._error_in_tail, []
+    monkeypatch.setattr(
+        BaseHeadRecipe, "_error_in_tail", lambda *given: trained.append(torch.is_grad_enabled()) or real(*given)
+    )
+    toy_head("base-objects-head", toy_base, photos, tmp_path_factory, steps=4, batch=1, tail_from=share)
+    assert sum(trained) == steps_with_it and not trained[-1]  # Validation always has it.
 
 
 def test_an_evaluation_shares_the_streams_of_the_base(paths, model, astronaut):

@@ -1,8 +1,8 @@
 """Training a head on the base, for the recipe `head` with `layer: base`."""
 
 import math
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -35,7 +35,7 @@ class BaseHeadSample(NamedTuple):
     aligned: Tensor
     quality: float
     features: Features
-    teacher: Features
+    teacher: Callable[[], Features]
 
 
 class BaseHeadRecipe(Recipe[BaseHeadSample]):
@@ -84,22 +84,24 @@ class BaseHeadRecipe(Recipe[BaseHeadSample]):
             maps = aligned(self._base, latent, Framing((0, 0, side, side), self._size, self._size))
         seen = to_batch(np.array(Image.fromarray(image).resize(self._size, Image.Resampling.BILINEAR)))
         features = self._network.front(self._network.normalise(seen.to(self.settings.device)))
-        return BaseHeadSample(maps, quality, features, self._network.tail(features))
+        return BaseHeadSample(maps, quality, features, cache(lambda: self._network.tail(features)))
 
     def draw(self, count: int, random: np.random.Generator) -> list[BaseHeadSample]:
         return [self._sample(path, random) for path in self._photos.draw(count, random)]
+
+    def _error_in_tail(self, decoded: Features, teacher: Features) -> Tensor:
+        outputs = self._network.tail(decoded)
+        maps = {name: value for name, value in teacher.items() if value.ndim == 4}
+        return self._network.distillation_loss(outputs, teacher) + (feature_error(outputs, maps) if maps else 0)
 
     def loss(self, batch: Sequence[BaseHeadSample], progress: float) -> Tensor:
         maps, qualities, features, teachers = zip(*batch, strict=True)
         with self._computing():
             decoded = self.module(torch.cat(maps), self._size)
-        outputs, teacher = self._network.tail(decoded), join_features(teachers)
-        tail_maps = {name: value for name, value in teacher.items() if value.ndim == 4}
-        in_tail = self._network.distillation_loss(outputs, teacher) + (
-            feature_error(outputs, tail_maps) if tail_maps else 0
-        )
-        # The tail's gradient is mostly noise until the features are nearly right.
-        errors = self.settings.feature_weight * feature_error(decoded, join_features(features)) + progress**2 * in_tail
+        errors = self.settings.feature_weight * feature_error(decoded, join_features(features))
+        if progress >= self.settings.tail_from:
+            # The tail's gradient is mostly noise until the features are nearly right.
+            errors = errors + progress**2 * self._error_in_tail(decoded, join_features([one() for one in teachers]))
         return (errors * torch.exp2((errors.new_tensor(qualities) - 3) / _QUALITIES_TO_HALVE_THE_ERROR)).mean()
 
     @cached_property

@@ -40,6 +40,8 @@ class HeadSettings(TrainingSettings):
     compare_with: str = "vvc"
     scales: tuple[PositiveFloat, PositiveFloat] = (0.45, 1.1)
     """On the base: the network's pixels for each of the base's. `crop` and `long_side` are then in the network's."""
+    tail_from: float = Field(0.0, ge=0, le=1)
+    """On the base: the share of the run that leaves out the network's tail, which may cost far more than the head."""
     bfloat16: bool = False
 
     @model_validator(mode="before")
