@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 
 import toys
 import vcm
+from vcm import benchmark
+from vcm.benchmark.search import search as search_benchmark
 from vcm.codec import model as model_module
 from vcm.codec.layers import base
 from vcm.core.registry import make_network
@@ -88,7 +90,7 @@ def test_the_embedding_is_that_of_transformers(dinov2, astronaut):
 
 
 def test_a_head_gives_it_with_no_picture(dinov2, toy_base, photos, tmp_path_factory, astronaut, monkeypatch):
-    toy = {"model": toy_base.output, "width": 16, "steps": 1, "batch": 1, "reuse": 1}
+    toy = {"model": toy_base.output, "tail_from": 0, "width": 16, "steps": 1, "batch": 1, "reuse": 1}
     model = vcm.Model(
         [toy_base.output, toys.train("base-search-head", photos, tmp_path_factory, toys.SMALL | toy).output]
     )
@@ -111,6 +113,13 @@ def test_an_evaluation(dinov2, photos, tmp_path):
         vcm.evaluate(data=photos, output=tmp_path / "out", **settings)
 
 
+def test_the_benchmark_leaves_no_index_behind(dinov2, toy_base, private_cache):
+    before = set(private_cache.glob("search/*"))
+    answering, opening = search_benchmark(vcm.Model(toy_base.output), streams=20)
+    assert "20 streams" in answering.name and answering.ours > 0 and opening.ours > 0
+    assert set(private_cache.glob("search/*")) == before
+
+
 def scores(embeddings, classes):
     tally = {"query.embedding": np.array(embeddings, float), "query.category": np.array(classes)}
     return {name: value[0] for name, value in RetrievalAccuracy().score(tally, np.ones((1, len(classes)))).items()}
@@ -124,3 +133,16 @@ def test_the_metric_by_hand():
 @given(st.permutations([0, 0, 1, 1, 2, 3, 4]))
 def test_equal_embeddings_earn_nothing_by_their_order(classes):
     assert scores([[1, 0]] * 7, classes) == pytest.approx({"map": 100 / 6, "recall1": 0, "recall5": 0})
+
+
+def test_the_benchmarks_go_on_without_the_hub(monkeypatch):
+    def offline(model):
+        raise vcm.VcmError("cannot fetch dinov2")
+
+    monkeypatch.setattr(benchmark, "_ON_THE_BASE", {"search": offline})
+    monkeypatch.setattr(benchmark, "_PARTS", dict.fromkeys(["picture", "compute"], lambda: ["row"]))
+    with pytest.warns(vcm.VcmWarning) as said:
+        assert "row" in vcm.bench(progress=False)
+    assert any("`search` is cut short: cannot fetch dinov2" in str(one.message) for one in said)
+    with pytest.raises(vcm.VcmError, match="cannot fetch"):
+        vcm.bench(["search"], progress=False)

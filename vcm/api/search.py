@@ -51,21 +51,25 @@ class SearchIndex:
     """
 
     def __init__(
-        self, folder: PathLike, *, network: str = DEFAULT_EMBEDDER, model: Model | None = None, progress: bool = False
+        self,
+        folder: PathLike,
+        *,
+        network: str = DEFAULT_EMBEDDER,
+        model: Model | None = None,
+        progress: bool = False,
+        cache: PathLike | None = None,
     ) -> None:
-        self._folder, self._spec, self._model, self._progress = (
-            Path(folder),
-            network,
-            model or shipped_model(),
-            progress,
-        )
+        self._folder, self._spec, self._progress = Path(folder), network, progress
+        self._model = model or shipped_model()
         if not self._folder.is_dir():
             raise VcmError(f"{folder}: no such folder")
         self._network = self._model.any_network(network)
         if not self._network.serves("retrieval"):
             raise UsageError(f"{network} is a network for {self._network.task}, so it gives no embedding")
         purpose = repr((os.path.realpath(folder), self._network.identity(), self._model.head_ids))
-        self._file = cache_folder() / "search" / f"{digest(purpose.encode(errors='backslashreplace'))}.npz"
+        self._file = (
+            Path(cache or cache_folder()) / "search" / f"{digest(purpose.encode(errors='backslashreplace'))}.npz"
+        )
         self._known: dict[str, tuple[Stamp, np.ndarray]] = {}
         with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile), np.load(self._file) as stored:
             rows = zip(stored["names"].tolist(), stored["stamps"].tolist(), stored["embeddings"], strict=True)

@@ -9,9 +9,10 @@ from vcm.benchmark.base import base, base_clips, camera
 from vcm.benchmark.images import compute, detection, large, picture
 from vcm.benchmark.measuring import Row
 from vcm.benchmark.overhead import evaluation
+from vcm.benchmark.search import search
 from vcm.benchmark.video import video
 from vcm.codec.model import Model
-from vcm.core.errors import UsageError, VcmWarning, unknown
+from vcm.core.errors import UsageError, VcmError, VcmWarning, unknown
 from vcm.evaluation.local import one_thread
 from vcm.system.files import PathLike
 from vcm.system.progress import progress_bar
@@ -24,7 +25,7 @@ _PARTS: dict[str, Callable[[], Iterator[Row]]] = {
     "evaluation": evaluation,
     "video": video,
 }
-_ON_THE_BASE = {"base": base, "camera": camera}
+_ON_THE_BASE: dict[str, Callable[[Model], Iterator[Row]]] = {"base": base, "camera": camera, "search": search}
 
 
 def bench(
@@ -56,7 +57,12 @@ def bench(
     with one_thread(), progress_bar("bench", len(names), progress, unit="part") as bar:
         for name in names:
             if name in _ON_THE_BASE:
-                rows += _ON_THE_BASE[name](model)
+                try:
+                    rows += _ON_THE_BASE[name](model)
+                except VcmError as error:  # Some need weights from the hub.
+                    if only:
+                        raise
+                    warnings.warn(f"`{name}` is cut short: {error}", VcmWarning, stacklevel=2)
             else:
                 rows += video(clip) if name == "video" else _PARTS[name]()
             if name == "video" and model.base and model.inter("base"):

@@ -79,7 +79,9 @@ def add_commands(command: AddCommand) -> None:
 
     bench = command("bench", "measuring", "time the codec beside VVC, and measure the evaluation's overhead")
     bench.add_argument(
-        "--only", metavar="A,B", help="some of: base, camera, compute, detection, picture, large, evaluation, video"
+        "--only",
+        metavar="A,B",
+        help="some of: base, camera, search, compute, detection, picture, large, evaluation, video",
     )
     bench.add_argument("--clip", metavar="PATH", help="the clip to time, in place of a synthetic one")
     bench.add_argument("--json", action="store_true")
