@@ -5,9 +5,8 @@ from itertools import islice
 
 import numpy as np
 
-from vcm.core.errors import VcmError
 from vcm.core.types import Pixels
-from vcm.metrics.metric import PixelMetric, Tally
+from vcm.metrics.metric import PixelMetric, Tally, as_picture
 
 
 class ClipFidelity:
@@ -19,8 +18,7 @@ class ClipFidelity:
         self._shown: Pixels | None = None
 
     def add(self, number: int, decoded: object) -> None:
-        if not isinstance(decoded, np.ndarray):
-            raise VcmError("this codec gives features, so it has no picture to score")
+        decoded = as_picture(decoded)
         held = decoded if self._shown is None else self._shown
         for original in islice(self._source, number - len(self._tallies)):
             self._tallies.append(self._metric.tally(original, decoded if len(self._tallies) + 1 == number else held))

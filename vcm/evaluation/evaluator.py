@@ -17,7 +17,7 @@ from vcm.data.masks import in_pixels
 from vcm.evaluation.cache import Cache, Entry, cache_key
 from vcm.evaluation.job import Failure, ImageResult, Job, Measured, Outcome, Unreadable, Work, at_scale
 from vcm.evaluation.judge import AnswerCodec, Entrant, Judge, Rig, predictions_of
-from vcm.metrics.metric import PixelMetric, TaskMetric
+from vcm.metrics.metric import PixelMetric, TaskMetric, as_picture
 from vcm.report.results import Seconds
 from vcm.system.files import digest
 from vcm.system.programs import processor_seconds
@@ -67,9 +67,8 @@ class Subject:
                 found = decoded if isinstance(decoded, list) else judge.network.predict(decoded, self.size)
                 seconds["network"] = processor_seconds() - start
                 return json.dumps({"predictions": [one.to_row() for one in found], "seconds": seconds}).encode()
-            if not isinstance(decoded, np.ndarray) or not isinstance(judge.metric, PixelMetric):
-                raise VcmError("this codec gives features, so it has no picture to score")
-            tally = {name: column.tolist() for name, column in judge.metric.tally(self.image, decoded).items()}
+            assert isinstance(judge.metric, PixelMetric)
+            tally = {name: one.tolist() for name, one in judge.metric.tally(self.image, as_picture(decoded)).items()}
             return json.dumps({"tally": tally, "seconds": seconds}).encode()
 
         return json.loads(self._cache.get_or_make(self.reading_key(judge, entrant, data), make).data)

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from vcm.core.errors import VcmError
 from vcm.core.types import Pixels, Prediction
 from vcm.data.dataset import Item
 
@@ -51,6 +52,12 @@ class TaskMetric(Metric):
 class PixelMetric(Metric):
     @abstractmethod
     def tally(self, original: Pixels, decoded: Pixels) -> Tally: ...
+
+
+def as_picture(decoded: object) -> Pixels:
+    if not isinstance(decoded, np.ndarray):
+        raise VcmError("this codec gives features, so it has no picture to score")
+    return decoded
 
 
 def join_tallies(tallies: Sequence[Tally]) -> Tally:
