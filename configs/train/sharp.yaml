@@ -1,4 +1,4 @@
-# The perceptual decoder. LPIPS judges it, so AlexNet may not be a teacher.
+# The perceptual decoder. LPIPS judges it, so VGG-16 may not be a teacher.
 recipe: look
 look: sharp
 data:

@@ -236,14 +236,19 @@ def test_blocks_lower_psnr_b_and_noise_lowers_ssim(astronaut):
     assert blocky["picture.psnr_b"] < noisy["picture.psnr_b"] - 1 and blocky["picture.ssim"] > noisy["picture.ssim"]
 
 
-def test_lpips_is_turned_so_that_higher_is_better(astronaut, monkeypatch):
-    """With a random AlexNet, whose real weights are not on the hub."""
-    import torchvision
+def test_lpips_says_what_it_could_not_fetch(monkeypatch):
+    from vcm.metrics import lpips
 
+    monkeypatch.setattr(lpips, "BACKBONE", "timm/none")
+    with pytest.raises(VcmError, match="LPIPS needs timm/none"):
+        lpips.load_lpips()
+
+
+def test_lpips_is_turned_so_that_higher_is_better(astronaut, from_hub):
+    from vcm.metrics.lpips import BACKBONE
     from vcm.metrics.picture import Fidelity
 
-    alexnet = torchvision.models.alexnet()
-    monkeypatch.setattr(torchvision.models, "alexnet", lambda **_: alexnet)
+    from_hub(BACKBONE, "model.safetensors")
     metric = Fidelity(perceptual=True)
     slight, heavy = (metric.tally(astronaut, astronaut // step * step)["picture.lpips"] for step in (4, 64))
     assert slight > heavy + 3

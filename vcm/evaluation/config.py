@@ -40,7 +40,7 @@ class EvalConfig(ReportOptions):
     device: str = "cpu"
     ray: str | None = None
     perceptual: bool = False
-    """Add LPIPS to the task picture. It fetches AlexNet's weights."""
+    """Add LPIPS to the task picture. It fetches VGG-16's weights."""
     write_back: str | None = None
     """FiftyOne only: the prefix of the fields that receive each codec's predictions and bits."""
 

@@ -2,12 +2,10 @@
 
 import math
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from vcm.core.errors import VcmError
 from vcm.core.types import Pixels
 from vcm.metrics.metric import PixelMetric, Tally, weighted_mean
 
@@ -34,18 +32,9 @@ class Fidelity(PixelMetric):
 
     @cached_property
     def lpips(self) -> Any:
-        from torchmetrics.functional.image import lpips
+        from vcm.metrics.lpips import load_lpips
 
-        from vcm.system.checkpoints import load_checkpoint
-
-        try:
-            network = lpips._NoTrainLpips(pretrained=False, net="alex")
-        except (OSError, RuntimeError) as error:
-            raise VcmError(f"LPIPS needs torchvision's AlexNet weights, which could not be had: {error}") from error
-        # The library's own loading of its channel weights fails where PyTorch refuses their older layout.
-        weights = Path(lpips.__file__).with_name("lpips_models") / "alex.pth"
-        network.load_state_dict(load_checkpoint(weights.read_bytes()), strict=False)
-        return network
+        return load_lpips()
 
     def tally(self, original: Pixels, decoded: Pixels) -> Tally:
         import torch
@@ -64,7 +53,7 @@ class Fidelity(PixelMetric):
             values["ssim"] = ssim(theirs, ours, data_range=255).item()
         if "lpips" in values and side >= _LPIPS_MIN_SIDE:
             with torch.no_grad():
-                distance = self.lpips(ours / 255, theirs / 255, normalize=True).item()
+                distance = self.lpips(to_batch(decoded) / 255, to_batch(original) / 255, normalize=True).item()
             values["lpips"] = -10 * math.log10(max(distance, 1e-10))
         return {f"picture.{name}": np.array([value]) for name, value in values.items()}
 
