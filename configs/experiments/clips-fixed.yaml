@@ -1,0 +1,11 @@
+# The base and the objects layer on clips from fixed cameras, in low delay. docs/results.md says what the data is.
+task: detection
+data: data/clips/fixed
+frames: 32
+network: ["onnx:data/yolov8s.onnx", yolox-nano]
+codecs: ["vcm:layer=base", "vcm:layer=features"]
+include: [anchors/results/clips-fixed]
+join: true
+anchor: vvc
+examples: 0
+output: reports/clips-fixed
