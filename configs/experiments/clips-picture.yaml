@@ -1,0 +1,9 @@
+# The learned picture for clips against VVenC, in low delay. docs/results.md says what the data is.
+task: picture
+data: data/clips
+frames: 32
+codecs: ["vcm:quality=1+2+3+4"]
+include: [anchors/results/clips-picture]
+anchor: vvc:scale=100,qp=27+32+37+42
+examples: 0
+output: reports/clips-picture
