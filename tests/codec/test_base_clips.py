@@ -74,15 +74,15 @@ def test_quality_holds_at_an_intra_frames_steps_and_coarser_ones_save_bytes(pan,
         assert min(decibels) > decibels[0] - 1 > 22
 
 
-@pytest.mark.parametrize(("quality", "finer"), [(3, [4, 8]), (4, [])])
-def test_at_low_qualities_every_fourth_frame_is_finer(model, astronaut, quality, finer):
+@pytest.mark.parametrize(("quality", "finer"), [(3, [16, 4, 8, 12]), (4, [])])
+def test_at_low_qualities_every_fourth_frame_is_finer_and_the_sixteenth_most(model, astronaut, quality, finer):
     frames = BaseFrames(model.base.exact, model.inter("base").exact, vcm.Size(64, 64), quality)
     frames.encode_intra(astronaut[:64, :64])
     steps = {}
-    for age in range(1, 9):
+    for age in range(1, 18):
         frames.encode_inter(astronaut[age:, age:][:64, :64])
         steps[age] = frames.last_work[0].steps.luma
-    assert [age for age, luma in steps.items() if luma < max(steps.values())] == finer
+    assert [age for age in sorted(steps, key=steps.get) if steps[age] < max(steps.values())] == finer
 
 
 def test_a_still_scene_comes_to_cost_nothing(model, astronaut):

@@ -27,8 +27,12 @@ _GATE_LIFE = 4
 """Frames. What matters in a scene changes slowly."""
 EVEN_STEPS = Steps(luma=5, colour=3)
 """Coarser than an intra frame's, on which a whole period leans."""
-_STEP_CYCLE = (Steps(luma=4, colour=3), *[Steps(luma=7, colour=6)] * 3)
-"""By age. Three frames lean on each fine one, which pays only at low rates."""
+_FOUR_STEPS = (Steps(luma=4, colour=3), *[Steps(luma=7, colour=6)] * 3)
+_STEP_CYCLE = (Steps(luma=1, colour=1), *(_FOUR_STEPS * 4)[1:])
+"""By age. Three frames lean on each fine one, which pays only at low rates.
+
+The finest restores what the coarse ones let go stale.
+"""
 _EVEN_FROM = 3.5
 
 
