@@ -38,7 +38,8 @@ def test_links_between_pages_resolve():
 
 
 def test_the_published_reports_come_from_the_committed_weights(monkeypatch, from_hub):
-    from_hub("timm/resnet50.a1_in1k", "model.safetensors")
+    for name in ("timm/resnet50.a1_in1k", "facebook/dinov2-small"):
+        from_hub(name, "model.safetensors")
     for name in ("facebook/detr-resnet-50", "google/vit-base-patch16-224"):
         from_hub(name, "config.json", "preprocessor_config.json", "model.safetensors")
     monkeypatch.chdir(ROOT)

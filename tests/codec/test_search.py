@@ -98,6 +98,16 @@ def test_a_head_gives_it_with_no_picture(dinov2, toy_base, photos, tmp_path_fact
     assert len(vcm.infer(vcm.encode(astronaut, "machines", model=model), "retrieval", model=model)[0].embedding) == 384
 
 
+def test_the_shipped_head_finds_a_photo_and_can_be_skipped(dinov2, photos, tmp_path, cli):
+    for name in ("coffee", "chelsea"):
+        (tmp_path / f"{name}.vcm").write_bytes(vcm.encode(photos / f"{name}.png", "machines", quality=4))
+    search = ("search", tmp_path, "--like", photos / "chelsea.png", "--json")
+    by_head, by_picture = (json.loads(cli(*search, *flags).out) for flags in ([], ["--skip-head"]))
+    for best, other in (by_head, by_picture):
+        assert best["file_name"] == "chelsea.vcm" and best["score"] > 0.7 > 0.3 > other["score"]
+    assert by_head != by_picture
+
+
 def test_an_evaluation(dinov2, photos, tmp_path):
     for name in ("coffee", "chelsea"):
         for number in range(2):

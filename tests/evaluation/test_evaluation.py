@@ -152,9 +152,15 @@ def spec_of(name, options):
     sorted([*ROOT.glob("configs/experiments/*.yaml"), *ROOT.glob("anchors/results/*/recipe.yaml")]),
     ids=lambda path: f"{path.parent.name}/{path.stem}",
 )
-def test_experiment_configs_at_toy_size(path, tmp_path):
+def test_experiment_configs_at_toy_size(path, tmp_path, from_hub):
     config = load_settings(EvalConfig, path, {})
-    write_image(tmp_path / "data" / "a.png", synthetic(64, 32))
+    if config.perceptual:
+        from_hub("timm/vgg16.tv_in1k", "model.safetensors")
+    if config.task == "retrieval":
+        from_hub("facebook/dinov2-small", "model.safetensors")
+    # A search needs a class with two images.
+    for name in ("a/1", "a/2", "b/3") if config.task == "retrieval" else ("a",):
+        write_image(tmp_path / "data" / f"{name}.png", synthetic(64, 32))
     runnable = []
     for spec in config.codecs:
         name, options = parse_spec(spec)

@@ -47,7 +47,7 @@ def _stamp(path: Path) -> Stamp:
 class SearchIndex:
     """The embeddings of a folder's streams. They are kept in the cache, so only new and changed files are read again.
 
-    `unreadable` says why each stream that was left out was.
+    `unreadable` says why each stream that was left out was. `skip_head` is as for `infer`.
     """
 
     def __init__(
@@ -58,15 +58,16 @@ class SearchIndex:
         model: Model | None = None,
         progress: bool = False,
         cache: PathLike | None = None,
+        skip_head: bool = False,
     ) -> None:
         self._folder, self._spec, self._progress = Path(folder), network, progress
-        self._model = model or shipped_model()
+        self._model, self._skip_head = model or shipped_model(), skip_head
         if not self._folder.is_dir():
             raise VcmError(f"{folder}: no such folder")
         self._network = self._model.any_network(network)
         if not self._network.serves("retrieval"):
             raise UsageError(f"{network} is a network for {self._network.task}, so it gives no embedding")
-        purpose = repr((os.path.realpath(folder), self._network.identity(), self._model.head_ids))
+        purpose = repr((os.path.realpath(folder), self._network.identity(), self._model.head_ids, skip_head))
         self._file = (
             Path(cache or cache_folder()) / "search" / f"{digest(purpose.encode(errors='backslashreplace'))}.npz"
         )
@@ -85,7 +86,7 @@ class SearchIndex:
             warnings.warn(f"the index is not kept: {error}", VcmWarning, stacklevel=2)
 
     def _embedded(self, stream: bytes | PathLike) -> np.ndarray:
-        return _unit(infer(stream, "retrieval", network=self._spec, model=self._model))
+        return _unit(infer(stream, "retrieval", network=self._spec, model=self._model, skip_head=self._skip_head))
 
     def refresh(self) -> None:
         """Notice files that have come, gone or changed."""
@@ -134,9 +135,10 @@ def search(
     *,
     top: int | None = None,
     model: Model | None = None,
+    skip_head: bool = False,
 ) -> list[Match]:
     """Rank a folder's streams by their likeness to an image. One that cannot be read is left out, with a warning."""
-    index = SearchIndex(folder, model=model)
+    index = SearchIndex(folder, model=model, skip_head=skip_head)
     matches = index.search(like, top)
     for message in index.unreadable:
         warnings.warn(message, VcmWarning, stacklevel=2)

@@ -201,7 +201,11 @@ def search(arguments: Namespace) -> bool:
     if not arguments.like.is_file():  # Before the folder is indexed, which may take long.
         raise VcmError(f"{arguments.like}: no such file")
     index = vcm.SearchIndex(
-        arguments.input, model=_model(arguments), progress=not arguments.quiet, **given(arguments, ["network"])
+        arguments.input,
+        model=_model(arguments),
+        progress=not arguments.quiet,
+        skip_head=arguments.skip_head,
+        **given(arguments, ["network"]),
     )
     matches = index.search(arguments.like, 10 if arguments.top is None and not arguments.json else arguments.top)
     lines = (f"{match.score:.4f}  {match.file_name}" for match in matches)

@@ -39,4 +39,5 @@ SHIPPED = (
     Shipped("79bfdf", "machine-filter", "machine-filter.safetensors"),
     Shipped("94d5c0", "head", "base-scene-head.safetensors", depends_on="46d926"),
     Shipped("393754", "inter", "picture-inter.safetensors"),
+    Shipped("0e3c89", "head", "base-search-head.safetensors", depends_on="46d926"),
 )

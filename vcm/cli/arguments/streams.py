@@ -108,5 +108,6 @@ def add_commands(command: AddCommand) -> None:
     search.add_argument("--like", type=Path, required=True, metavar="IMAGE", help="an image, or a stream")
     search.add_argument("--top", type=int, metavar="N", help="how many to give (default: all for --json, else 10)")
     search.add_argument("--network", metavar="SPEC", help="one that gives embeddings (default: dinov2)")
+    search.add_argument("--skip-head", action="store_true", help="read each base's picture, though a head fits")
     search.add_argument("--json", action="store_true")
     add_model(search)
