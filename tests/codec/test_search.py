@@ -119,6 +119,7 @@ def test_an_evaluation(dinov2, photos, tmp_path):
         == results.curves[0].points[0].metrics
         == {"map": 100, "recall1": 100, "recall5": 100}
     )
+    assert all(column.ndim == 1 for column in vcm.Results.load(tmp_path / "out").uncompressed.samples.values())
     with pytest.raises(vcm.VcmError, match="needs class labels"):
         vcm.evaluate(data=photos, output=tmp_path / "out", **settings)
 
@@ -131,8 +132,9 @@ def test_the_benchmark_leaves_no_index_behind(dinov2, toy_base, private_cache):
 
 
 def scores(embeddings, classes):
-    tally = {"query.embedding": np.array(embeddings, float), "query.category": np.array(classes)}
-    return {name: value[0] for name, value in RetrievalAccuracy().score(tally, np.ones((1, len(classes)))).items()}
+    metric, rows = RetrievalAccuracy(), zip(embeddings, classes, strict=True)
+    tally = metric.joined([{"query.embedding": np.array([a], float), "query.category": np.array([b])} for a, b in rows])
+    return {name: value[0] for name, value in metric.score(tally, np.ones((1, len(classes)))).items()}
 
 
 def test_the_metric_by_hand():

@@ -11,7 +11,7 @@ from vcm.core.types import Point
 from vcm.evaluation.config import EvalConfig
 from vcm.evaluation.job import Failure, ImageResult, Job, Outcome
 from vcm.evaluation.judge import Entrant, Judge
-from vcm.metrics.metric import Metric, bits_per_pixel, join_tallies
+from vcm.metrics.metric import Metric, bits_per_pixel
 from vcm.report.results import Curve, DatasetRecord, Measurement, NetworkRecord, Results, Seconds, point_label
 from vcm.system.versions import versions
 
@@ -19,7 +19,7 @@ COMPUTE_IMAGE = np.full((480, 640, 3), 128, np.uint8)
 
 
 def _measurement(metric: Metric, point: Point, outcomes: Sequence[Outcome]) -> Measurement:
-    samples, weights = join_tallies([outcome.tally for outcome in outcomes]), np.ones((1, len(outcomes)))
+    samples, weights = metric.joined([outcome.tally for outcome in outcomes]), np.ones((1, len(outcomes)))
     scores = {
         name: None if np.isnan(value[0]) else float(value[0]) for name, value in metric.score(samples, weights).items()
     }

@@ -18,7 +18,6 @@ from vcm.evaluation.config import EvalConfig
 from vcm.evaluation.job import Failure, Outcome, Unreadable
 from vcm.evaluation.plan import make_plan
 from vcm.evaluation.run import measure_works
-from vcm.metrics.metric import join_tallies
 from vcm.report.results import point_label
 from vcm.system.cache_folder import cache_folder
 
@@ -69,7 +68,7 @@ def drift(
                 outcomes = [one if isinstance(one, Unreadable) else one[0].coded[number][index] for one in clips]
                 for bad in (one for one in outcomes if isinstance(one, Failure | Unreadable)):
                     raise VcmError(bad.message)
-                samples = join_tallies([one.tally for one in outcomes if isinstance(one, Outcome)])
+                samples = judge.metric.joined([one.tally for one in outcomes if isinstance(one, Outcome)])
                 scores.append(float(judge.metric.score(samples, np.ones((1, len(clips))))[judge.metric.names[0]][0]))
             rows.append((index, Drift(point, int(ages[0]), int(ages[-1]), *scores)))
     return [row for _, row in sorted(rows, key=lambda pair: pair[0]) if not np.isnan(row.accuracy)]

@@ -38,6 +38,10 @@ class Metric(ABC):
     names: tuple[str, ...]
     """The figures that it gives. The first is the headline."""
 
+    def joined(self, tallies: Sequence[Tally]) -> Tally:
+        """What `score` reads, and the results store."""
+        return join_tallies(tallies)
+
     @abstractmethod
     def score(self, tally: Tally, weights: np.ndarray) -> dict[str, np.ndarray]:
         """Each figure for each row of `weights` (weightings x images), from a joined tally. NaN if undefined."""

@@ -37,7 +37,13 @@ class RetrievalAccuracy(TaskMetric):
         unit = embedding / max(float(np.linalg.norm(embedding)), 1e-12)
         return {"query.embedding": unit.astype(np.float16), "query.category": np.array([item.category])}
 
+    def joined(self, tallies: Sequence[Tally]) -> Tally:
+        """Only each query's outcome is kept, which is far smaller than its embedding."""
+        tally = super().joined(tallies)
+        precisions, ranks = _for_each_query(tally.pop("query.embedding").astype(np.float32), tally["query.category"])
+        return tally | {"query.precision": precisions, "query.rank": ranks}
+
     def score(self, tally: Tally, weights: np.ndarray) -> dict[str, np.ndarray]:
-        precisions, ranks = _for_each_query(tally["query.embedding"].astype(np.float32), tally["query.category"])
+        precisions, ranks = tally["query.precision"], tally["query.rank"]
         recalls = {f"recall{count}": np.where(np.isnan(ranks), np.nan, ranks <= count) for count in (1, 5)}
         return {name: 100 * weighted_mean(values, weights) for name, values in {"map": precisions, **recalls}.items()}
