@@ -1,0 +1,7 @@
+# VVenC medium, searched by DINOv2-small.
+task: retrieval
+data: data/imagenet-val
+codecs: ["vvc:scale=25"]
+join: true
+examples: 0
+output: anchors/results/retrieval
