@@ -7,6 +7,7 @@ from torch.nn import functional as F
 
 from vcm.codec.layers.blocks import conv_block, to_pixels, zeroed
 from vcm.codec.layers.tiles import Tile, corrected
+from vcm.core.gradients import revived
 from vcm.core.options import Settings
 
 ALIGNMENT = 8
@@ -18,6 +19,11 @@ class UNetSizes(Settings):
     """At strides 2, 4 and 8."""
     blocks: tuple[NonNegativeInt, NonNegativeInt, NonNegativeInt]
     """Stride 4 has this many on the way down, and again on the way up."""
+
+
+def _rectified(maps: Tensor) -> Tensor:
+    """All that the network gives passes through these, so it would learn no more if they fell silent."""
+    return revived(maps).relu() if maps.requires_grad else maps.relu_()
 
 
 class UNet(nn.Module):
@@ -58,7 +64,7 @@ class UNet(nn.Module):
             at2 = at2.to(torch.get_autocast_dtype(picture.device.type))
         at4 = self.blocks4(self.down4(F.relu(at2)) + self.condition(condition)[..., None, None])
         at4 = self.merge4(at4 + to_pixels(self.up4(self.blocks8(self.down8(at4)))))
-        at2 = F.relu_(self.merge2(F.relu(self.blocks2(at2 + to_pixels(self.up2(at4))))))
+        at2 = _rectified(self.merge2(_rectified(self.blocks2(at2 + to_pixels(self.up2(at4))))))
         if self.scale == 1:
             return to_pixels(self.leave(at2)).float()[:, :, :height, :width] / 4
         change = to_pixels(to_pixels(self.leave(at2))).float()[:, :, : 2 * height, : 2 * width] / 4
