@@ -15,9 +15,10 @@ jury:
     - {teacher: "stages:resnet18.a1_in1k,count=2,precision=bfloat16", scales: [1.0, 1.6]}
     - {teacher: "stages:resnet50.a1_in1k,count=2,precision=bfloat16", turn: 0}
     - {teacher: "tokens:facebook/dinov2-small,blocks=3,precision=bfloat16", turn: 1}
-  pixel_weight: 0.0015
+  pixel_weight: 0.0003
 qualities: [1, 5]
 batch: 8
+learning_rate: 0.0004
 reuse: 3
 steps: 6000
 bfloat16: true

@@ -7,6 +7,7 @@ from torch.nn import functional as F
 from vcm.core.types import Features
 
 _BALANCE_EXPONENT = 0.4
+_CELL = 8
 
 
 def relative_error(student: Tensor, teacher: Tensor, weights: Tensor | None = None) -> Tensor:
@@ -22,6 +23,18 @@ def relative_error(student: Tensor, teacher: Tensor, weights: Tensor | None = No
 
 def feature_error(student: Features, teacher: Features, weights: Tensor | None = None) -> Tensor:
     return torch.stack([relative_error(student[name], teacher[name], weights) for name in teacher]).mean(0)
+
+
+def local_log_error(errors: Tensor) -> Tensor:
+    """Of each block's squared error in grey levels, so that faint patterns count where a picture is nearly right."""
+    return (4 * F.avg_pool2d(errors.square().mean(1, keepdim=True), _CELL)).log1p().mean((1, 2, 3))
+
+
+def grid_error(errors: Tensor) -> Tensor:
+    """The mean square of what repeats from cell to cell. A decoder finds such a weave easier to paint than texture."""
+    cells = F.pixel_unshuffle(errors, _CELL).unflatten(1, (-1, _CELL**2))
+    patterns = (cells - cells.mean(2, keepdim=True)).flatten(1, 2)
+    return F.avg_pool2d(patterns, min(_CELL, *patterns.shape[2:])).square().mean((1, 2, 3))
 
 
 def binary_divergence(student: Tensor, teacher: Tensor) -> Tensor:

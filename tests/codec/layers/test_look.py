@@ -10,6 +10,7 @@ import toys
 import vcm
 from support import GOLDEN
 from vcm.codec.layers import unet
+from vcm.core.losses import grid_error
 from vcm.core.registry import make_codec
 from vcm.core.tensors import count_multiply_adds
 from vcm.data.images import read_image
@@ -99,6 +100,22 @@ def test_the_network_runs_only_there_and_tiles_of_an_enlargement_leave_no_seams(
     untiled = network(picture, weights)
     monkeypatch.setattr(unet, "TILE", 96)
     assert torch.allclose(network(picture, weights), untiled, atol=1e-4)
+
+
+def test_silent_channels_at_the_networks_end_still_learn():
+    torch.manual_seed(0)
+    network = unet.UNet(unet.UNetSizes(widths=(8, 8, 8), blocks=(1, 1, 1)), 6)
+    torch.nn.init.normal_(network.leave.weight)
+    network.merge2.bias.data[:4] = -100
+    network(torch.randn(1, 3, 16, 16), torch.eye(6)[:1]).square().mean().backward()
+    assert (network.merge2.bias.grad[:4] < 0).all()
+
+
+def test_a_weave_costs_more_than_grain_or_a_tint():
+    torch.manual_seed(0)
+    grain = torch.randn(1, 3, 64, 64)
+    weave = grain[..., :8, :8].repeat(1, 1, 8, 8)
+    assert grid_error(weave) > 30 * grid_error(grain) > grid_error(torch.ones_like(grain)) == 0
 
 
 def test_the_command_line(paths, model, cli, astronaut, tmp_path):

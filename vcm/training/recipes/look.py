@@ -19,6 +19,7 @@ from vcm.codec.layers.trellis_picture import aims_at, analyse
 from vcm.codec.layers.wavelet import Bands
 from vcm.codec.model import Model
 from vcm.codec.stream.container import QUALITY_COUNT
+from vcm.core.losses import grid_error, local_log_error
 from vcm.core.precision import quick_precision
 from vcm.core.tensors import to_batch
 from vcm.core.types import Pixels, Size
@@ -28,6 +29,7 @@ from vcm.training.jury import Jury, JurySettings
 from vcm.training.recipe import Recipe, TrainingSettings
 
 _LEAST_ERROR = 2.0
+_LOCAL_WEIGHT, _GRID_WEIGHT = 0.04, 0.2
 _VALIDATION_QUALITY = 4.5
 
 
@@ -131,7 +133,10 @@ class LookRecipe(Recipe[CodedCrop]):
         with self._computing():
             size = Size(self.settings.crop, self.settings.crop)
             decoded = self._picture.reconstruct(Bands(low, details), rotation, size, quality, self.module)
-        return self._jury(decoded, wanted) if self._jury else (decoded - wanted).square().mean((1, 2, 3)) + _LEAST_ERROR
+        errors = decoded - wanted
+        if self._jury is None:
+            return errors.square().mean((1, 2, 3)) + _LEAST_ERROR
+        return self._jury(decoded, wanted) + _LOCAL_WEIGHT * local_log_error(errors) + _GRID_WEIGHT * grid_error(errors)
 
     def loss(self, batch: Sequence[CodedCrop], progress: float) -> Tensor:
         """A logarithm, so that a percent counts the same at every quality."""
