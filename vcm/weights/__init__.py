@@ -31,6 +31,7 @@ SHIPPED = (
     Shipped("98b907", "post-filter", "post-filter.safetensors"),
     Shipped("df2798", "look", "upscale.safetensors", depends_on="943310"),
     Shipped("683faa", "look", "denoise.safetensors", depends_on="943310"),
+    Shipped("dd0a42", "look", "sharp.safetensors", depends_on="943310"),
     Shipped("8303b7", "temporal", "temporal-motion.safetensors", depends_on="8f6dd0"),
     Shipped("46d926", "base", "base.safetensors"),
     Shipped("ad868c", "refinement", "refinement.safetensors"),
