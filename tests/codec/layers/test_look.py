@@ -8,13 +8,14 @@ from hypothesis import strategies as st
 
 import toys
 import vcm
-from support import GOLDEN
+from support import GOLDEN, photo
 from vcm.codec.layers import unet
 from vcm.core.losses import grid_error
 from vcm.core.registry import make_codec
 from vcm.core.tensors import count_multiply_adds
 from vcm.data.images import read_image
-from vcm.metrics.picture import psnr
+from vcm.metrics.lpips import BACKBONE
+from vcm.metrics.picture import Fidelity, psnr
 
 
 def toy_look(name, toy_picture, photos, folders, **more):
@@ -49,6 +50,16 @@ def test_the_shipped_ones_gain_half_a_decibel(astronaut, name):
     ours, plain = (make_codec(f"look:{name},decoder={one}") for one in ("look", "plain"))
     data = ours.encode(astronaut, {"quality": 5})
     assert psnr(astronaut, ours.decode(data)) > psnr(astronaut, plain.decode(data)) + 0.5
+
+
+@pytest.mark.parametrize("name, side", [("astronaut.png", 512), ("chelsea.png", 451)])
+def test_the_shipped_sharp_look_trades_psnr_for_lpips(name, side, from_hub):
+    from_hub(BACKBONE, "model.safetensors")
+    image = photo(name, side)[:256, 128:384].copy()  # Not shrunk: that removes the grain that the look imitates.
+    stream, metric = vcm.encode(image, "picture", quality=2), Fidelity(perceptual=True)
+    sharp, plain = (metric.tally(image, vcm.decode(stream, look=look).pixels) for look in ("sharp", "plain"))
+    assert sharp["picture.lpips"] > plain["picture.lpips"] + 0.2
+    assert plain["picture.psnr"] - 1 < sharp["picture.psnr"] < plain["picture.psnr"]
 
 
 def test_a_rival_runs_after_the_restoration(paths, toy_picture, photos, tmp_path_factory, astronaut):
