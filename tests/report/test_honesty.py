@@ -116,6 +116,7 @@ def test_noise_is_that_of_the_rise_and_not_of_the_level():
         {"vvc:q=1": "vvc q=1", "vvc:q=2": "vvc q=2", "vvc": "vvc", "vvc [old]": "vvc [old]"},
         {"vtm:encoder=a/EncoderApp,cfg=a/intra.cfg": "vtm", "command:encode=a {input},decode=b,q=1": "command"},
         {"vcm:intra_period=120,frame_step=4": "vcm frame_step=4", "vcm:intra_period=120": "vcm intra_period=120"},
+        {"look:sharp": "look sharp", "look:sharp,decoder=plain": "look sharp decoder=plain"},
         {"vcm": "vcm", "vcm:picture=vvc,objects_quality=1": "vcm picture=vvc"},
         {"vcm:model=a/x.safetensors": "vcm x", "vcm:model=b/x.safetensors": "vcm x (2)"},
     ],

@@ -75,6 +75,7 @@ def curve_labels(curves: Sequence[Curve]) -> dict[str, str]:
     def wordings(curve: Curve) -> list[str]:
         hidden = {*_PROGRAMS, *(key for point in curve.points for key in point.point)}
         hidden |= {"encoder"} if curve.name == "vtm" else set()
+        hidden -= {"decoder"} if curve.name == "look" else set()
         return _wordings(curve.spec, hidden, specs) if curve.identity else [curve.spec]
 
     return dict(zip(specs, _distinct([wordings(curve) for curve in curves]), strict=True))
