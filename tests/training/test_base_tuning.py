@@ -68,6 +68,13 @@ def test_the_command_writes_a_report(toy_base, labelled, cli, tmp_path):
     cli(*command, "--for", "machines", "--task", "detection", "--network", "efficientnet-lite0").refused(2, "not for")
 
 
+def test_tuning_for_search_needs_no_labels(toy_base, photos, cli, tmp_path):
+    files = ("--data", photos, "-o", tmp_path / "a.safetensors", "--model", toy_base.output)
+    run = cli("finetune", "--for", "machines", "--network", "dinov2:weights=random", "--steps", 1, *files)
+    assert run.status == 0, run.err
+    assert (tmp_path / "a.safetensors").exists() and not (tmp_path / "a-report").exists()
+
+
 @pytest.mark.parametrize(("cost", "helped"), [(0.7, True), (3, False)])
 def test_the_command_says_when_tuning_did_not_help(toy_base, photos, cli, tmp_path, monkeypatch, cost, helped):
     compete, costs = Tuning.compete, iter([2, cost])

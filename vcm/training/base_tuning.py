@@ -214,5 +214,7 @@ class BaseTuningRecipe(Recipe[BaseSample]):
     def export(self) -> None:
         self.module.save_best(self.settings, self._task)
 
-    def report_plan(self) -> ReportPlan:
+    def report_plan(self) -> ReportPlan | None:
+        if self._task == "retrieval" and not self._data.held_out.labelled:
+            return None  # Only classes say what a query should find.
         return self._data.report_plan(self._spec, "layer=base")
