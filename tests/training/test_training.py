@@ -151,6 +151,14 @@ def test_a_head_lets_stored_streams_serve_a_new_task(photos, tmp_path, whole_str
     assert vcm.Results.load(trained.report).metrics == ["miou"]
 
 
+@pytest.mark.parametrize("name", ["base-search-head", "classification-head", "scene"])
+def test_a_report_on_search_is_refused_before_training(name, photos, tmp_path):
+    settings = TOY | {"network": "dinov2:weights=random", "report": tmp_path / "report"}
+    with pytest.raises(vcm.VcmError, match=r"report.*class labels"):
+        vcm.train(CONFIGS / f"{name}.yaml", data=photos, output=tmp_path / "a.safetensors", **settings)
+    assert not list(tmp_path.iterdir())
+
+
 def test_two_processes_under_torchrun(photos, tmp_path):
     settings = (
         read_yaml(CONFIGS / "scene.yaml")

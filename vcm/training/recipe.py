@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_validator
 from torch import Tensor, nn
 
+from vcm.core.errors import VcmError
 from vcm.core.options import Settings
 from vcm.data.dataset import Dataset
 
@@ -58,6 +59,14 @@ class TrainingSettings(Settings):
         values = [value for key, value in self if key not in ("output", "report", "snapshot")]
         entries = [entry for value in values for entry in (value if isinstance(value, list) else [value])]
         return [source.folder for source in self.data] + [entry for entry in entries if isinstance(entry, Path)]
+
+    def check_report(self, task: str) -> None:
+        """Refuse, before any training, a report that unlabelled photos cannot give."""
+        if self.report and task == "retrieval":
+            raise VcmError(
+                f"{self.report}: a report on retrieval needs class labels, and held-out photos have none. "
+                "Leave out `report`, and run `vcm eval` on labelled images afterwards"
+            )
 
 
 class ReportPlan(NamedTuple):

@@ -47,6 +47,7 @@ class BaseHeadRecipe(Recipe[BaseHeadSample]):
         self.settings, model = settings, Model(settings.model, device=settings.device)
         self._photos = Photos(settings.data, settings.validation_images)
         self._base, self._network = model.need_base(), model.network(settings.network)
+        settings.check_report(self._network.task)
         design = BaseHeadDesign(
             layer=self._base.decoder_id.hex(),
             inputs=aligned_channels(self._base),

@@ -76,6 +76,7 @@ class HeadRecipe(Recipe[HeadSample]):
             raise VcmError("layer: custom needs a model with a machine layer of your own")
         self._layer = layers[0]
         self._own, self._network = model.network(self._layer.design.network), model.network(settings.network)
+        settings.check_report(self._network.task)
         design = HeadDesign(
             layer=self._layer.decoder_id.hex(),
             inputs=sum(self._layer.stacking.widths),

@@ -64,6 +64,7 @@ class MachineRecipe(Recipe[Distilled]):
         self.settings = settings
         self._photos = Photos(settings.data, settings.validation_images)
         self._network = make_split_network(settings.teacher or settings.network, settings.device)
+        settings.check_report(self._network.task)
         shapes, stride = dict(self._network.feature_shapes), settings.sizes.stride
         design = MachineDesign(network=settings.network, features=shapes, sizes=settings.sizes)
         self.module = MachineLayer(design).to(settings.device)
