@@ -35,6 +35,11 @@ class CompressAiZoo(Codec):
                 from compressai.zoo import image as zoo
         except ImportError as error:
             raise VcmError("the compressai codec needs CompressAI: install vcm with its `compressai` extra") from error
+        except AttributeError as error:
+            raise VcmError(
+                f"CompressAI does not load beside PyTorch {torch.__version__} ({error}): "
+                "install vcm with its `compressai` extra, which picks versions that work together"
+            ) from error
         if name not in zoo.model_urls:
             raise UsageError(unknown("CompressAI model", name, zoo.model_urls))
         urls = zoo.model_urls[name][metric]

@@ -97,6 +97,15 @@ def test_an_external_command_gets_its_values_as_text(tmp_path):
         codec.encode(image, {"q": 1})
 
 
+def test_a_compressai_that_does_not_load_says_what_to_install(tmp_path, monkeypatch):
+    (tmp_path / "compressai.py").write_text("import torch\ntorch.jit.removed\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    for name in ("compressai", "compressai.zoo"):
+        monkeypatch.delitem(sys.modules, name, raising=False)
+    with pytest.raises(vcm.VcmError, match=r"beside PyTorch.*removed.*`compressai` extra"):
+        make_codec("compressai:mbt2018-mean,weights=random")
+
+
 @pytest.mark.skipif(find_spec("compressai") is None, reason="needs CompressAI")
 def test_compressai_decodes_what_its_model_computes(tmp_path):
     import torch
