@@ -162,5 +162,12 @@ class TrellisPicture(Part[TrellisPictureDesign]):
         look: Look | None = None,
         window: Tile | None = None,
     ) -> Tensor:
-        bands = self.read_latents(payload, size, quality, given).each(lambda band: band.div_(UNIT))
-        return self.reconstruct(bands, rotation_of(payload), size, quality, look, window)
+        # The bands get no name here, so that `reconstruct` can free them.
+        return self.reconstruct(
+            self.read_latents(payload, size, quality, given).each(lambda band: band.div_(UNIT)),
+            rotation_of(payload),
+            size,
+            quality,
+            look,
+            window,
+        )
