@@ -12,7 +12,7 @@ from pathlib import Path
 import atheris
 import torch
 
-import vcm.codec.model  # Imported first, so that torch and the other libraries are not instrumented.
+import vcm.codec.pipeline.model  # Imported first, so that torch and the other libraries are not instrumented.
 
 for name in [name for name in sys.modules if name == "vcm" or name.startswith("vcm.")]:
     del sys.modules[name]
@@ -20,12 +20,12 @@ with atheris.instrument_imports(include=["vcm"]):
     import latent_digests
     import vcm
     from vcm.api.images import shipped_model
-    from vcm.codec.clip_base_decoder import BaseDecoder
-    from vcm.codec.clip_decoder import ObjectsDecoder, decode_pictures
-    from vcm.codec.stream import clip_uses, uses  # noqa: F401
-    from vcm.codec.stream.clip_container import ClipReader, FramePacket, Pictures
-    from vcm.codec.stream.container import Kind, Stream, checksum
-    from vcm.codec.stream.uses import PREDICTED_FROM
+    from vcm.codec.bitstream import clip_uses, uses  # noqa: F401
+    from vcm.codec.bitstream.clip_container import ClipReader, FramePacket, Pictures
+    from vcm.codec.bitstream.container import Kind, Stream, checksum
+    from vcm.codec.bitstream.uses import PREDICTED_FROM
+    from vcm.codec.pipeline.clip_base_decoder import BaseDecoder
+    from vcm.codec.pipeline.clip_decoder import ObjectsDecoder, decode_pictures
     from vcm.core.types import Size
 
 TESTS = Path(__file__).parent

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 
 import vcm
-from vcm.codec.clip_base_decoder import BaseDecoder
-from vcm.codec.clip_decoder import ObjectsDecoder
-from vcm.codec.stream.clip_container import ClipReader
-from vcm.codec.stream.container import PICTURE_KINDS, Kind, Stream
+from vcm.codec.bitstream.clip_container import ClipReader
+from vcm.codec.bitstream.container import PICTURE_KINDS, Kind, Stream
+from vcm.codec.pipeline.clip_base_decoder import BaseDecoder
+from vcm.codec.pipeline.clip_decoder import ObjectsDecoder
 from vcm.core.tensors import tensor_digest
 
 OTHER_PROCESSORS = [

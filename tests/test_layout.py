@@ -14,10 +14,13 @@ ORDER = [
     "vcm.data",
     "vcm.metrics",
     "vcm.weights",
-    "vcm.codec.stream",
-    "vcm.codec.standard",
+    "vcm.codec.bitstream",
     "vcm.codec.entropy",
+    "vcm.codec.blocks",
+    "vcm.codec.wavelet",
+    "vcm.codec.inter",
     "vcm.codec.layers",
+    "vcm.codec.pipeline",
     "vcm.codec",
     "vcm.api",
     "vcm.camera",
@@ -60,7 +63,7 @@ def test_imports_only_point_down():
 
 
 def test_no_module_lies_loose():
-    assert {path.name for path in (ROOT / "vcm").glob("*.py")} == {"__init__.py", "__main__.py", "moved.py"}
+    assert {path.name for path in (ROOT / "vcm").glob("*.py")} == {"__init__.py", "__main__.py"}
 
 
 def test_the_wheel_lists_every_package():
@@ -69,8 +72,8 @@ def test_the_wheel_lists_every_package():
 
 
 def test_the_containers_and_the_help_need_no_torch():
-    names = [name for name, _ in modules("vcm/codec/stream")]
+    names = [name for name, _ in modules("vcm/codec/bitstream")]
     script = f"import sys; sys.modules['torch'] = None; import {', '.join(names)}, vcm.cli; vcm.cli.main(['--help'])"
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "vcm.codec.stream.container" in names
+    assert "vcm.codec.bitstream.container" in names
     assert run.returncode == 0 and "encode" in run.stdout, run.stderr

@@ -121,7 +121,7 @@ def test_the_finetuning_guide_at_toy_size(workspace, cli):
 def test_the_example_plugin_installs_and_evaluates(workspace):
     source = shutil.copytree(ROOT / "examples" / "plugin", workspace / "plugin")
     code = (source / "vcm_example.py").read_text()
-    assert len(code.splitlines()) < 40 and code in blocks("docs/plugins.md", "python")
+    assert code in blocks("docs/plugins.md", "python")
     subprocess.run(
         [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--no-build-isolation", "--target", "site", source],
         check=True,

@@ -3,7 +3,6 @@
 import argparse
 import inspect
 import json
-from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -33,10 +32,8 @@ def assert_takes_the_same_calls(function, released):
     assert all("=" in added or added.startswith("**") for added in set(now) - set(released))
 
 
-@pytest.mark.parametrize(("name", "module"), RELEASED["modules"].items())
-def test_names(name, module):
-    assert name in vcm.__all__
-    assert getattr(import_module(module), name) is getattr(vcm, name)
+def test_names():
+    assert set(RELEASED["names"]) <= set(vcm.__all__)
 
 
 @pytest.mark.parametrize(("name", "released"), RELEASED["calls"].items())

@@ -1,14 +1,9 @@
 """A layered learned image codec for machines, and its evaluation against VVC. See docs/python.md."""
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from vcm.moved import MovedModules
-
 __version__ = "0.1.0"
-
-sys.meta_path.append(MovedModules())
 
 if TYPE_CHECKING:
     from vcm.api.clips import Frame, decode_clip, encode_clip, infer_clip
@@ -17,9 +12,9 @@ if TYPE_CHECKING:
     from vcm.api.streams import extract, info
     from vcm.benchmark import bench
     from vcm.camera.export import export
-    from vcm.codec.decoder import Picture
-    from vcm.codec.model import Model
-    from vcm.codec.region_sources import Regions
+    from vcm.codec.pipeline.decoder import Picture
+    from vcm.codec.pipeline.model import Model
+    from vcm.codec.pipeline.region_sources import Regions
     from vcm.core.errors import StreamError, UsageError, VcmError, VcmWarning
     from vcm.core.function_network import FunctionNetwork
     from vcm.core.interfaces import Codec, DecodedFrame, FeatureShape, Network, PixelNetwork, TaskNetwork
@@ -41,9 +36,9 @@ _MODULES = {
     "vcm.api.streams": ("extract", "info"),
     "vcm.benchmark": ("bench",),
     "vcm.camera.export": ("export",),
-    "vcm.codec.decoder": ("Picture",),
-    "vcm.codec.model": ("Model",),
-    "vcm.codec.region_sources": ("Regions",),
+    "vcm.codec.pipeline.decoder": ("Picture",),
+    "vcm.codec.pipeline.model": ("Model",),
+    "vcm.codec.pipeline.region_sources": ("Regions",),
     "vcm.evaluation.demo": ("run_demo",),
     "vcm.core.errors": ("StreamError", "UsageError", "VcmError", "VcmWarning"),
     "vcm.report.results": ("Results",),

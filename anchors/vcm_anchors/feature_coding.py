@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from vcm.codec.layers.machine_layer import grid
-from vcm.codec.standard.vvc import FIXED_QP_OPTIONS, Preset, VvencEncoder, coded_size
-from vcm.codec.standard.yuv import decode_frame, planes_of
+from vcm.codec.layers.features.network import grid
+from vcm.codec.layers.vvc.pictures import FIXED_QP_OPTIONS, Preset, VvencEncoder, coded_size
+from vcm.codec.layers.vvc.yuv import decode_frame, planes_of
 from vcm.core.errors import UsageError
 from vcm.core.interfaces import Codec, Network, TaskNetwork
 from vcm.core.types import Features, Pixels, Point, Size

@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from vcm.codec.standard.vvc import coded_size, ffmpeg_input, planes_at_scale
-from vcm.codec.standard.vvc_clips import checked_pictures, decode_sequence
-from vcm.codec.standard.yuv import decode_picture
-from vcm.codec.stream.clip_container import DEFAULT_INTRA_PERIOD
+from vcm.codec.bitstream.clip_container import DEFAULT_INTRA_PERIOD
+from vcm.codec.layers.vvc.clips import checked_pictures, decode_sequence
+from vcm.codec.layers.vvc.pictures import coded_size, ffmpeg_input, planes_at_scale
+from vcm.codec.layers.vvc.yuv import decode_picture
 from vcm.core.interfaces import Codec, DecodedFrame
 from vcm.core.types import Pixels, Point
 from vcm.data.video.reader import Clip

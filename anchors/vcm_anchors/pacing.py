@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from vcm.codec.stream.clip_container import MAX_FRAME_STEP, MAX_INTRA_PERIOD
+from vcm.codec.bitstream.clip_container import MAX_FRAME_STEP, MAX_INTRA_PERIOD
 from vcm.core.interfaces import DecodedFrame
 from vcm.core.types import Pixels, Point
 from vcm.data.video.reader import Clip

@@ -9,7 +9,7 @@ import PIL
 from PIL import Image, features
 from pydantic import Field
 
-from vcm.codec.standard.vvc import coded_size
+from vcm.codec.layers.vvc.pictures import coded_size
 from vcm.core.errors import VcmError
 from vcm.core.types import Pixels, Point
 from vcm.data.images import resize, size_of, to_pixels

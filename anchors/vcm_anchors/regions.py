@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from vcm.codec.standard.vvc import Preset
+from vcm.codec.layers.vvc.pictures import Preset
 from vcm.core.errors import UsageError
 from vcm.core.interfaces import Codec, Network
 from vcm.core.types import Pixels, Point

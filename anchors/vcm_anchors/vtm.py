@@ -9,10 +9,10 @@ from typing import Any
 import av
 import numpy as np
 
-from vcm.codec.standard.vvc import coded_size, planes_at_scale
-from vcm.codec.standard.vvc_clips import Configuration, checked_pictures, decode_sequence, random_access_period
-from vcm.codec.standard.yuv import decode_picture, frame_to_rgb, picture_size
-from vcm.codec.stream.clip_container import DEFAULT_INTRA_PERIOD
+from vcm.codec.bitstream.clip_container import DEFAULT_INTRA_PERIOD
+from vcm.codec.layers.vvc.clips import Configuration, checked_pictures, decode_sequence, random_access_period
+from vcm.codec.layers.vvc.pictures import coded_size, planes_at_scale
+from vcm.codec.layers.vvc.yuv import decode_picture, frame_to_rgb, picture_size
 from vcm.core.errors import VcmError
 from vcm.core.types import Pixels, Point, Size
 from vcm.data.images import size_of

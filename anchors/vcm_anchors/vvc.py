@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from vcm.codec.standard.vvc import FIXED_QP_OPTIONS, INTRA_PARAMETERS, Preset, VvencEncoder
-from vcm.codec.standard.vvc_clips import (
+from vcm.codec.bitstream.clip_container import DEFAULT_INTRA_PERIOD
+from vcm.codec.layers.vvc.clips import (
     CLOSED_PERIOD,
     PARAMETERS,
     Configuration,
@@ -13,9 +13,9 @@ from vcm.codec.standard.vvc_clips import (
     checked_pictures,
     decode_sequence,
 )
-from vcm.codec.standard.vvc_headers import first_qp
-from vcm.codec.standard.yuv import decode_picture
-from vcm.codec.stream.clip_container import DEFAULT_INTRA_PERIOD
+from vcm.codec.layers.vvc.headers import first_qp
+from vcm.codec.layers.vvc.pictures import FIXED_QP_OPTIONS, INTRA_PARAMETERS, Preset, VvencEncoder
+from vcm.codec.layers.vvc.yuv import decode_picture
 from vcm.core.errors import UsageError
 from vcm.core.types import Pixels, Point
 from vcm.data.video.reader import Clip
@@ -23,11 +23,11 @@ from vcm_anchors.grid import CONVERSION, QPS, SCALES, Qp, Scale
 from vcm_anchors.pacing import FrameStep, IntraPeriod, PacedCodec
 
 if TYPE_CHECKING:
-    from vcm.codec.layers.post_filter import VvcFilter
+    from vcm.codec.layers.vvc.post_filter import VvcFilter
 
 
 def _filter(purpose: str, paths: tuple[Path, ...]) -> "VvcFilter[Any]":
-    from vcm.codec.model import Model  # Only a filter needs torch.
+    from vcm.codec.pipeline.model import Model  # Only a filter needs torch.
 
     model, recipe = Model(paths), "post-filter" if purpose == "picture" else "machine-filter"
     if found := model.post_filter if purpose == "picture" else model.machine_filter:

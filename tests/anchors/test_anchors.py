@@ -8,7 +8,7 @@ import pytest
 
 import vcm
 from support import SHARED, needs_shared, needs_vtm, synthetic, vtm_spec
-from vcm.codec.standard.vvc import coded_size, fit_to_source
+from vcm.codec.layers.vvc.pictures import coded_size, fit_to_source
 from vcm.core.registry import make_codec, make_network
 from vcm.core.types import Size
 from vcm.data.images import size_of

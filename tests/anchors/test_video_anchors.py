@@ -5,7 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from vcm.codec.standard.vvc_clips import decode_sequence
+from vcm.codec.layers.vvc.clips import decode_sequence
 from vcm.core.interfaces import FRAMES_ALONE
 from vcm.core.registry import make_codec
 from vcm.core.types import Size

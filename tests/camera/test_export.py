@@ -15,7 +15,7 @@ import vcm
 from support import GOLDEN, sliding
 from vcm.camera.encoder import Camera
 from vcm.camera.weights import read_weights
-from vcm.codec.tuned_encoder import save_tuned_encoder
+from vcm.codec.pipeline.tuned_encoder import save_tuned_encoder
 from vcm.data.images import write_image
 
 

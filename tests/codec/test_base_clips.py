@@ -15,11 +15,11 @@ import reference_trellis
 import toys
 import vcm
 from support import synthetic
-from vcm.codec import clip_encoder
-from vcm.codec.layers.base_frames import BaseFrames
-from vcm.codec.layers.inter_coder import Steps
-from vcm.codec.layers.picture_frames import PictureFrames
-from vcm.codec.stream.clip_container import ClipReader, FramePacket
+from vcm.codec.bitstream.clip_container import ClipReader, FramePacket
+from vcm.codec.inter.coder import Steps
+from vcm.codec.layers.base.frames import BaseFrames
+from vcm.codec.layers.picture.frames import PictureFrames
+from vcm.codec.pipeline import clip_encoder
 from vcm.data.images import write_image
 from vcm.metrics.picture import psnr
 from vcm.system.programs import NoEncoderError

@@ -4,7 +4,7 @@ import torch
 
 import vcm
 from support import photo
-from vcm.codec.blank import without_blank
+from vcm.codec.layers.features.blank import without_blank
 
 SHAPE = (192, 256, 3)
 NOISE = np.random.default_rng(0).normal(3, 2, SHAPE).clip(0).astype(np.uint8)

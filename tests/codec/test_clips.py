@@ -15,9 +15,9 @@ from hypothesis import strategies as st
 import vcm
 from support import photo, sliding
 from vcm.api.images import shipped_model
-from vcm.codec.clip_decoder import ObjectsDecoder
-from vcm.codec.layers.temporal import Memory
-from vcm.codec.stream.clip_container import ClipReader, FramePacket
+from vcm.codec.bitstream.clip_container import ClipReader, FramePacket
+from vcm.codec.layers.features.temporal import Memory
+from vcm.codec.pipeline.clip_decoder import ObjectsDecoder
 from vcm.data.images import size_of
 from vcm.data.video.reader import open_clip
 from vcm.metrics.picture import psnr

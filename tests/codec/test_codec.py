@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import vcm
 from support import GOLDEN, photo, synthetic
-from vcm.codec.stream.container import Stream
+from vcm.codec.bitstream.container import Stream
 from vcm.core.registry import DEFAULT_NETWORKS, make_network
 from vcm.core.tensors import count_multiply_adds
 from vcm.metrics.picture import psnr

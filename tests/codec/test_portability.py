@@ -10,11 +10,11 @@ import reference_decoder
 import vcm
 from reference_trellis import base_levels, refined_levels, trellis_latents
 from support import GOLDEN, sliding, synthetic
+from vcm.codec.bitstream.container import Stream
+from vcm.codec.blocks.quality import quality_weights
 from vcm.codec.entropy import coder
 from vcm.codec.entropy.fixed_point import exact_copy
-from vcm.codec.layers.pyramid_walk import TILE
-from vcm.codec.layers.quality import quality_weights
-from vcm.codec.stream.container import Stream
+from vcm.codec.wavelet.pyramid_scan import TILE
 from vcm.metrics.picture import psnr
 from vcm.weights import FOLDER
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import vcm
-from vcm.codec.layers.regions import OUTSIDE, steered
+from vcm.codec.layers.base.regions import OUTSIDE, steered
 from vcm.core.registry import make_codec
 from vcm.data.images import write_image
 from vcm.metrics.picture import psnr

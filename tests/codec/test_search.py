@@ -13,8 +13,8 @@ import toys
 import vcm
 from vcm import benchmark
 from vcm.benchmark.search import search as search_benchmark
-from vcm.codec import model as model_module
-from vcm.codec.layers import base
+from vcm.codec.layers.base import network as base
+from vcm.codec.pipeline import model as model_module
 from vcm.core.registry import make_network
 from vcm.data.images import read_image, resize, size_of, write_image
 from vcm.metrics.retrieval import RetrievalAccuracy

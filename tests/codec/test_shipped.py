@@ -5,8 +5,8 @@ import torch
 
 import vcm
 from support import GOLDEN, synthetic
-from vcm.codec import model as model_module
-from vcm.codec.model import purpose_of
+from vcm.codec.pipeline import model as model_module
+from vcm.codec.pipeline.model import purpose_of
 from vcm.weights import FOLDER, SHIPPED, Shipped
 
 

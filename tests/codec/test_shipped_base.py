@@ -9,8 +9,8 @@ import pytest
 import vcm
 from support import photo, screenshot, sliding, synthetic
 from vcm.camera.encoder import Camera
-from vcm.codec.layers.base_head import BaseHead
-from vcm.codec.layers.machine_decoder import MachineDecoder
+from vcm.codec.layers.base.head import BaseHead
+from vcm.codec.layers.base.machine_decoder import MachineDecoder
 from vcm.core.tensors import count_multiply_adds
 from vcm.metrics.picture import psnr
 

@@ -7,10 +7,11 @@ import pytest
 
 import vcm
 from support import synthetic
-from vcm.codec.standard import vvc, vvc_clips
-from vcm.codec.standard.vvc import VvencEncoder, decode_vvc_layer, decoder_limit, planes_at_scale
-from vcm.codec.standard.vvc_clips import PARAMETERS, SequenceEncoder, checked_pictures, decode_sequence
-from vcm.codec.standard.yuv import decode_picture
+from vcm.codec.layers.vvc import clips as vvc_clips
+from vcm.codec.layers.vvc import pictures as vvc
+from vcm.codec.layers.vvc.clips import PARAMETERS, SequenceEncoder, checked_pictures, decode_sequence
+from vcm.codec.layers.vvc.pictures import VvencEncoder, decode_vvc_layer, decoder_limit, planes_at_scale
+from vcm.codec.layers.vvc.yuv import decode_picture
 from vcm.core.errors import VcmError
 from vcm.core.types import Size
 from vcm.data.images import size_of

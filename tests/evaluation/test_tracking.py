@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import vcm
 from support import needs_vtm, vtm_spec
-from vcm.codec.standard.vvc_clips import decode_sequence
+from vcm.codec.layers.vvc.clips import decode_sequence
 from vcm.core.registry import make_codec
 from vcm.core.tracking import Detected, every_frame
 from vcm.core.types import Prediction

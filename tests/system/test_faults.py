@@ -15,7 +15,7 @@ import pytest
 
 import vcm
 from support import sliding
-from vcm.codec.stream.clip_container import Entry
+from vcm.codec.bitstream.clip_container import Entry
 from vcm.core.types import Size
 from vcm.system.programs import find_ffmpeg
 

@@ -8,7 +8,7 @@ from pycocotools import mask as coco_mask
 
 import vcm
 from support import photo
-from vcm.codec.layers.machine_layer import grid
+from vcm.codec.layers.features.network import grid
 from vcm.core.registry import make_network
 from vcm.core.tensors import to_batch
 from vcm.data.images import size_of

@@ -13,7 +13,7 @@ from pycocotools import mask as coco_mask
 
 import vcm
 from support import photo
-from vcm.codec.layers.machine_layer import MachineDesign, MachineLayer, MachineSizes, grid
+from vcm.codec.layers.features.network import FeatureDesign, FeatureNetwork, FeatureSizes, grid
 from vcm.core.options import parse_spec
 from vcm.core.registry import make_network, names
 from vcm.core.tensors import to_batch
@@ -147,10 +147,10 @@ def test_a_few_training_steps_lower_the_loss(named):
     _, network = named
     torch.manual_seed(0)
     size, features = network.input_size(size_of(IMAGE)), network.front(network.preprocess(IMAGE))
-    sizes = MachineSizes(
+    sizes = FeatureSizes(
         stride=16, channels=8, encoder_width=16, encoder_blocks=1, decoder_width=16, decoder_blocks=1, prior_width=16
     )
-    layer = MachineLayer(MachineDesign(network="", features=dict(network.feature_shapes), sizes=sizes))
+    layer = FeatureNetwork(FeatureDesign(network="", features=dict(network.feature_shapes), sizes=sizes))
     layer.stacking.standardise([features], size)
     optimiser, teacher, losses = Optimiser(layer, 2e-4), network.tail(features), []
     for _ in range(6):

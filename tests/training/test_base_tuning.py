@@ -3,7 +3,7 @@
 import pytest
 
 import vcm
-from vcm.codec import model as model_module
+from vcm.codec.pipeline import model as model_module
 from vcm.core.registry import make_network
 from vcm.training.base_tuning import BaseTuningRecipe
 from vcm.training.tuning import Tuning

@@ -17,8 +17,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from vcm.api.images import shipped_model
-from vcm.codec.stream.clip_container import DEFAULT_INTRA_PERIOD, ClipReader, Loss
-from vcm.codec.stream.container import DEFAULT_QUALITY
+from vcm.codec.bitstream.clip_container import DEFAULT_INTRA_PERIOD, ClipReader, Loss
+from vcm.codec.bitstream.container import DEFAULT_QUALITY
 from vcm.core.errors import UsageError, VcmError, VcmWarning, naming, unknown
 from vcm.core.types import Pixels, Prediction
 from vcm.data.images import as_samples
@@ -28,8 +28,8 @@ from vcm.data.video.reader import CLIP_TASKS, open_clip
 from vcm.system.files import PIPE, PathLike
 
 if TYPE_CHECKING:
-    from vcm.codec.model import Model
-    from vcm.codec.region_sources import Regions
+    from vcm.codec.pipeline.model import Model
+    from vcm.codec.pipeline.region_sources import Regions
 
 ClipStream: TypeAlias = bytes | PathLike | io.BufferedIOBase
 """A clip's bytes, its path, `-` for standard input, or a file or pipe that is open for binary reading."""
@@ -106,8 +106,8 @@ def encode_clip(
     `bit_depth`, `matrix` and `colour_range`, for files that do not state them, and `track`. `picture_codec` is `vvc` or
     `learned`, and by default VVC where there is an encoder. `view` and `regions` are as for images.
     """
-    from vcm.codec.clip_encoder import ClipPlan, encode_frames, plan_for
-    from vcm.codec.region_sources import Regions
+    from vcm.codec.pipeline.clip_encoder import ClipPlan, encode_frames, plan_for
+    from vcm.codec.pipeline.region_sources import Regions
 
     if frames is not None and frames < 1:
         raise UsageError(f"the number of frames must be 1 or more, not {frames}")
@@ -121,7 +121,7 @@ def encode_clip(
         finder = regions if isinstance(regions, Regions) else Regions(regions, device=str(model.device))
         plan = replace(plan, regions=finder.of_frames(source if isinstance(source, str | os.PathLike) else None))
     if isinstance(source, str | os.PathLike):
-        clip = open_clip(source, ClipOptions(fps, sample_range=sample_range, **layout))
+        clip = open_clip(source, ClipOptions(fps, sample_range=sample_range, stop=stop, **layout))
         clip = replace(clip, report=lambda notice: on_loss(notice.text) if on_loss and notice.is_loss else warn(notice))
         timed, rate = clip.timed_frames(), clip.rate
     else:
@@ -143,7 +143,7 @@ def decode_clip(
     `unfiltered` skips a VVC picture's post-filter, which takes most of the time.
     """
     with reading(stream) as reader:
-        from vcm.codec.clip_routes import clip_pictures
+        from vcm.codec.pipeline.clip_routes import clip_pictures
 
         is_preview = reader.first.picture_quality is None
         for number, pixels in clip_pictures(model or shipped_model(), reader, _reporter(on_loss), unfiltered):
@@ -164,7 +164,7 @@ def infer_clip(
     if task not in CLIP_TASKS:
         raise UsageError(unknown("task for a clip", task, CLIP_TASKS))
     with reading(stream) as reader:
-        from vcm.codec.clip_routes import clip_inputs
+        from vcm.codec.pipeline.clip_routes import clip_inputs
         from vcm.core.tracking import Detected, every_frame
 
         judge, inputs = clip_inputs(model or shipped_model(), reader, task, network, _reporter(on_loss), skip_head)

@@ -10,23 +10,23 @@ from typing import TYPE_CHECKING, Literal
 
 from PIL import Image
 
-from vcm.codec.stream.container import Stream
+from vcm.codec.bitstream.container import Stream
 from vcm.core.errors import UsageError, naming
 from vcm.core.types import Pixels, Prediction
 from vcm.data.images import as_pixels
 from vcm.system.files import PathLike, read_bytes
 
 if TYPE_CHECKING:
-    from vcm.codec.decoder import Picture
-    from vcm.codec.encoder import PictureCodec
-    from vcm.codec.layers.look import LookName
-    from vcm.codec.model import Model
-    from vcm.codec.region_sources import Regions
+    from vcm.codec.layers.picture.look import LookName
+    from vcm.codec.pipeline.decoder import Picture
+    from vcm.codec.pipeline.encoder import PictureCodec
+    from vcm.codec.pipeline.model import Model
+    from vcm.codec.pipeline.region_sources import Regions
 
 
 @cache
 def shipped_model() -> Model:
-    from vcm.codec.model import Model
+    from vcm.codec.pipeline.model import Model
 
     return Model()
 
@@ -64,8 +64,8 @@ def encode(
     which is a `Regions` or the source of one, it spends its bits there.
     """
     pixels = as_pixels(image, sample_range)
-    from vcm.codec.encoder import DEFAULT_VIEW, Attention, encode_image
-    from vcm.codec.region_sources import Regions
+    from vcm.codec.pipeline.encoder import DEFAULT_VIEW, Attention, encode_image
+    from vcm.codec.pipeline.region_sources import Regions
 
     model, boxes, attention = model or shipped_model(), None, None
     if regions is not None:
@@ -98,7 +98,7 @@ def decode(
         raise UsageError(f"{' and '.join(names)} are different decoders; choose one")
     with opened(stream) as data:
         parsed = Stream.from_bytes(data)
-        from vcm.codec.decoder import decode_picture
+        from vcm.codec.pipeline.decoder import decode_picture
 
         return decode_picture(model or shipped_model(), parsed, next(iter(names), None), crop, unfiltered)
 
@@ -118,6 +118,6 @@ def infer(
     """
     with opened(stream) as data:
         parsed = Stream.from_bytes(data)
-        from vcm.codec.decoder import infer_stream
+        from vcm.codec.pipeline.decoder import infer_stream
 
         return infer_stream(model or shipped_model(), parsed, task, network, skip_head)

@@ -13,7 +13,7 @@ from PIL import Image
 
 from vcm.api.images import infer, shipped_model
 from vcm.api.streams import is_image_stream
-from vcm.codec.model import Model
+from vcm.codec.pipeline.model import Model
 from vcm.core.errors import UsageError, VcmError, VcmWarning
 from vcm.core.registry import DEFAULT_EMBEDDER
 from vcm.core.types import Pixels, Prediction

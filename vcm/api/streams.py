@@ -7,9 +7,9 @@ from typing import Any
 
 from vcm.api.clips import reading
 from vcm.api.images import opened
-from vcm.codec.stream import clip_uses
-from vcm.codec.stream import uses as image_uses
-from vcm.codec.stream.container import MAGIC
+from vcm.codec.bitstream import clip_uses
+from vcm.codec.bitstream import uses as image_uses
+from vcm.codec.bitstream.container import MAGIC
 from vcm.system.files import PIPE, PathLike
 
 

@@ -11,7 +11,7 @@ from vcm.benchmark.measuring import Row
 from vcm.benchmark.overhead import evaluation
 from vcm.benchmark.search import search
 from vcm.benchmark.video import video
-from vcm.codec.model import Model
+from vcm.codec.pipeline.model import Model
 from vcm.core.errors import UsageError, VcmError, VcmWarning, unknown
 from vcm.evaluation.local import one_thread
 from vcm.system.files import PathLike

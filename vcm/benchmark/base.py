@@ -17,9 +17,9 @@ from vcm.benchmark.measuring import FRAME_TIME, QP, SIZE, Row, milliseconds, sam
 from vcm.benchmark.video import bench_clip, sliding_frames
 from vcm.camera.encoder import WEIGHTS, Camera
 from vcm.camera.export import PACKAGE, export
-from vcm.codec.model import Model
-from vcm.codec.routes import base_route
-from vcm.codec.standard.vvc import VvencEncoder
+from vcm.codec.layers.vvc.pictures import VvencEncoder
+from vcm.codec.pipeline.model import Model
+from vcm.codec.pipeline.routes import base_route
 from vcm.core.interfaces import Network
 from vcm.core.registry import DEFAULT_NETWORKS, make_codec, make_network
 from vcm.core.tensors import count_multiply_adds

@@ -8,9 +8,9 @@ import numpy as np
 
 from vcm.api.images import decode, encode, infer
 from vcm.benchmark.measuring import QP, SIZE, Row, milliseconds, sample_photo, with_peak_memory
-from vcm.codec.encoder import PictureCodec
-from vcm.codec.standard.vvc import VvencEncoder
-from vcm.codec.standard.yuv import decode_picture
+from vcm.codec.layers.vvc.pictures import VvencEncoder
+from vcm.codec.layers.vvc.yuv import decode_picture
+from vcm.codec.pipeline.encoder import PictureCodec
 from vcm.core.registry import DEFAULT_NETWORKS, make_codec, make_network
 from vcm.core.tensors import count_multiply_adds
 from vcm.core.types import Size

@@ -8,7 +8,7 @@ import numpy as np
 
 from vcm.api.search import SearchIndex
 from vcm.benchmark.measuring import SIZE, Row, milliseconds, sample_photo
-from vcm.codec.model import Model
+from vcm.codec.pipeline.model import Model
 from vcm.core.registry import DEFAULT_EMBEDDER
 from vcm.system.files import PathLike
 

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from vcm.camera.encoder import exported_camera
-from vcm.codec.layers.base_coder import DEFAULT_VIEW
-from vcm.codec.stream.container import check_size
+from vcm.codec.bitstream.container import check_size
+from vcm.codec.layers.base.coder import DEFAULT_VIEW
 from vcm.core.errors import UsageError, VcmWarning
 from vcm.core.types import Pixels, Size
 from vcm.system.commands import Parser, ended_by_signal, run_command, size_argument

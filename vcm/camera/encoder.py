@@ -8,14 +8,14 @@ from pathlib import Path
 from PIL import Image
 
 from vcm.camera.weights import read_weights
+from vcm.codec.bitstream.clip_container import DEFAULT_INTRA_PERIOD, NO_DECODER, Entry, storable_rate
+from vcm.codec.bitstream.clip_writer import Coders, check_pacing, clip_packets
+from vcm.codec.bitstream.container import DEFAULT_QUALITY, Kind, Layer, Stream, check_size, stored_quality
+from vcm.codec.bitstream.rate_control import nearest_rate
 from vcm.codec.entropy.array_conv import under
-from vcm.codec.layers.base_coder import DEFAULT_VIEW, BaseCoder, halvings_for, view_of
-from vcm.codec.layers.base_frames import BaseFrames
-from vcm.codec.layers.inter_coder import InterCoder
-from vcm.codec.stream.clip_container import DEFAULT_INTRA_PERIOD, NO_DECODER, Entry, storable_rate
-from vcm.codec.stream.clip_writer import Coders, check_pacing, clip_packets
-from vcm.codec.stream.container import DEFAULT_QUALITY, Kind, Layer, Stream, check_size, stored_quality
-from vcm.codec.stream.rate_control import nearest_rate
+from vcm.codec.inter.coder import InterCoder
+from vcm.codec.layers.base.coder import DEFAULT_VIEW, BaseCoder, halvings_for, view_of
+from vcm.codec.layers.base.frames import BaseFrames
 from vcm.core.boxes import Box, checked_box
 from vcm.core.errors import UsageError, VcmError
 from vcm.core.types import Pixels, Size

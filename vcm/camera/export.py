@@ -11,7 +11,7 @@ from pathlib import Path
 
 from vcm import __version__
 from vcm.camera import encoder
-from vcm.codec.model import Model
+from vcm.codec.pipeline.model import Model
 from vcm.core.errors import UsageError, VcmError
 from vcm.system.files import PathLike, make_folder, write_atomically
 from vcm.system.weight_files import save_tensors

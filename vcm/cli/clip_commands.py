@@ -11,8 +11,8 @@ import vcm
 from vcm.api.clips import reading
 from vcm.cli.inputs import CLIP_FLAGS
 from vcm.cli.messages import complain_about, given
-from vcm.codec.stream import clip_uses
-from vcm.codec.stream.uses import CLIP_SERVED_BY, parse_uses
+from vcm.codec.bitstream import clip_uses
+from vcm.codec.bitstream.uses import CLIP_SERVED_BY, parse_uses
 from vcm.core.errors import UsageError
 from vcm.core.types import Prediction
 from vcm.data.video.clip import TimedFrame

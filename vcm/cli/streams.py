@@ -15,8 +15,8 @@ from vcm.cli import clip_commands
 from vcm.cli.inputs import media_at, streams_at, targets_of
 from vcm.cli.messages import complain_about, given
 from vcm.cli.rows import JsonRows, MotRows
-from vcm.codec.stream.container import stored_quality
-from vcm.codec.stream.uses import parse_uses
+from vcm.codec.bitstream.container import stored_quality
+from vcm.codec.bitstream.uses import parse_uses
 from vcm.core.errors import UsageError, VcmError, naming
 from vcm.core.registry import DEFAULT_NETWORKS
 from vcm.data.images import write_image

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from vcm import __version__
-from vcm.codec.standard.vvc import fit_to_source
+from vcm.codec.layers.vvc.pictures import fit_to_source
 from vcm.core.errors import VcmError, naming
 from vcm.core.interfaces import DecodedFrame
 from vcm.core.tracking import Detected, every_frame

@@ -9,13 +9,13 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, PositiveInt
 
 from vcm import __version__
-from vcm.codec.clip_encoder import encode_frames
-from vcm.codec.effort import MAX_EFFORT
-from vcm.codec.encoder import DEFAULT_VIEW, PictureCodec
-from vcm.codec.model import Model
-from vcm.codec.region_sources import Regions
-from vcm.codec.stream.clip_container import DEFAULT_INTRA_PERIOD, MAX_FRAME_STEP, MAX_INTRA_PERIOD, ClipReader
-from vcm.codec.stream.container import stored_quality
+from vcm.codec.bitstream.clip_container import DEFAULT_INTRA_PERIOD, MAX_FRAME_STEP, MAX_INTRA_PERIOD, ClipReader
+from vcm.codec.bitstream.container import stored_quality
+from vcm.codec.layers.features.effort import MAX_EFFORT
+from vcm.codec.pipeline.clip_encoder import encode_frames
+from vcm.codec.pipeline.encoder import DEFAULT_VIEW, PictureCodec
+from vcm.codec.pipeline.model import Model
+from vcm.codec.pipeline.region_sources import Regions
 from vcm.core.errors import UsageError
 from vcm.core.interfaces import Codec, Compute, DecodedFrame, Network, TaskNetwork
 from vcm.core.tensors import count_multiply_adds

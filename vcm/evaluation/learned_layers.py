@@ -4,30 +4,30 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any
 
-from vcm.codec.clip_base_decoder import BaseDecoder
-from vcm.codec.clip_decoder import ObjectsDecoder
-from vcm.codec.clip_encoder import ClipPlan
-from vcm.codec.clip_routes import clip_pictures
-from vcm.codec.decoder import decode_features, decode_picture
-from vcm.codec.encoder import Attention, ImageEncoder, PictureCodec
-from vcm.codec.layers.head import Head
-from vcm.codec.layers.machine_layer import MachineLayer
-from vcm.codec.layers.part import Part
-from vcm.codec.layers.trellis_picture import PICTURE_PRICE, REFINEMENT_PRICE
-from vcm.codec.model import Model
-from vcm.codec.region_sources import Regions
-from vcm.codec.routes import Route, base_route
-from vcm.codec.standard.vvc import VvencEncoder
-from vcm.codec.stream.clip_container import ClipReader, Loss
-from vcm.codec.stream.container import Kind, Stream, stored_quality
-from vcm.codec.stream.uses import MACHINE_USES
+from vcm.codec.bitstream.clip_container import ClipReader, Loss
+from vcm.codec.bitstream.container import Kind, Stream, stored_quality
+from vcm.codec.bitstream.uses import MACHINE_USES
+from vcm.codec.blocks.component import Component
+from vcm.codec.layers.features.head import Head
+from vcm.codec.layers.features.network import FeatureNetwork
+from vcm.codec.layers.picture.network import PICTURE_LAMBDA, REFINEMENT_LAMBDA
+from vcm.codec.layers.vvc.pictures import VvencEncoder
+from vcm.codec.pipeline.clip_base_decoder import BaseDecoder
+from vcm.codec.pipeline.clip_decoder import ObjectsDecoder
+from vcm.codec.pipeline.clip_encoder import ClipPlan
+from vcm.codec.pipeline.clip_routes import clip_pictures
+from vcm.codec.pipeline.decoder import decode_features, decode_picture
+from vcm.codec.pipeline.encoder import Attention, ImageEncoder, PictureCodec
+from vcm.codec.pipeline.model import Model
+from vcm.codec.pipeline.region_sources import Regions
+from vcm.codec.pipeline.routes import Route, base_route
 from vcm.core.errors import StreamError, UsageError
 from vcm.core.interfaces import DecodedFrame, Network, TaskNetwork
 from vcm.core.tensors import tensor_digest
 from vcm.core.types import Decoded, Pixels
 
 
-def _described(**parts: Part[Any] | None) -> dict[str, Any]:
+def _described(**parts: Component[Any] | None) -> dict[str, Any]:
     return {
         name: {"decoder_id": part.decoder_id.hex(), "weights": tensor_digest(part.stored_tensors())}
         for name, part in parts.items()
@@ -86,10 +86,10 @@ class FullPicture(Way):
             parts = _described(objects=model.objects, post_filter=model.post_filter)
             return identity | VvencEncoder().versions() | parts
         if self._codec == "alone":
-            identity["bit_price"] = PICTURE_PRICE
+            identity["bit_price"] = PICTURE_LAMBDA
             return identity | _described(objects=model.objects, picture=model.trellis_picture)
         if model.refinement:
-            identity["bit_price"] = REFINEMENT_PRICE
+            identity["bit_price"] = REFINEMENT_LAMBDA
             identity |= {"base_quality": self._base_quality, **_described(base=model.base, refinement=model.refinement)}
         return identity | _described(objects=model.objects, picture=model.picture)
 
@@ -166,7 +166,7 @@ class BaseHeads(BasePicture):
             yield frame._replace(decoded=network.predict(frame.decoded, reader.first.size))
 
 
-def feature_layer_for(model: Model, task: str, network: TaskNetwork) -> tuple[MachineLayer, Head | None] | None:
+def feature_layer_for(model: Model, task: str, network: TaskNetwork) -> tuple[FeatureNetwork, Head | None] | None:
     shapes = dict(network.feature_shapes)
     layers = {layer.decoder_id.hex(): layer for kind in Kind for layer in model.machine_layers(kind)}
     for head in model.heads:
@@ -179,7 +179,7 @@ def feature_layer_for(model: Model, task: str, network: TaskNetwork) -> tuple[Ma
 
 class FeatureLayer(Way):
     def __init__(
-        self, model: Model, layer: MachineLayer, head: Head | None, task: str, network: TaskNetwork, effort: int
+        self, model: Model, layer: FeatureNetwork, head: Head | None, task: str, network: TaskNetwork, effort: int
     ) -> None:
         self._model, self._layer, self._head = model, layer, head
         self._task, self._network, self._effort = task, network, effort

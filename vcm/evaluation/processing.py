@@ -8,10 +8,10 @@ import numpy as np
 from PIL import Image
 from pydantic import Field
 
-from vcm.codec.decoder import decode_picture
-from vcm.codec.layers.look import LookName
-from vcm.codec.model import Model
-from vcm.codec.stream.container import Stream
+from vcm.codec.bitstream.container import Stream
+from vcm.codec.layers.picture.look import LookName
+from vcm.codec.pipeline.decoder import decode_picture
+from vcm.codec.pipeline.model import Model
 from vcm.core.errors import UsageError
 from vcm.core.interfaces import Codec, Compute
 from vcm.core.tensors import count_multiply_adds

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from vcm.codec.blocks.quality import quality_weights
 from vcm.codec.entropy.codebook import QUIET_TABLES, Codebook
-from vcm.codec.entropy.level_walk import Forecast
-from vcm.codec.layers.base import BaseLayer
-from vcm.codec.layers.likelihood import Likelihood
-from vcm.codec.layers.pyramid_walk import BIT_PRICE, Aim
-from vcm.codec.layers.quality import quality_weights
-from vcm.codec.layers.wavelet import Bands
+from vcm.codec.layers.base.network import BaseNetwork
+from vcm.codec.wavelet.level_scan import Forecast
+from vcm.codec.wavelet.likelihood import Likelihood
+from vcm.codec.wavelet.pyramid_scan import RD_LAMBDA, Aim
+from vcm.codec.wavelet.transform import Bands
 from vcm.training.codebook_fitting import CodebookFitting
 
 _THRESHOLD = 1.3
@@ -41,7 +41,7 @@ class BaseCoding(nn.Module):
         super().__init__()
         self.likelihood, self.fitting = Likelihood(), CodebookFitting()
 
-    def forward(self, layer: BaseLayer, picture: Tensor, quality: Tensor, codebook: Codebook) -> Coded:
+    def forward(self, layer: BaseNetwork, picture: Tensor, quality: Tensor, codebook: Codebook) -> Coded:
         bits, surprises = [], []
 
         def quantise(forecast: Forecast, aim: Aim | None) -> Tensor:
@@ -53,14 +53,14 @@ class BaseCoding(nn.Module):
             busy = forecast.shaped(quantised.tables) >= QUIET_TABLES
             moved = (aimed - aimed.detach()) * _slope(aimed.detach(), values, busy)
             cost = forecast.shaped(codebook.symbol_bits.take(quantised.cells))
-            bits.append((cost + moved * (aimed.detach() - values) * (2 / BIT_PRICE)).sum((1, 2, 3)))
+            bits.append((cost + moved * (aimed.detach() - values) * (2 / RD_LAMBDA)).sum((1, 2, 3)))
             return (values + moved) * forecast.step
 
         bands, pixels = layer.simulate(quantise, picture, quality), picture[0, 0].numel()
         return Coded(bands, torch.stack(bits).sum(0) / pixels, torch.stack(surprises).sum(0) / pixels)
 
 
-class BitPrices(nn.Module):
+class RateLambdas(nn.Module):
     """The price of a bit at each quality, steered so that the rates stay where they are wanted."""
 
     logarithms: Tensor

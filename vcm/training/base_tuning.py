@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from vcm.codec.layers.base import BaseLayer, to_picture
-from vcm.codec.layers.base_coder import DEFAULT_VIEW, halved, halvings_for
-from vcm.codec.layers.quality import quality_weights, spread_qualities
-from vcm.codec.layers.regions import steered
-from vcm.codec.model import Model
-from vcm.codec.stream.container import QUALITY_COUNT
+from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.blocks.quality import quality_weights, spread_qualities
+from vcm.codec.layers.base.coder import DEFAULT_VIEW, halved, halvings_for
+from vcm.codec.layers.base.network import BaseNetwork, to_picture
+from vcm.codec.layers.base.regions import steered
+from vcm.codec.pipeline.model import Model
 from vcm.core.boxes import Box
 from vcm.core.errors import UsageError, unknown
 from vcm.core.interfaces import TaskNetwork
@@ -29,8 +29,8 @@ from vcm.core.tensors import to_batch
 from vcm.core.types import Pixels, Size
 from vcm.data.dataset import Item
 from vcm.data.images import size_of
-from vcm.training.base_coding import BaseCoding, BitPrices
-from vcm.training.jury import as_displayed
+from vcm.training.base_coding import BaseCoding, RateLambdas
+from vcm.training.distillation import as_displayed
 from vcm.training.photos import Crop, random_crop
 from vcm.training.recipe import Recipe, ReportPlan
 from vcm.training.tuning import FinetuneSettings, Tuning, TuningData
@@ -56,10 +56,10 @@ class BaseSample(NamedTuple):
     """In the crop's pixels."""
 
 
-class _BaseTuning(Tuning[BaseLayer]):
-    def __init__(self, layer: BaseLayer, tuned_parts: Sequence[str]) -> None:
+class _BaseTuning(Tuning[BaseNetwork]):
+    def __init__(self, layer: BaseNetwork, tuned_parts: Sequence[str]) -> None:
         super().__init__(layer, tuned_parts)
-        self.prices = BitPrices(torch.ones(QUALITY_COUNT, device=layer.device))
+        self.prices = RateLambdas(torch.ones(QUALITY_COUNT, device=layer.device))
 
 
 class BaseTuningRecipe(Recipe[BaseSample]):
@@ -131,7 +131,7 @@ class BaseTuningRecipe(Recipe[BaseSample]):
     def _pictures(self, batch: Sequence[BaseSample]) -> Tensor:
         return torch.cat([one.picture for one in batch]).contiguous().to(self.settings.device)
 
-    def _box_error(self, layer: BaseLayer, batch: Sequence[BaseSample], quality: Tensor) -> Tensor:
+    def _box_error(self, layer: BaseNetwork, batch: Sequence[BaseSample], quality: Tensor) -> Tensor:
         pictures, errors = self._pictures(batch), []
         with torch.no_grad():
             _, usual = self._start.analyse(pictures, quality)
@@ -145,7 +145,7 @@ class BaseTuningRecipe(Recipe[BaseSample]):
         return torch.stack(errors).mean(0)
 
     def _distortion_and_rate(
-        self, layer: BaseLayer, batch: Sequence[BaseSample], quality: Tensor
+        self, layer: BaseNetwork, batch: Sequence[BaseSample], quality: Tensor
     ) -> tuple[Tensor, Tensor]:
         network, original, categories = self._network, self._pictures(batch), self._data.categories
         assert isinstance(network, TaskNetwork)
@@ -164,7 +164,7 @@ class BaseTuningRecipe(Recipe[BaseSample]):
                 distortion = distortion.lerp(from_labels, self.settings.label_weight)
         return distortion, coded.bpp
 
-    def _measured(self, layer: BaseLayer, samples: Sequence[BaseSample], quality: float) -> tuple[float, float]:
+    def _measured(self, layer: BaseNetwork, samples: Sequence[BaseSample], quality: float) -> tuple[float, float]:
         torch.manual_seed(self.settings.seed)
         batches = [samples[start : start + _NETWORK_BATCH] for start in range(0, len(samples), _NETWORK_BATCH)]
         pairs = [

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 
 from vcm.codec.entropy.coder import MAX_ALPHABET, TABLE_COUNT, SymbolWriter, Tables, count_symbols, fit_frequencies
-from vcm.codec.entropy.prior import Prior
+from vcm.codec.layers.features.entropy_model import LatentEntropyModel
 
 
-def calibrate(priors: Mapping[Tables, Prior], writers: Iterable[SymbolWriter]) -> None:
+def calibrate(priors: Mapping[Tables, LatentEntropyModel], writers: Iterable[SymbolWriter]) -> None:
     """`priors` says which prior stands behind each set of tables that the writers were given."""
     counts = {tables: np.zeros((TABLE_COUNT, MAX_ALPHABET), np.int64) for tables in priors}
     for writer in writers:

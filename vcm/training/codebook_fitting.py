@@ -17,8 +17,8 @@ from vcm.codec.entropy.codebook import (
     Codebook,
     Quantised,
 )
-from vcm.codec.entropy.level_walk import Forecast
-from vcm.codec.layers.pyramid_walk import BIT_PRICE
+from vcm.codec.wavelet.level_scan import Forecast
+from vcm.codec.wavelet.pyramid_scan import RD_LAMBDA
 
 _SHAPE = (TABLE_COUNT, 2, ALPHABET)
 _COUNTS_KEPT = (0.9, 0.995)
@@ -59,7 +59,7 @@ class CodebookFitting(nn.Module):
         self.errors += torch.from_numpy(np.bincount(some.cells, errors, counts.size).reshape(_SHAPE)).to(self.errors)
 
     def quantise(
-        self, codebook: Codebook, residual: Tensor, forecast: Forecast, price: float = BIT_PRICE
+        self, codebook: Codebook, residual: Tensor, forecast: Forecast, price: float = RD_LAMBDA
     ) -> tuple[Tensor, Quantised]:
         """Quantise a pass for real, under a prior that runs in floating point, and count the symbols."""
         residuals = forecast.flat(residual)

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from vcm.codec.entropy.prior import Rounding
-from vcm.codec.layers.machine_layer import MachineLayer
-from vcm.codec.layers.quality import quality_weights, spread_qualities
-from vcm.codec.model import Model
-from vcm.codec.stream.container import QUALITY_COUNT
-from vcm.codec.stream.uses import MACHINE_USES
+from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.bitstream.uses import MACHINE_USES
+from vcm.codec.blocks.quality import quality_weights, spread_qualities
+from vcm.codec.layers.features.entropy_model import Rounding
+from vcm.codec.layers.features.network import FeatureNetwork
+from vcm.codec.pipeline.model import Model
 from vcm.core.errors import UsageError, unknown
 from vcm.core.interfaces import Targets
 from vcm.core.losses import balanced_cost
@@ -40,7 +40,7 @@ class TuningSample(NamedTuple):
     targets: Targets
 
 
-def _layer_for(model: Model, task: str) -> tuple[MachineLayer, str]:
+def _layer_for(model: Model, task: str) -> tuple[FeatureNetwork, str]:
     """The layer that serves a task, and the network that finishes it."""
     if task not in MACHINE_TASKS:
         raise UsageError(unknown("task", task, MACHINE_TASKS))
@@ -55,7 +55,7 @@ def _layer_for(model: Model, task: str) -> tuple[MachineLayer, str]:
 class FinetuneRecipe(Recipe[TuningSample]):
     settings_class = FinetuneSettings
     settings: FinetuneSettings
-    module: Tuning[MachineLayer]
+    module: Tuning[FeatureNetwork]
 
     def __init__(self, settings: FinetuneSettings) -> None:
         self.settings = settings
@@ -92,7 +92,9 @@ class FinetuneRecipe(Recipe[TuningSample]):
     def draw(self, count: int, random: np.random.Generator) -> list[TuningSample]:
         return self._samples(self._data.draw(count, random), random)
 
-    def _cost(self, layer: MachineLayer, batch: Sequence[TuningSample], quality: Tensor, rounding: Rounding) -> Tensor:
+    def _cost(
+        self, layer: FeatureNetwork, batch: Sequence[TuningSample], quality: Tensor, rounding: Rounding
+    ) -> Tensor:
         latent = layer.analyse(join_features([sample.features for sample in batch]), self._size, quality)
         latent, bits = layer.estimate(latent, quality, rounding)
         outputs = self._network.tail(layer.synthesise(latent, self._size, quality))

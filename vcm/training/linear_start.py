@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from vcm.codec.layers.machine_layer import MachineLayer
+from vcm.codec.layers.features.network import FeatureNetwork
 from vcm.core.interfaces import TaskNetwork
 from vcm.core.types import Features, Size
 
@@ -21,7 +21,7 @@ def _rows(maps: Tensor) -> Tensor:
     return maps.permute(0, 2, 3, 1).flatten(0, 2).cpu().double()
 
 
-def _fisher(layer: MachineLayer, network: TaskNetwork, batches: Sequence[Features], size: Size) -> Tensor:
+def _fisher(layer: FeatureNetwork, network: TaskNetwork, batches: Sequence[Features], size: Size) -> Tensor:
     """The covariance of the distillation loss's gradient at noisy features."""
     products = []
     for features in batches:
@@ -39,7 +39,7 @@ def _fisher(layer: MachineLayer, network: TaskNetwork, batches: Sequence[Feature
 
 @torch.no_grad()
 def start_from_linear_coder(
-    layer: MachineLayer, network: TaskNetwork, batches: Sequence[Features], size: Size, lambdas: Tensor
+    layer: FeatureNetwork, network: TaskNetwork, batches: Sequence[Features], size: Size, lambdas: Tensor
 ) -> None:
     layer.stacking.standardise(batches, size)
     rows = torch.cat([_rows(layer.stacking.stack(features, size)) for features in batches])

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from vcm.codec.entropy.correction import Prediction
 from vcm.codec.entropy.integers import UNIT
+from vcm.codec.wavelet.correction import Prediction
 
 
 def batched(predictions: Sequence[Prediction | None], device: str) -> Prediction | None:

@@ -13,9 +13,9 @@ from pycocotools import mask as coco_mask
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_validator
 from torch import Tensor, nn
 
-from vcm.codec.layers.base import BaseLayer
-from vcm.codec.layers.machine_layer import MachineLayer
-from vcm.codec.tuned_encoder import save_tuned_encoder
+from vcm.codec.layers.base.network import BaseNetwork
+from vcm.codec.layers.features.network import FeatureNetwork
+from vcm.codec.pipeline.tuned_encoder import save_tuned_encoder
 from vcm.core.errors import VcmError
 from vcm.core.interfaces import Network, Targets
 from vcm.core.options import split_commas
@@ -30,7 +30,7 @@ from vcm.training.recipe import ReportPlan, TrainingSettings
 _MIN_BOX_SIDE = 3
 _MAX_OBJECTS = 30
 
-Layer = TypeVar("Layer", MachineLayer, BaseLayer)
+Layer = TypeVar("Layer", FeatureNetwork, BaseNetwork)
 
 
 class FinetuneSettings(TrainingSettings):

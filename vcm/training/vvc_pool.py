@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from vcm.codec.standard.vvc import Preset, VvencEncoder
-from vcm.codec.standard.yuv import decode_picture
+from vcm.codec.layers.vvc.pictures import Preset, VvencEncoder
+from vcm.codec.layers.vvc.yuv import decode_picture
 from vcm.core.tensors import to_batch
 from vcm.core.types import Pixels
 from vcm.data.images import pixel_digest

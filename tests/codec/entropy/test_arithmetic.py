@@ -13,8 +13,8 @@ from vcm.codec.entropy import coder
 from vcm.codec.entropy.coder import SymbolReader, SymbolWriter, Tables
 from vcm.codec.entropy.fixed_point import FixedPointConv, check_exact_arithmetic, exact_copy
 from vcm.codec.entropy.integers import INPUT_LIMIT, integer_form
-from vcm.codec.entropy.prior import logistic_bits, merge_passes, quantise, split_passes
-from vcm.codec.layers import wavelet
+from vcm.codec.layers.features.entropy_model import logistic_bits, merge_passes, quantise, split_passes
+from vcm.codec.wavelet import transform as wavelet
 from vcm.core.errors import StreamError, VcmError
 
 TABLES = Tables(coder.fit_frequencies())

@@ -17,17 +17,20 @@ import toys
 import vcm
 from reference_trellis import base_levels
 from support import screenshot, synthetic
+from vcm.codec.bitstream.container import Kind, Stream
 from vcm.codec.entropy.array_conv import ArrayConv
-from vcm.codec.layers import gate, machine_decoder, pyramid_walk, wavelet
-from vcm.codec.layers.base_coder import STATES, halvings_for, step_size, view_of
-from vcm.codec.layers.exact_coder import quality_condition
-from vcm.codec.stream.container import Kind, Stream
+from vcm.codec.layers.base import importance as gate
+from vcm.codec.layers.base import machine_decoder
+from vcm.codec.layers.base.coder import STATES, halvings_for, step_size, view_of
+from vcm.codec.wavelet import pyramid_scan as pyramid_walk
+from vcm.codec.wavelet import transform as wavelet
+from vcm.codec.wavelet.exact_coder import quality_condition
 from vcm.core.registry import make_codec, make_network
 from vcm.core.tensors import count_multiply_adds, to_batch
 from vcm.core.types import Size
 from vcm.data.images import size_of, write_image
 from vcm.metrics.picture import psnr
-from vcm.training.base_coding import BaseCoding, BitPrices
+from vcm.training.base_coding import BaseCoding, RateLambdas
 
 
 @pytest.fixture(scope="module")
@@ -110,7 +113,7 @@ def test_the_encoder_runs_no_network_and_needs_no_torch(toy_base, astronaut):
     model = vcm.Model(toy_base.output)
     model.any_network = lambda spec: pytest.fail(f"ran {spec}")
     assert 100 < count_multiply_adds(lambda: vcm.encode(astronaut, "machines", model=model)) / 256**2 < 3000
-    script = "import sys; sys.modules['torch'] = None; import vcm.codec.layers.base_coder"
+    script = "import sys; sys.modules['torch'] = None; import vcm.codec.layers.base.coder"
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
@@ -202,7 +205,7 @@ def test_the_command_line(toy_base, cli, astronaut, tmp_path):
 
 
 def test_prices_rise_where_the_rate_is_too_high():
-    prices = BitPrices(torch.ones(6))
+    prices = RateLambdas(torch.ones(6))
     prices.steer(torch.tensor([1.0, 6.0]), torch.tensor([2.0, 0.5]), 0.1)
     low, middle, high = prices(torch.tensor([1.0, 3.0, 6.0]))
     assert low > middle == 1 > high

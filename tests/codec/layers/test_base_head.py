@@ -8,9 +8,11 @@ from hypothesis import strategies as st
 
 import toys
 import vcm
-from vcm.codec.layers import base, base_head, wavelet
-from vcm.codec.layers.base_head import BaseHead, BaseHeadDesign, Framing, aligned
-from vcm.codec.stream.container import Stream
+from vcm.codec.bitstream.container import Stream
+from vcm.codec.layers.base import head as base_head
+from vcm.codec.layers.base import network as base
+from vcm.codec.layers.base.head import BaseHead, BaseHeadDesign, Framing, aligned
+from vcm.codec.wavelet import transform as wavelet
 from vcm.core.interfaces import FeatureShape
 from vcm.core.losses import feature_error
 from vcm.core.registry import make_codec, make_network

@@ -13,7 +13,7 @@ import vcm
 from support import photo
 from vcm.codec.entropy.fixed_point import exact_copy
 from vcm.codec.entropy.integers import UNIT
-from vcm.codec.layers.latent_motion import POSITION, LatentMover
+from vcm.codec.layers.features.motion import POSITION, LatentMover
 from vcm.weights import FOLDER
 
 

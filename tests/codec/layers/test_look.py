@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import toys
 import vcm
 from support import GOLDEN, photo
-from vcm.codec.layers import unet
+from vcm.codec.blocks import unet
 from vcm.core.losses import grid_error
 from vcm.core.registry import make_codec
 from vcm.core.tensors import count_multiply_adds

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 import reference_decoder
 import reference_inter
 from vcm.codec.entropy.ans import IntervalReader, IntervalWriter
-from vcm.codec.layers import wavelet
-from vcm.codec.layers.motion import VECTOR_LIMIT, Motion
-from vcm.codec.layers.motion_search import search
-from vcm.codec.layers.moved_pictures import change_by
-from vcm.codec.layers.reference import Coefficients, Reference
+from vcm.codec.inter.compensation import change_by
+from vcm.codec.inter.motion import VECTOR_LIMIT, Motion
+from vcm.codec.inter.motion_search import search
+from vcm.codec.inter.reference import Coefficients, Reference
+from vcm.codec.wavelet import transform as wavelet
 from vcm.core.types import Size
 
 seeds, sides = st.integers(0, 2**32 - 1), st.integers(1, 90)

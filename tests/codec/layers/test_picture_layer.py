@@ -8,9 +8,10 @@ import torch
 
 import vcm
 from support import GOLDEN
-from vcm.codec.layers import picture_layer, restoration
-from vcm.codec.layers.quality import quality_weights
-from vcm.codec.stream.container import Stream
+from vcm.codec.bitstream.container import Stream
+from vcm.codec.blocks.quality import quality_weights
+from vcm.codec.layers.retired import picture as picture_layer
+from vcm.codec.layers.retired import restoration
 from vcm.metrics.picture import psnr
 from vcm.weights import FOLDER
 

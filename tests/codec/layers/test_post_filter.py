@@ -5,10 +5,10 @@ import pytest
 
 import vcm
 from support import GOLDEN, ROOT, sliding, synthetic
-from vcm.codec.standard.vvc import VvencEncoder
-from vcm.codec.standard.vvc_headers import first_qp
-from vcm.codec.standard.yuv import decode_picture
-from vcm.codec.stream.container import Stream
+from vcm.codec.bitstream.container import Stream
+from vcm.codec.layers.vvc.headers import first_qp
+from vcm.codec.layers.vvc.pictures import VvencEncoder
+from vcm.codec.layers.vvc.yuv import decode_picture
 from vcm.core.registry import make_codec
 from vcm.data.configs import load_settings
 from vcm.data.images import read_image

@@ -14,10 +14,12 @@ import reference_decoder
 import vcm
 from reference_trellis import refined_levels
 from support import synthetic
-from vcm.codec.layers import base_coder, pyramid_walk, trellis_picture
-from vcm.codec.layers.base_prediction import conversion, step_ratio
-from vcm.codec.layers.colour_axes import rotation_matrix
-from vcm.codec.stream.container import Stream, quality_of_code
+from vcm.codec.bitstream.container import Stream, quality_of_code
+from vcm.codec.layers.base import coder as base_coder
+from vcm.codec.layers.picture import network as trellis_picture
+from vcm.codec.layers.picture.base_prediction import conversion, step_ratio
+from vcm.codec.layers.picture.colour_axes import rotation_matrix
+from vcm.codec.wavelet import pyramid_scan as pyramid_walk
 from vcm.metrics.picture import psnr
 
 

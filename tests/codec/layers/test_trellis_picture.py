@@ -14,12 +14,14 @@ import vcm
 from reference_trellis import trellis_latents
 from support import ROOT, synthetic
 from toys import PICTURE as TOY
-from vcm.codec.entropy.passes import Passes
-from vcm.codec.layers import pyramid_walk, unet, wavelet
-from vcm.codec.layers.colour_axes import fit_rotation, rotate, rotation_matrix
-from vcm.codec.layers.compensation import compensation
-from vcm.codec.layers.trellis_picture import step_size
-from vcm.codec.stream.container import Kind, Stream
+from vcm.codec.bitstream.container import Kind, Stream
+from vcm.codec.blocks import unet
+from vcm.codec.layers.picture.colour_axes import fit_rotation, rotate, rotation_matrix
+from vcm.codec.layers.picture.compensation import compensation
+from vcm.codec.layers.picture.network import step_size
+from vcm.codec.wavelet import pyramid_scan as pyramid_walk
+from vcm.codec.wavelet import transform as wavelet
+from vcm.codec.wavelet.passes import Passes
 from vcm.metrics.picture import psnr
 from vcm.training.recipes.trellis_picture import TrellisPictureRecipe
 

@@ -32,6 +32,8 @@ class ClipOptions:
     sample_range: SampleRange | None = None
     track: int | None = None
     """Counts a file's video tracks from 1."""
+    stop: Callable[[], bool] | None = None
+    """Once it returns true, a live source is no longer waited for."""
 
 
 class Notice(NamedTuple):

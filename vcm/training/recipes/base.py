@@ -11,18 +11,18 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from vcm.codec.layers.base import BaseDesign, BaseLayer, to_picture
-from vcm.codec.layers.base_coder import STATES
-from vcm.codec.layers.quality import quality_weights, spread_qualities
-from vcm.codec.stream.container import QUALITY_COUNT
+from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.blocks.quality import quality_weights, spread_qualities
+from vcm.codec.layers.base.coder import STATES
+from vcm.codec.layers.base.network import BaseDesign, BaseNetwork, to_picture
 from vcm.core.losses import balanced_cost
 from vcm.core.precision import quick_precision
 from vcm.core.tensors import to_batch
 from vcm.core.types import Size
 from vcm.data.images import read_image
-from vcm.training.base_coding import BaseCoding, BitPrices, Coded
+from vcm.training.base_coding import BaseCoding, Coded, RateLambdas
+from vcm.training.distillation import Distillation, DistillationSettings
 from vcm.training.emphasis import Emphasis, EmphasisSettings
-from vcm.training.jury import Jury, JurySettings
 from vcm.training.photos import Photos, random_crop
 from vcm.training.recipe import Recipe, TrainingSettings
 
@@ -33,7 +33,7 @@ _GUESS_WEIGHT = 0.1
 
 class BaseSettings(TrainingSettings):
     sizes: BaseDesign
-    jury: JurySettings
+    jury: DistillationSettings
     emphasis: EmphasisSettings | None = None
     rates: tuple[PositiveFloat, PositiveFloat]
     """Bits for a pixel of the crops, at the lowest and the highest quality."""
@@ -61,8 +61,8 @@ def _joined(samples: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
 class _Training(nn.Module):
     def __init__(self, settings: BaseSettings) -> None:
         super().__init__()
-        self.layer, self.coding = BaseLayer(settings.sizes), BaseCoding()
-        self.prices = BitPrices(_between(settings.lambdas, torch.arange(1, QUALITY_COUNT + 1)))
+        self.layer, self.coding = BaseNetwork(settings.sizes), BaseCoding()
+        self.prices = RateLambdas(_between(settings.lambdas, torch.arange(1, QUALITY_COUNT + 1)))
         fine, coarse = settings.sizes.gate
         self.guesses = nn.ModuleList(nn.Conv2d(width, 1, 1) for width in (fine, coarse, coarse))
 
@@ -79,7 +79,7 @@ class BaseRecipe(Recipe[Tensor]):
         self._photos = Photos(settings.data, settings.validation_images)
         self.module = _Training(settings).to(settings.device)
         self.module.layer.to(memory_format=torch.channels_last)
-        self._jury = Jury(settings.jury, settings.device)
+        self._jury = Distillation(settings.jury, settings.device)
         self._emphasis = settings.emphasis and Emphasis(settings.emphasis, settings.device)
 
     def initialise(self) -> None:

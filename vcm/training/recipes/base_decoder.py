@@ -10,20 +10,20 @@ import torch
 from pydantic import Field, PositiveInt
 from torch import Tensor
 
-from vcm.codec.layers.base import to_picture
-from vcm.codec.layers.base_coder import view_of
-from vcm.codec.layers.base_decoder import BaseDecoder, BaseDecoderDesign, DecoderName
-from vcm.codec.layers.machine_decoder import DecoderSizes
-from vcm.codec.layers.quality import quality_weights
-from vcm.codec.layers.wavelet import Bands
-from vcm.codec.model import Model
-from vcm.codec.stream.container import QUALITY_COUNT, stored_quality
+from vcm.codec.bitstream.container import QUALITY_COUNT, stored_quality
+from vcm.codec.blocks.quality import quality_weights
+from vcm.codec.layers.base.coder import view_of
+from vcm.codec.layers.base.decoders import BaseDecoder, BaseDecoderDesign, DecoderName
+from vcm.codec.layers.base.machine_decoder import DecoderSizes
+from vcm.codec.layers.base.network import to_picture
+from vcm.codec.pipeline.model import Model
+from vcm.codec.wavelet.transform import Bands
 from vcm.core.precision import quick_precision
 from vcm.core.tensors import to_batch
 from vcm.core.types import Size
 from vcm.data.images import read_image
+from vcm.training.distillation import Distillation, DistillationSettings
 from vcm.training.emphasis import Emphasis, EmphasisSettings
-from vcm.training.jury import Jury, JurySettings
 from vcm.training.photos import Photos, random_crop
 from vcm.training.recipe import Recipe, TrainingSettings
 
@@ -33,7 +33,7 @@ _VALIDATION_QUALITIES = (1.5, 3.5, 5.5)
 class BaseDecoderSettings(TrainingSettings):
     name: DecoderName
     sizes: DecoderSizes
-    jury: JurySettings | None = None
+    jury: DistillationSettings | None = None
     """Without teachers it learns the picture of the base's own decoder, which is a quick start."""
     emphasis: EmphasisSettings | None = None
     model: list[Path] = []
@@ -64,7 +64,7 @@ class BaseDecoderRecipe(Recipe[Sample]):
         design = BaseDecoderDesign(name=settings.name, coder=self._base.coder_id, sizes=settings.sizes)
         self.module = BaseDecoder(design).to(settings.device)
         self.module.to(memory_format=torch.channels_last)
-        self._jury = settings.jury and Jury(settings.jury, settings.device)
+        self._jury = settings.jury and Distillation(settings.jury, settings.device)
         self._emphasis = settings.emphasis and Emphasis(settings.emphasis, settings.device)
 
     def initialise(self) -> None:

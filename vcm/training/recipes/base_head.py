@@ -11,10 +11,10 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from vcm.codec.layers.base_coder import view_of
-from vcm.codec.layers.base_head import BaseHead, BaseHeadDesign, Framing, aligned, aligned_channels
-from vcm.codec.model import Model
-from vcm.codec.stream.container import QUALITY_COUNT
+from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.layers.base.coder import view_of
+from vcm.codec.layers.base.head import BaseHead, BaseHeadDesign, Framing, aligned, aligned_channels
+from vcm.codec.pipeline.model import Model
 from vcm.core.losses import feature_error
 from vcm.core.precision import quick_precision
 from vcm.core.registry import WHOLE_IMAGE_TASKS

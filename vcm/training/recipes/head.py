@@ -10,9 +10,9 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 from torch import Tensor
 
-from vcm.codec.layers.head import Head, HeadDesign
-from vcm.codec.model import Model
-from vcm.codec.stream.container import Kind
+from vcm.codec.bitstream.container import Kind
+from vcm.codec.layers.features.head import Head, HeadDesign
+from vcm.codec.pipeline.model import Model
 from vcm.core.errors import VcmError
 from vcm.core.losses import feature_error
 from vcm.core.tensors import join_features

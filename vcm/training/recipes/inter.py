@@ -9,18 +9,18 @@ import torch
 from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
-from vcm.codec.entropy.correction import Prediction
-from vcm.codec.entropy.level_walk import Forecast
-from vcm.codec.layers.base_frames import EVEN_STEPS, BaseFrames
-from vcm.codec.layers.guides import guides_of
-from vcm.codec.layers.inter import InterDesign, InterLayer
-from vcm.codec.layers.inter_coder import BIT_PRICE, STATES, Area, Steps
-from vcm.codec.layers.likelihood import Likelihood
-from vcm.codec.layers.picture_frames import PictureFrames
-from vcm.codec.layers.pyramid_walk import Aim
-from vcm.codec.layers.wavelet import LEVELS, Pyramid
-from vcm.codec.model import Model
-from vcm.codec.stream.container import QUALITY_COUNT, stored_quality
+from vcm.codec.bitstream.container import QUALITY_COUNT, stored_quality
+from vcm.codec.inter.coder import RD_LAMBDA, STATES, Area, Steps
+from vcm.codec.inter.network import InterDesign, InterNetwork
+from vcm.codec.layers.base.frames import EVEN_STEPS, BaseFrames
+from vcm.codec.layers.picture.frames import PictureFrames
+from vcm.codec.pipeline.model import Model
+from vcm.codec.wavelet.conditioning import conditioners_of
+from vcm.codec.wavelet.correction import Prediction
+from vcm.codec.wavelet.level_scan import Forecast
+from vcm.codec.wavelet.likelihood import Likelihood
+from vcm.codec.wavelet.pyramid_scan import Aim
+from vcm.codec.wavelet.transform import LEVELS, Pyramid
 from vcm.core.errors import VcmError
 from vcm.core.tensors import from_batch
 from vcm.core.types import Pixels, Size
@@ -66,7 +66,7 @@ class InterSample(NamedTuple):
 class _Training(nn.Module):
     def __init__(self, design: InterDesign) -> None:
         super().__init__()
-        self.layer, self.likelihood, self.fitting = InterLayer(design), Likelihood(), CodebookFitting()
+        self.layer, self.likelihood, self.fitting = InterNetwork(design), Likelihood(), CodebookFitting()
 
 
 def _sample(frames: BaseFrames | PictureFrames, quality: float, finest_channels: int) -> InterSample | None:
@@ -96,14 +96,14 @@ class InterRecipe(Recipe[InterSample]):
         self._photos = Photos(settings.photos, 1) if settings.photos else None
         design = InterDesign(layer=settings.layer, priors=settings.priors, correctors=settings.correctors)
         self.module, self._size = _Training(design).to(settings.device), Size(settings.crop, settings.crop)
-        self._stored: InterLayer | None = None
+        self._stored: InterNetwork | None = None
         self._model.need_base()
 
     def initialise(self) -> None:
         if self.settings.start_from:
             self.module.layer.continue_from(self.settings.start_from)
 
-    def _stored_layer(self) -> InterLayer:
+    def _stored_layer(self) -> InterNetwork:
         if self._stored is None:
             self.module.layer.coder.keep(self.module.fitting.codebook(STATES))
             self._stored = self.module.layer.as_stored()
@@ -164,13 +164,13 @@ class InterRecipe(Recipe[InterSample]):
             assert aim is not None and aim.gate is not None
             residual, coded = aim.bands - forecast.mean, aim.gate > 0
             costs.append((self.module.likelihood(residual, forecast.log2_scale) * coded).sum((1, 2, 3)))
-            return fitting.quantise_some(codebook, residual, forecast, coded, BIT_PRICE)
+            return fitting.quantise_some(codebook, residual, forecast, coded, RD_LAMBDA)
 
         def predict(level: int) -> Prediction | None:
             return batched([one.predictions[level] for one in batch], device)
 
         source = Pyramid([joined([one.low for one in batch])], residuals, self._size)
-        guides = guides_of(list(layer.correctors), layer.passes, predict, exact=False, cautious=True)
+        guides = conditioners_of(list(layer.correctors), layer.passes, predict, exact=False, cautious=True)
         layer.coder(
             quantise,
             source,

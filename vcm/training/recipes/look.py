@@ -12,20 +12,20 @@ from PIL import Image
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 from torch import Tensor
 
-from vcm.codec.entropy.level_walk import Forecast
-from vcm.codec.layers.look import Look, LookDesign, LookName
-from vcm.codec.layers.pyramid_walk import BIT_PRICE, Aim
-from vcm.codec.layers.trellis_picture import aims_at, analyse
-from vcm.codec.layers.wavelet import Bands
-from vcm.codec.model import Model
-from vcm.codec.stream.container import QUALITY_COUNT
+from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.layers.picture.look import Look, LookDesign, LookName
+from vcm.codec.layers.picture.network import aims_at, analyse
+from vcm.codec.pipeline.model import Model
+from vcm.codec.wavelet.level_scan import Forecast
+from vcm.codec.wavelet.pyramid_scan import RD_LAMBDA, Aim
+from vcm.codec.wavelet.transform import Bands
 from vcm.core.losses import grid_error, local_log_error
 from vcm.core.precision import quick_precision
 from vcm.core.tensors import to_batch
 from vcm.core.types import Pixels, Size
 from vcm.data.images import with_noise
 from vcm.training.crops import DetailedCrops
-from vcm.training.jury import Jury, JurySettings
+from vcm.training.distillation import Distillation, DistillationSettings
 from vcm.training.recipe import Recipe, TrainingSettings
 
 _LEAST_ERROR = 2.0
@@ -37,7 +37,7 @@ class LookSettings(TrainingSettings):
     look: LookName
     model: list[Path] = []
     after_decoding: bool = False
-    jury: JurySettings | None = None
+    jury: DistillationSettings | None = None
     """For `sharp`."""
     noise: PositiveFloat = 25.0
     """For `denoise`: the most, as a deviation in grey levels."""
@@ -78,7 +78,7 @@ class LookRecipe(Recipe[CodedCrop]):
         )
         self.module = Look(design)
         self.module.to(settings.device).to(memory_format=torch.channels_last)
-        self._jury = Jury(settings.jury, settings.device) if settings.jury else None
+        self._jury = Distillation(settings.jury, settings.device) if settings.jury else None
         self._side = settings.crop * self.module.network.scale
 
     def initialise(self) -> None:
@@ -113,7 +113,7 @@ class LookRecipe(Recipe[CodedCrop]):
             assert aim is not None
             residuals = forecast.flat(aim.bands - forecast.mean)
             return forecast.shaped(
-                codebook.values(codebook.quantise(residuals, forecast.tables(exact=False), BIT_PRICE))
+                codebook.values(codebook.quantise(residuals, forecast.tables(exact=False), RD_LAMBDA))
             )
 
         with self._computing():

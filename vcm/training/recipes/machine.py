@@ -11,11 +11,11 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor
 
+from vcm.codec.bitstream.container import QUALITY_COUNT, stored_quality
+from vcm.codec.blocks.quality import quality_weights, spread_qualities
 from vcm.codec.entropy.coder import SymbolWriter
-from vcm.codec.entropy.prior import Rounding
-from vcm.codec.layers.machine_layer import MachineDesign, MachineLayer, MachineSizes
-from vcm.codec.layers.quality import quality_weights, spread_qualities
-from vcm.codec.stream.container import QUALITY_COUNT, stored_quality
+from vcm.codec.layers.features.entropy_model import Rounding
+from vcm.codec.layers.features.network import FeatureDesign, FeatureNetwork, FeatureSizes
 from vcm.core.errors import VcmError
 from vcm.core.losses import balanced_cost, feature_error
 from vcm.core.registry import make_split_network
@@ -34,7 +34,7 @@ class MachineSettings(TrainingSettings):
     """The network whose front the encoder runs."""
     teacher: str | None = None
     """The network to distil, if it is another one with the same front."""
-    sizes: MachineSizes
+    sizes: FeatureSizes
     lambdas: list[PositiveFloat] = Field(min_length=QUALITY_COUNT, max_length=QUALITY_COUNT)
     """The price of one bit per crop pixel at each quality."""
     crop: int = Field(ge=32)
@@ -58,7 +58,7 @@ class Distilled(NamedTuple):
 class MachineRecipe(Recipe[Distilled]):
     settings_class = MachineSettings
     settings: MachineSettings
-    module: MachineLayer
+    module: FeatureNetwork
 
     def __init__(self, settings: MachineSettings) -> None:
         self.settings = settings
@@ -66,8 +66,8 @@ class MachineRecipe(Recipe[Distilled]):
         self._network = make_split_network(settings.teacher or settings.network, settings.device)
         settings.check_report(self._network.task)
         shapes, stride = dict(self._network.feature_shapes), settings.sizes.stride
-        design = MachineDesign(network=settings.network, features=shapes, sizes=settings.sizes)
-        self.module = MachineLayer(design).to(settings.device)
+        design = FeatureDesign(network=settings.network, features=shapes, sizes=settings.sizes)
+        self.module = FeatureNetwork(design).to(settings.device)
         if settings.sizes.channels > sum(self.module.stacking.widths):
             raise VcmError(f"sizes.channels is more than the {sum(self.module.stacking.widths)} values to be coded")
         if any(max(stride, shape.stride) % min(stride, shape.stride) for shape in shapes.values()):
@@ -155,7 +155,7 @@ class MachineRecipe(Recipe[Distilled]):
                     layer.write(writer, layer.analyse(features, self._size, quality), quality)
                 yield writer
 
-        calibrate({layer.integer_prior.tables: layer.prior}, writers())
+        calibrate({layer.exact_model.tables: layer.prior}, writers())
         layer.save(self.settings.output)
 
     def report_plan(self) -> ReportPlan:

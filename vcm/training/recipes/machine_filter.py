@@ -9,12 +9,12 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor
 
-from vcm.codec.layers.machine_filter import HIGHEST_QP, LOWEST_QP, MachineFilter, MachineFilterDesign
-from vcm.codec.model import Model
-from vcm.codec.standard.vvc import Preset
+from vcm.codec.layers.vvc.machine_filter import HIGHEST_QP, LOWEST_QP, MachineFilter, MachineFilterDesign
+from vcm.codec.layers.vvc.pictures import Preset
+from vcm.codec.pipeline.model import Model
 from vcm.core.types import Pixels
 from vcm.data.images import read_image
-from vcm.training.jury import Jury, JurySettings
+from vcm.training.distillation import Distillation, DistillationSettings
 from vcm.training.photos import Photos, random_crop
 from vcm.training.recipe import Recipe, TrainingSettings
 from vcm.training.vvc_pool import CodedPicture, VvcPool, as_batches
@@ -26,7 +26,7 @@ _QPS_TO_HALVE_THE_ERROR = 12
 
 
 class MachineFilterSettings(TrainingSettings):
-    jury: JurySettings
+    jury: DistillationSettings
     model: list[Path] = []
     """Its base gives the sizes and the first weights."""
     crop: int = Field(192, ge=32, multiple_of=_ALIGNMENT)
@@ -49,7 +49,7 @@ class MachineFilterRecipe(Recipe[CodedPicture]):
         self._pool = VvcPool(settings.pool, settings.preset, settings.seed, self._member)
         self.module = MachineFilter(MachineFilterDesign(sizes=self._base.design.decoder)).to(settings.device)
         self.module.to(memory_format=torch.channels_last)
-        self._jury = Jury(settings.jury, settings.device)
+        self._jury = Distillation(settings.jury, settings.device)
 
     def initialise(self) -> None:
         if self.settings.start_from:

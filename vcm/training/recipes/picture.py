@@ -10,12 +10,12 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor
 
+from vcm.codec.bitstream.container import QUALITY_COUNT, stored_quality
+from vcm.codec.blocks.quality import spread_qualities
 from vcm.codec.entropy.coder import SymbolWriter
-from vcm.codec.layers.picture_layer import LEVELS, PictureDesign, PictureLayer, PictureSizes, step_size
-from vcm.codec.layers.quality import spread_qualities
-from vcm.codec.layers.wavelet import GREY
-from vcm.codec.model import Model
-from vcm.codec.stream.container import QUALITY_COUNT, stored_quality
+from vcm.codec.layers.retired.picture import LEVELS, PictureDesign, PictureSizes, RetiredPicture, step_size
+from vcm.codec.pipeline.model import Model
+from vcm.codec.wavelet.transform import GREY
 from vcm.core.tensors import to_batch
 from vcm.core.types import Size
 from vcm.data.images import read_image, resize, size_of
@@ -48,14 +48,14 @@ class PictureSample(NamedTuple):
 class PictureRecipe(Recipe[PictureSample]):
     settings_class = PictureSettings
     settings: PictureSettings
-    module: PictureLayer
+    module: RetiredPicture
 
     def __init__(self, settings: PictureSettings) -> None:
         self.settings = settings
         self._photos = Photos(settings.data, settings.validation_images)
         self._model = Model(settings.model, device=settings.device) if settings.model is not None else None
         preview = self._model.preview_of(self._model.objects).decoder_id.hex() if self._model else None
-        self.module = PictureLayer(PictureDesign(sizes=settings.sizes, preview=preview)).to(settings.device)
+        self.module = RetiredPicture(PictureDesign(sizes=settings.sizes, preview=preview)).to(settings.device)
 
     def initialise(self) -> None:
         if self.settings.start_from:

@@ -9,11 +9,11 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor
 
-from vcm.codec.layers.post_filter import HIGHEST_QP, LOWEST_QP, PostFilter, PostFilterDesign
-from vcm.codec.layers.trellis_picture import TrellisPicture
-from vcm.codec.layers.unet import ALIGNMENT, UNetSizes
-from vcm.codec.layers.wavelet import to_opponent_colours
-from vcm.codec.standard.vvc import Preset
+from vcm.codec.blocks.unet import ALIGNMENT, UNetSizes
+from vcm.codec.layers.picture.network import TrellisPicture
+from vcm.codec.layers.vvc.pictures import Preset
+from vcm.codec.layers.vvc.post_filter import HIGHEST_QP, LOWEST_QP, PostFilter, PostFilterDesign
+from vcm.codec.wavelet.transform import to_opponent_colours
 from vcm.core.errors import VcmError
 from vcm.core.types import Pixels
 from vcm.metrics.picture import psnr

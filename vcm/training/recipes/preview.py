@@ -11,10 +11,10 @@ from pydantic import Field, PositiveInt
 from torch import Tensor
 from torch.nn import functional as F
 
-from vcm.codec.layers import wavelet
-from vcm.codec.layers.machine_layer import MachineLayer
-from vcm.codec.layers.preview import UPSCALE, Preview, PreviewDesign
-from vcm.codec.layers.quality import spread_qualities
+from vcm.codec.blocks.quality import spread_qualities
+from vcm.codec.layers.features.network import FeatureNetwork
+from vcm.codec.layers.features.preview import UPSCALE, Preview, PreviewDesign
+from vcm.codec.wavelet import transform as wavelet
 from vcm.core.registry import make_split_network
 from vcm.core.types import Size
 from vcm.training.photos import Photos, crop_batch
@@ -59,7 +59,7 @@ class PreviewRecipe(Recipe[PreviewSample]):
     def __init__(self, settings: PreviewSettings) -> None:
         self.settings = settings
         self._photos = Photos(settings.data, settings.validation_images)
-        self._objects = MachineLayer.load(settings.objects).to(settings.device)
+        self._objects = FeatureNetwork.load(settings.objects).to(settings.device)
         self._network = make_split_network(self._objects.design.network, settings.device)
         design = PreviewDesign(
             objects=self._objects.decoder_id.hex(),

@@ -10,17 +10,17 @@ import torch
 from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
-from vcm.codec.entropy.level_walk import Forecast
-from vcm.codec.entropy.passes import Passes
-from vcm.codec.layers.base_coder import BaseLatent, view_of
-from vcm.codec.layers.base_prediction import BasePrediction
-from vcm.codec.layers.guides import guides_of
-from vcm.codec.layers.likelihood import Likelihood
-from vcm.codec.layers.pyramid_walk import Aim
-from vcm.codec.layers.refinement import Refinement, RefinementDesign
-from vcm.codec.layers.trellis_picture import REFINEMENT_PRICE, STATES, aims_at, analyse, step_size
-from vcm.codec.model import Model
-from vcm.codec.stream.container import QUALITY_COUNT, stored_quality
+from vcm.codec.bitstream.container import QUALITY_COUNT, stored_quality
+from vcm.codec.layers.base.coder import BaseLatent, view_of
+from vcm.codec.layers.picture.base_prediction import BasePrediction
+from vcm.codec.layers.picture.network import REFINEMENT_LAMBDA, STATES, aims_at, analyse, step_size
+from vcm.codec.layers.picture.refinement import Refinement, RefinementDesign
+from vcm.codec.pipeline.model import Model
+from vcm.codec.wavelet.conditioning import conditioners_of
+from vcm.codec.wavelet.level_scan import Forecast
+from vcm.codec.wavelet.likelihood import Likelihood
+from vcm.codec.wavelet.passes import Passes
+from vcm.codec.wavelet.pyramid_scan import Aim
 from vcm.core.precision import quick_precision
 from vcm.core.tensors import from_batch, to_batch
 from vcm.core.types import Pixels
@@ -99,10 +99,10 @@ class RefinementRecipe(Recipe[Refinable]):
             assert aim is not None
             residual = aim.bands - forecast.mean
             costs.append(self.module.likelihood.of_pass(residual, forecast))
-            return fitting.quantise(codebook, residual, forecast, REFINEMENT_PRICE)[0]
+            return fitting.quantise(codebook, residual, forecast, REFINEMENT_LAMBDA)[0]
 
         correctors = list(self.module.layer.correctors)
-        guides = guides_of(
+        guides = conditioners_of(
             correctors, [Passes()], lambda level: batched([one.level(level) for one in sources], device), False
         )
         with quick_precision(picture.device, self.settings.bfloat16):

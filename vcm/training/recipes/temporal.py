@@ -10,13 +10,13 @@ import torch
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor
 
-from vcm.codec.entropy import skip_flags
+from vcm.codec.bitstream.container import QUALITY_COUNT, stored_quality
 from vcm.codec.entropy.coder import SymbolWriter
 from vcm.codec.entropy.integers import UNIT
-from vcm.codec.layers.latent_motion import STRIDE, find_vectors, luma_of
-from vcm.codec.layers.temporal import Memory, TemporalDesign, TemporalLayer
-from vcm.codec.model import Model
-from vcm.codec.stream.container import QUALITY_COUNT, stored_quality
+from vcm.codec.layers.features import skip_flags
+from vcm.codec.layers.features.motion import STRIDE, find_vectors, luma_of
+from vcm.codec.layers.features.temporal import Memory, TemporalDesign, TemporalNetwork
+from vcm.codec.pipeline.model import Model
 from vcm.core.errors import VcmError
 from vcm.core.tensors import join_features
 from vcm.core.types import Features, Size
@@ -65,7 +65,7 @@ class Run(NamedTuple):
 class TemporalRecipe(Recipe[Run]):
     settings_class = TemporalSettings
     settings: TemporalSettings
-    module: TemporalLayer
+    module: TemporalNetwork
 
     def __init__(self, settings: TemporalSettings) -> None:
         self.settings = settings
@@ -84,7 +84,7 @@ class TemporalRecipe(Recipe[Run]):
         )
         if settings.motion_width and sizes.stride != STRIDE:
             raise VcmError(f"motion_width needs an objects layer of stride {STRIDE}, not {sizes.stride}")
-        self.module = TemporalLayer(design).to(settings.device)
+        self.module = TemporalNetwork(design).to(settings.device)
 
     @torch.no_grad()
     def initialise(self) -> None:
@@ -186,6 +186,6 @@ class TemporalRecipe(Recipe[Run]):
                         np.add.at(flag_counts, (indices, -symbols), 1)
                 yield writer
 
-        calibrate({layer.integer_prior.tables: layer.prior}, writers())
+        calibrate({layer.exact_model.tables: layer.prior}, writers())
         layer.flag_frequencies.copy_(torch.from_numpy(skip_flags.fit_frequencies(flag_counts)))
         layer.save(self.settings.output)

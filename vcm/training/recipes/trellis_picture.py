@@ -12,12 +12,10 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor, nn
 
+from vcm.codec.blocks.quality import spread_qualities
+from vcm.codec.blocks.unet import UNetSizes
 from vcm.codec.entropy.codebook import Codebook
-from vcm.codec.entropy.level_walk import Forecast
-from vcm.codec.layers.likelihood import Likelihood
-from vcm.codec.layers.pyramid_walk import BIT_PRICE, Aim
-from vcm.codec.layers.quality import spread_qualities
-from vcm.codec.layers.trellis_picture import (
+from vcm.codec.layers.picture.network import (
     STATES,
     PriorSizes,
     TrellisPicture,
@@ -26,7 +24,9 @@ from vcm.codec.layers.trellis_picture import (
     analyse,
     step_size,
 )
-from vcm.codec.layers.unet import UNetSizes
+from vcm.codec.wavelet.level_scan import Forecast
+from vcm.codec.wavelet.likelihood import Likelihood
+from vcm.codec.wavelet.pyramid_scan import RD_LAMBDA, Aim
 from vcm.core.precision import quick_precision
 from vcm.core.tensors import to_batch
 from vcm.core.types import Pixels, Size
@@ -96,7 +96,7 @@ class TrellisPictureRecipe(Recipe[Pixels]):
         error, bits = self._code(batch, quality, self.module.fitting.codebook(STATES))
         # Weighted so that a percent saved counts about the same at every quality.
         balance = (step_size(quality) / step_size(3.5).item()).flatten() ** _BALANCE_EXPONENT
-        return ((error / BIT_PRICE + bits) * balance).mean()
+        return ((error / RD_LAMBDA + bits) * balance).mean()
 
     def _stored_layer(self) -> TrellisPicture:
         self.module.layer.coder.keep(self.module.fitting.codebook(STATES))

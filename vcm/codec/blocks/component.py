@@ -1,0 +1,93 @@
+"""A trained part of a model, as one safetensors file that describes itself."""
+
+import json
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import torch
+from pydantic import ValidationError
+from torch import Tensor, nn
+
+from vcm.codec.bitstream.container import DECODER_ID_BYTES
+from vcm.core.errors import VcmError
+from vcm.core.options import Settings
+from vcm.core.tensors import freeze, halved, tensor_digest
+from vcm.system.files import PathLike
+from vcm.system.weight_files import load_tensors, save_tensors
+
+FORMAT = 1
+ENCODER_PREFIX = "encoder."
+
+Design = TypeVar("Design", bound=Settings)
+
+
+def check_description(path: PathLike, description: Mapping[str, Any], kind: str, version: int) -> None:
+    if description.get("kind") != kind:
+        raise VcmError(f"{path}: holds {description.get('kind')} weights, not {kind} weights")
+    if description.get("format") != version:
+        raise VcmError(f"{path}: weights format {description.get('format')}, but this vcm reads format {version}")
+
+
+class Component(nn.Module, Generic[Design]):
+    """Built from its design alone. Weights under `encoder.` can change without changing the decoder id."""
+
+    kind: ClassVar[str]
+    purpose: ClassVar[str]
+    """What a model uses it for. Parts of different kinds can share one."""
+    design_class: ClassVar[type[Settings]]
+
+    def __init__(self, design: Design) -> None:
+        super().__init__()
+        self.design = design
+
+    @property
+    def depends_on(self) -> str | None:
+        """The id of the part whose output this one reads."""
+        return None
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.parameters()).device
+
+    def stored_tensors(self) -> dict[str, Tensor]:
+        return halved(self.state_dict())
+
+    @cached_property
+    def decoder_id(self) -> bytes:
+        tensors = {name: value for name, value in self.stored_tensors().items() if not name.startswith(ENCODER_PREFIX)}
+        # Defaults are left out, so that a setting added later does not rename the decoders that exist.
+        design = json.dumps(self.design.model_dump(mode="json", exclude_defaults=True), sort_keys=True)
+        return bytes.fromhex(tensor_digest(tensors, design))[:DECODER_ID_BYTES]
+
+    def save(self, path: PathLike) -> None:
+        description = {"kind": self.kind, "format": FORMAT, "design": self.design.model_dump(mode="json")}
+        save_tensors(path, self.stored_tensors(), description)
+
+    def as_stored(self) -> Self:
+        """A frozen copy with the precision of the file."""
+        twin = type(self)(self.design)
+        twin.load_state_dict(self.stored_tensors())
+        freeze(twin)
+        return twin.to(self.device)
+
+    def continue_from(self, path: PathLike, fresh: str | None = None) -> None:
+        """Take the weights of a stored part of the same sizes. It may lack those whose names start with `fresh`."""
+        kept = {name: value for name, value in self.state_dict().items() if fresh and name.startswith(fresh)}
+        try:
+            self.load_state_dict(kept | self.load(path).state_dict())
+        except RuntimeError as error:
+            raise VcmError(f"{path}: its sizes differ from those in the config") from error
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        tensors, description = load_tensors(path)
+        check_description(path, description, cls.kind, FORMAT)
+        try:
+            with torch.random.fork_rng([]):  # Loading must not disturb a caller's seeded run.
+                part = cls(cls.design_class.model_validate(description.get("design")))  # type: ignore[arg-type]
+            part.load_state_dict(tensors)
+        except (ValidationError, RuntimeError) as error:
+            raise VcmError(f"{path}: the weights do not fit the design that the file states") from error
+        freeze(part)
+        return part

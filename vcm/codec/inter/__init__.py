@@ -1,0 +1,1 @@
+"""Inter coding of wavelet coefficients: motion search, motion compensation and residual coding."""

@@ -1,0 +1,135 @@
+"""The base layer, from pixels to bytes and from bytes to coefficients, under NumPy alone.
+
+image -> halvings -> wavelet -> gate x (details - prior's mean) / prior's step -> trellis -> bytes
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from vcm.codec.entropy.ans import IntervalReader, IntervalWriter
+from vcm.codec.entropy.array_conv import ArrayConv, Weights, under
+from vcm.codec.layers.base.importance import gates
+from vcm.codec.layers.base.regions import steered
+from vcm.codec.wavelet import transform as wavelet
+from vcm.codec.wavelet.exact_coder import ExactCoder, quality_condition
+from vcm.codec.wavelet.passes import Passes
+from vcm.codec.wavelet.pyramid_scan import Aim, Aims
+from vcm.codec.wavelet.transform import LEVELS, Bands, Pyramid, level_shape
+from vcm.core.arrays import Array
+from vcm.core.boxes import Box
+from vcm.core.errors import StreamError, UsageError
+from vcm.core.types import Pixels, Size
+
+COARSEST_STEP = 240.0
+OCTAVES_PER_QUALITY = 0.8
+PASSES = (Passes(colours=1, luma_passes=2), Passes(luma_passes=2), Passes())
+"""From the finest level. It has no colour, which networks hardly miss, and the last entry serves four levels."""
+STATES = 32
+DEFAULT_VIEW = 640
+MAX_HALVINGS = 15
+
+_HAS_FINEST = MAX_HALVINGS + 1
+_LOUD, _RAREST = 2.5, 8192
+"""The finest level takes a fifth of the time, and is left out unless one pixel in so many has a detail this large."""
+
+
+def step_size(quality: Array) -> Array:
+    return COARSEST_STEP * 2 ** (-OCTAVES_PER_QUALITY * (quality - 1))
+
+
+def halved(size: Size, halvings: int) -> Size:
+    return Size(*level_shape(size.width, size.height, halvings))
+
+
+def halvings_for(size: Size, view: int) -> int:
+    """As many as leave the long side at least `view`."""
+    if view < 1:
+        raise UsageError(f"view must be at least 1 pixel, not {view}")
+    fitting = (count for count in range(1, MAX_HALVINGS + 1) if max(size) >> count >= view)
+    return max(fitting, default=0)
+
+
+def view_of(image: Pixels, halvings: int) -> np.ndarray:
+    """The wavelet's low band in opponent colours and grey levels: 1 x 3 x rows x columns."""
+    planes = []
+    for colour in range(3):  # One at a time, since a large photo's copies would add up.
+        plane = image[None, None, :, :, colour].astype(np.float32)
+        plane -= wavelet.GREY
+        for _ in range(halvings):
+            plane = wavelet.low_band(plane) * 0.5
+        planes.append(plane)
+    return wavelet.to_opponent_colours(np.concatenate(planes, 1))
+
+
+def gated(source: Pyramid, factors: Sequence[Array]) -> Aims:
+    return lambda level, tile, _: Aim(source.details[level][..., *tile], factors[level][..., *tile])
+
+
+class BaseLatent(NamedTuple):
+    """What a base decodes to, in 1/64ths of a step. Exact on every machine."""
+
+    levels: list[Bands]
+    """The finest comes first, and holds luma alone."""
+    quality: float
+    source: Size
+    halvings: int
+
+    @property
+    def view(self) -> Size:
+        return halved(self.source, self.halvings)
+
+
+def _latent(walk: Iterator[Bands], has_finest: bool, quality: float, source: Size, halvings: int) -> BaseLatent:
+    levels = list(islice(walk, LEVELS - (not has_finest)))[::-1]
+    if not has_finest:
+        shape = level_shape(source.height, source.width, halvings + 1)
+        low = wavelet.synthesise(levels[0].low[:, :1], levels[0].details[:, ::3], *shape, exact=True)
+        levels.insert(0, Bands(low, np.zeros((1, 3, *shape), np.float32)))
+    return BaseLatent(levels, quality, source, halvings)
+
+
+class BaseCoder:
+    """Built from the weights of a `BaseNetwork`, of which it needs `coder.` and, to encode, `encoder.`."""
+
+    def __init__(self, weights: Weights) -> None:
+        self._coder = ExactCoder.of(under(weights, "coder"), PASSES, STATES)
+        gate = under(weights, "encoder")
+        self._gate = {name: ArrayConv.named(gate, name) for name in {key.partition(".")[0] for key in gate}}
+
+    def gates(self, source: Pyramid, quality: float) -> list[np.ndarray]:
+        return gates(
+            lambda name, x, by: self._gate[name](x, by), source, step_size(quality), quality_condition(quality)
+        )
+
+    def encode(
+        self,
+        view: np.ndarray,
+        source: Size,
+        halvings: int,
+        quality: float,
+        regions: Sequence[Box] | None = None,
+        may_be_fine: bool = True,
+    ) -> tuple[bytes, BaseLatent]:
+        """`view` is what `view_of` gives. With `regions`, what lies outside them gets few bits."""
+        step, writer = step_size(quality), IntervalWriter()
+        pyramid = Pyramid.of(view * (1 / step), finest_in_colour=False)
+        factors = self.gates(pyramid, quality)
+        if regions is not None:
+            factors = steered(factors, regions, halvings)
+        levels = self._coder.write(writer, pyramid.lows[-1], gated(pyramid, factors), pyramid.size, quality)
+        loud = int(np.count_nonzero(abs(pyramid.details[0]) * factors[0] > _LOUD)) if may_be_fine else 0
+        has_finest = loud * _RAREST > pyramid.size.pixels
+        latent = _latent(levels, has_finest, quality, source, halvings)
+        return bytes([halvings + _HAS_FINEST * has_finest]) + writer.finish(), latent
+
+    def decode(self, payload: bytes, source: Size, quality: float) -> BaseLatent:
+        if not payload or payload[0] >= 2 * _HAS_FINEST:
+            raise StreamError("the base layer is damaged")
+        (has_finest, halvings), reader = divmod(payload[0], _HAS_FINEST), IntervalReader(payload[1:])
+        levels = self._coder.read(reader, halved(source, halvings), quality)
+        latent = _latent(levels, bool(has_finest), quality, source, halvings)
+        reader.finish()
+        return latent

@@ -1,0 +1,30 @@
+"""A machine decoder that no stream names, so a server may choose it for any base of the same coder."""
+
+from typing import Literal
+
+from vcm.codec.blocks.component import Component
+from vcm.codec.layers.base.machine_decoder import DecoderSizes, MachineDecoder
+from vcm.core.options import Settings
+
+DecoderName = Literal["fast", "best"]
+
+
+class BaseDecoderDesign(Settings):
+    name: DecoderName
+    """The value of `--decoder` that selects it."""
+    coder: str
+    """The id of the base's coder, which decides the coefficients that it reads."""
+    sizes: DecoderSizes
+
+
+class BaseDecoder(Component[BaseDecoderDesign]):
+    kind = purpose = "base-decoder"
+    design_class = BaseDecoderDesign
+
+    def __init__(self, design: BaseDecoderDesign) -> None:
+        super().__init__(design)
+        self.network = MachineDecoder(design.sizes)
+
+    @property
+    def depends_on(self) -> str | None:
+        return self.design.coder

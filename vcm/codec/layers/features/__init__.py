@@ -1,0 +1,1 @@
+"""Feature layers, which each code one task network's features."""

@@ -1,0 +1,1 @@
+"""The learned picture for people, alone or as the enhancement layer on the base."""

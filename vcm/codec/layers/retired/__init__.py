@@ -1,0 +1,1 @@
+"""The earlier picture layer, which stored streams still name."""

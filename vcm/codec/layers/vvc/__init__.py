@@ -1,0 +1,1 @@
+"""A picture for people in VVC, and its learned post-filters."""

@@ -1,0 +1,1 @@
+"""From frames to streams and back, and the one route from a task to the layer that serves it."""

@@ -1,0 +1,1 @@
+"""The wavelet transform, the entropy model of its subbands, and the coder of their coefficients."""

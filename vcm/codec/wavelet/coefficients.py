@@ -1,0 +1,68 @@
+"""The trained part of a pyramid's coder: its priors and its codebook. The picture and the base each have one."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+
+from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.blocks.quality import quality_weights
+from vcm.codec.entropy.ans import TOTAL
+from vcm.codec.entropy.codebook import ALPHABET, OFFSET_MAGNITUDES, TABLE_COUNT, Codebook
+from vcm.codec.entropy.magnitudes import MagnitudeCoder
+from vcm.codec.wavelet.entropy_model import SubbandEntropyModel, TorchExactSubbandModel
+from vcm.codec.wavelet.exact_coder import ExactCoder
+from vcm.codec.wavelet.pyramid_scan import LOW_STEP, Aims, Conditioners, Quantiser, scan_pyramid
+from vcm.codec.wavelet.transform import LEVELS, Bands, Pyramid
+
+CONDITIONS = QUALITY_COUNT + LEVELS
+
+
+class CodebookWeights(nn.Module):
+    frequencies: Tensor
+    offsets: Tensor
+
+    def __init__(self, states: int) -> None:
+        super().__init__()
+        self.states = states
+        frequencies = torch.full((TABLE_COUNT, 2, ALPHABET), TOTAL // ALPHABET, dtype=torch.int32)
+        frequencies[:, :, 0] += TOTAL % ALPHABET
+        self.register_buffer("frequencies", frequencies)
+        self.register_buffer("offsets", torch.zeros(TABLE_COUNT, 2, OFFSET_MAGNITUDES, dtype=torch.int32))
+
+    def keep(self, codebook: Codebook) -> None:
+        self.frequencies.copy_(torch.from_numpy(codebook.frequencies))
+        self.offsets.copy_(torch.from_numpy(codebook.offsets))
+
+    @cached_property
+    def magnitudes(self) -> MagnitudeCoder:
+        return MagnitudeCoder(Codebook(self.frequencies.cpu().numpy(), self.offsets.cpu().numpy(), self.states))
+
+
+class CoefficientCoder(CodebookWeights):
+    def __init__(self, priors: Sequence[SubbandEntropyModel], states: int) -> None:
+        super().__init__(states)
+        self.priors = nn.ModuleList(priors)
+
+    @property
+    def _priors(self) -> list[SubbandEntropyModel]:
+        return cast(list[SubbandEntropyModel], list(self.priors))
+
+    @cached_property
+    def exact(self) -> ExactCoder:
+        return ExactCoder([TorchExactSubbandModel(prior) for prior in self._priors], self.magnitudes)
+
+    def forward(
+        self,
+        quantise: Quantiser,
+        source: Pyramid,
+        aims: Aims,
+        quality: float | Tensor,
+        guides: Conditioners | None = None,
+    ) -> list[Bands]:
+        """Code in floating point, for training. The finest level comes first."""
+        low = (source.lows[-1].detach() / LOW_STEP).round() * LOW_STEP
+        condition = quality_weights(quality).to(low.device)
+        return list(scan_pyramid(self._priors, quantise, low, source.size, condition, aims, guides))[::-1]

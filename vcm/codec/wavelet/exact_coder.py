@@ -1,0 +1,131 @@
+"""Writing and reading a wavelet pyramid, under integer priors and trellis-coded quantisation. Needs no torch.
+
+Decoded values are in 1/64ths of a step, and exact on every machine.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.entropy.ans import IntervalReader, IntervalWriter
+from vcm.codec.entropy.array_conv import Weights, under
+from vcm.codec.entropy.codebook import MAX_MAGNITUDE, Codebook, Quantised
+from vcm.codec.entropy.integers import UNIT
+from vcm.codec.entropy.magnitudes import MagnitudeCoder
+from vcm.codec.wavelet.exact_model import ExactSubbandModel
+from vcm.codec.wavelet.level_scan import EntropyModel, Forecast
+from vcm.codec.wavelet.passes import Passes
+from vcm.codec.wavelet.pyramid_scan import LOW_STEP, RD_LAMBDA, Aim, Aims, Conditioners, scan_pyramid
+from vcm.codec.wavelet.transform import LEVELS, LOW_LIMIT, Bands, level_shape
+from vcm.core.types import Size
+
+_MOST_LOW = MAX_MAGNITUDE // 2
+
+
+def quality_condition(quality: float) -> np.ndarray:
+    """Linear interpolation weights over the trained qualities: 1 x 6."""
+    return np.maximum(0, 1 - np.abs(quality - np.arange(1, QUALITY_COUNT + 1)))[None].astype(np.float32)
+
+
+def _low_band_differences(values: np.ndarray) -> np.ndarray:
+    """From the mean of the samples to the left and above, or the only one of them that there is."""
+    left, above = np.zeros((2, *values.shape), values.dtype)
+    left[:, 1:], above[1:] = values[:, :-1], values[:-1]
+    left[:, 0], above[0] = above[:, 0], left[0]
+    return values - (left + above >> 1)
+
+
+def _low_band_values(differences: np.ndarray) -> np.ndarray:
+    rows = [differences[0].cumsum().tolist()]
+    for row in differences[1:].tolist():
+        values = [rows[-1][0] + row[0]]
+        for above, difference in zip(rows[-1][1:], row[1:], strict=True):
+            values.append((values[-1] + above >> 1) + difference)
+        rows.append(values)
+    return np.array(rows)
+
+
+def _exact_low_band(values: np.ndarray) -> np.ndarray:
+    return (values * (LOW_STEP * UNIT)).clip(-LOW_LIMIT, LOW_LIMIT)[None].astype(np.float32)
+
+
+class Given(NamedTuple):
+    """What both ends know of a pyramid beforehand."""
+
+    guides: Conditioners
+    low: np.ndarray | None
+    """A prediction of the coarsest low band."""
+    magnitudes: MagnitudeCoder
+    """With a codebook that suits the guided forecasts."""
+
+
+def _predicted_low_band(given: Given | None) -> np.ndarray | None:
+    if given is None or given.low is None:
+        return None
+    step = int(LOW_STEP * UNIT)
+    return ((given.low[0].astype(np.int64) + step // 2) // step).clip(-_MOST_LOW, _MOST_LOW)
+
+
+def _differences(codebook: Codebook, quantised: Quantised, forecast: Forecast) -> np.ndarray:
+    values = forecast.shaped(codebook.values(quantised))
+    if forecast.step is None:
+        return values * UNIT
+    return np.trunc(np.multiply(values, forecast.step, dtype=np.float64)).astype(np.float32)
+
+
+class ExactCoder:
+    """`write` and `read` work as they are iterated over."""
+
+    def __init__(self, priors: Sequence[EntropyModel], magnitudes: MagnitudeCoder) -> None:
+        self._priors, self.magnitudes = priors, magnitudes
+
+    @classmethod
+    def of(cls, weights: Weights, passes: Sequence[Passes], states: int) -> Self:
+        """Under NumPy alone, from the weights of a `CoefficientCoder`."""
+        priors = [ExactSubbandModel(under(weights, f"priors.{number}"), one) for number, one in enumerate(passes)]
+        return cls(priors, MagnitudeCoder(Codebook(weights["frequencies"], weights["offsets"], states)))
+
+    def write(
+        self,
+        writer: IntervalWriter,
+        low: np.ndarray,
+        aims: Aims,
+        size: Size,
+        quality: float,
+        given: Given | None = None,
+        price: float = RD_LAMBDA,
+    ) -> Iterator[Bands]:
+        """Quantise and write one pyramid, whose coarsest low band is `low`. Gives what `read` will."""
+        coder, predicted = given.magnitudes if given else self.magnitudes, _predicted_low_band(given)
+        values = np.rint(np.nan_to_num(low[0] / LOW_STEP)).clip(-_MOST_LOW, _MOST_LOW).astype(np.int64)
+        for colour in map(_low_band_differences, values) if predicted is None else values - predicted:
+            coder.write_integers(writer, colour.ravel())
+
+        def quantise(forecast: Forecast, aim: Aim | None) -> np.ndarray:
+            assert aim is not None
+            residuals = aim.bands - forecast.mean * (1 / UNIT)
+            if aim.gate is not None:
+                residuals *= aim.gate
+            if forecast.step is not None:
+                residuals *= UNIT / forecast.step
+            quantised = coder.codebook.quantise(forecast.flat(residuals), forecast.tables(exact=True), price)
+            coder.write(writer, quantised)
+            return _differences(coder.codebook, quantised, forecast)
+
+        condition, guides = quality_condition(quality), given.guides if given else None
+        yield from scan_pyramid(self._priors, quantise, _exact_low_band(values), size, condition, aims, guides)
+
+    def read(self, reader: IntervalReader, size: Size, quality: float, given: Given | None = None) -> Iterator[Bands]:
+        coder, predicted = given.magnitudes if given else self.magnitudes, _predicted_low_band(given)
+        shape = level_shape(size.height, size.width, LEVELS)
+        coded = np.stack([coder.read_integers(reader, math.prod(shape)).reshape(shape) for _ in range(3)])
+        values = np.stack(list(map(_low_band_values, coded))) if predicted is None else coded + predicted
+
+        def dequantise(forecast: Forecast, _: Aim | None) -> np.ndarray:
+            return _differences(coder.codebook, coder.read(reader, forecast.tables(exact=True)), forecast)
+
+        condition, guides = quality_condition(quality), given.guides if given else None
+        yield from scan_pyramid(self._priors, dequantise, _exact_low_band(values), size, condition, None, guides)
