@@ -41,7 +41,9 @@ class Item:
     instances: Sequence[Instance] = ()
     relative: bool = False
     verified: frozenset[int] | None = None
-    """Open Images only: the categories whose presence or absence someone checked in this image."""
+    """Open Images and LVIS: the categories whose presence or absence someone checked in this image."""
+    not_exhaustive: frozenset[int] = frozenset()
+    """LVIS: the categories of which the image shows more objects than are labelled."""
     label_map: Path | None = None
     """Semantic segmentation only: an image of class indices."""
     sample_id: str | None = None
@@ -62,6 +64,7 @@ class Item:
                 replace(one, category=numbers[one.category]) for one in self.instances if one.category in numbers
             ],
             verified=None if self.verified is None else frozenset(numbers[n] for n in self.verified if n in numbers),
+            not_exhaustive=frozenset(numbers[n] for n in self.not_exhaustive if n in numbers),
         )
 
     def read(self) -> Pixels:
@@ -76,7 +79,7 @@ class Dataset:
     categories: Mapping[int, str] = field(default_factory=dict)
     """Empty where the labels are the network's own class indices."""
     protocol: str = "coco"
-    """How detections are scored: `coco` or `open-images`."""
+    """How detections are scored: `coco`, `lvis` or `open-images`."""
     split: str | None = None
     numbered: bool = False
     """Whether the labels are numbers, which a class list names, so that a network without names can go by them."""

@@ -263,3 +263,13 @@ def test_xml_in_a_declared_code_page(tmp_path):
     (tmp_path / "a.xml").write_bytes(f'<?xml version="1.0" encoding="GBK"?>{voc("法钧")}'.encode("gbk"))
     dataset = open_dataset(tmp_path, "detection")
     assert (dataset.categories, dataset.notes) == ({0: "法钧"}, [])
+
+
+def test_lvis_says_which_classes_were_checked(tmp_path):
+    labels = coco()
+    labels["images"][0] |= {"neg_category_ids": [], "not_exhaustive_category_ids": ["dog"]}
+    labels["images"][1] |= {"neg_category_ids": ["dog", "unlisted"]}
+    dataset = opened(tmp_path, images(".") | {"lvis.json": labels})
+    items = [item.renumbered({0: 18, 1: 17}) for item in dataset.items]
+    assert dataset.protocol == "lvis"
+    assert [(item.verified, item.not_exhaustive) for item in items] == [({18}, {18}), ({17, 18}, set()), (set(), set())]

@@ -1,4 +1,4 @@
-"""COCO JSON, including the looser files of FLIR, SFU-HW, Roboflow and CVAT."""
+"""COCO JSON, including the looser files of LVIS, FLIR, SFU-HW, Roboflow and CVAT."""
 
 import re
 from collections import defaultdict
@@ -73,7 +73,21 @@ class Coco(FileForMany):
             for key, image in images.items()
         ]
         points = next((one["keypoints"] for one in content["categories"] if one.get("keypoints")), ())
-        return Dataset(tree.image_root.resolve().name, self.name, items, categories, keypoint_names=points)
+        dataset = Dataset(tree.image_root.resolve().name, self.name, items, categories, keypoint_names=points)
+        if not any("neg_category_ids" in image for image in images.values()):
+            return dataset
+        items = [_federated(item, image, numbers) for item, image in zip(items, images.values(), strict=True)]
+        return replace(dataset, items=items, protocol="lvis")
+
+
+def _federated(item: Item, image: dict[str, Any], numbers: dict[str, int]) -> Item:
+    """LVIS checks only some categories in each image. A subset's file may name some that it does not list."""
+
+    def listed(key: str) -> frozenset[int]:
+        return frozenset(numbers[one] for one in map(_identifier, image.get(key) or ()) if one in numbers)
+
+    verified = listed("neg_category_ids") | {one.category for one in item.instances}
+    return replace(item, verified=verified, not_exhaustive=listed("not_exhaustive_category_ids"))
 
 
 def _identifier(value: Any) -> str:
