@@ -15,6 +15,7 @@ from support import synthetic
 from vcm.core.errors import UsageError, VcmError, VcmWarning
 from vcm.data.images import as_pixels, read_image
 from vcm.data.samples import to_8_bits
+from vcm.data.set_range import common_range
 from vcm.data.video.detect import content_of
 from vcm.data.video.reader import ClipOptions, open_clip
 from video_samples import distance, write_video
@@ -40,7 +41,7 @@ LEVELS = GREY[..., 0] / 255
         ("f2", 0, 1),
         ("f4", 285, 310),
         ("f4", -1, 1),
-        ("f4", 0, 0.002),
+        ("f4", 0, 2.5),
         ("f8", 1e9, 1e9 + 1),
     ],
 )
@@ -150,3 +151,25 @@ def test_frames_that_an_image_leaves_out_are_told(tmp_path, name):
     Image.fromarray(COLOUR).save(tmp_path / name, save_all=True, append_images=[Image.fromarray(COLOUR[::-1])])
     with pytest.warns(VcmWarning, match="several frames"):
         assert distance(read_image(tmp_path / name), COLOUR) < 6
+
+
+@pytest.mark.parametrize("dtype", ["f2", "f4", "f8"])
+def test_dark_floats_keep_their_exposure(dtype, recwarn):
+    dark = COLOUR // 4
+    assert distance(as_pixels((dark / 255).astype(dtype)), dark) == 0
+    assert distance(as_pixels((dark / 255 - 0.001).astype(dtype)), dark) == 0 and not recwarn
+    assert distance(to_8_bits(dark.astype(dtype)), dark) == distance(to_8_bits(dark.astype(int)), dark) == 0
+
+
+def test_one_range_for_a_set(tmp_path, monkeypatch):
+    Image.fromarray(COLOUR).save(tmp_path / "plain.png")
+    (tmp_path / "damaged.png").write_text("?")
+    with monkeypatch.context() as patch:
+        patch.setattr("vcm.data.set_range.read_samples", lambda path: pytest.fail("decoded"))
+        assert common_range([tmp_path / "plain.png", tmp_path / "gone.png"]) is None
+    Image.fromarray((7600 + 500 * LEVELS).astype(np.uint16)).save(tmp_path / "cool.png")
+    tifffile.imwrite(tmp_path / "hot.tif", (8000 + 620 * LEVELS).astype(np.uint16))
+    assert common_range(tmp_path.iterdir()) == (7600, 8620)
+    tifffile.imwrite(tmp_path / "float.tif", LEVELS)
+    with pytest.raises(VcmError, match=r"float\.tif: has float samples"):
+        common_range(tmp_path.iterdir())

@@ -109,29 +109,31 @@ def is_animation(image: Image.Image) -> bool:
         image.seek(0)
 
 
+def is_deep(image: Image.Image) -> bool:
+    """Whether the header states samples that are signed, or read at more than 8 bits."""
+    if image.format == "TIFF":
+        tags = getattr(image, "tag_v2", {})
+        bits, kinds = (tags.get(tag, (1,)) for tag in (ExifTags.Base.BitsPerSample, ExifTags.Base.SampleFormat))
+        return max(bits) > 8 or max(kinds) > 1
+    if image.mode not in ("RGB", "RGBA") or getattr(image, "is_animated", False):
+        return image.mode.startswith(("I", "F"))
+    layout = next((tile.args for tile in getattr(image, "tile", ())), None)
+    if image.format == "PPM":
+        return isinstance(layout, tuple) and layout[-1] > 255
+    return image.format == "PNG" and ";16" in str(layout)
+
+
 def deep_samples(file: IO[bytes], image: Image.Image | None) -> np.ndarray | None:
     """The current frame's samples, where Pillow would refuse them, cut them to 8 bits or lose their sign."""
     file.seek(0)
     if image is None:
         return _tiff_samples(file, 0) if is_tiff(file.read(4)) else None
-    if image.format == "TIFF":
-        tags = getattr(image, "tag_v2", {})
-        if (
-            max(tags.get(ExifTags.Base.BitsPerSample, (1,))) <= 8
-            and max(tags.get(ExifTags.Base.SampleFormat, (1,))) == 1
-        ):
-            return None
-        samples = _tiff_samples(file, image.tell())
-        is_colour = image.mode in ("RGB", "RGBA") and image.tell() == 0
-        return _ffmpeg_samples(file, "tiff", image.mode) if samples is None and is_colour else samples
-    if image.mode not in ("RGB", "RGBA") or getattr(image, "is_animated", False):
+    if not is_deep(image):
         return None
-    layout = next((tile.args for tile in getattr(image, "tile", ())), None)
-    if image.format == "PNG" and ";16" in str(layout):
-        return _ffmpeg_samples(file, "png", image.mode)
-    if image.format == "PPM" and isinstance(layout, tuple) and layout[-1] > 255:
-        return _ffmpeg_samples(file, "ppm", image.mode)
-    return None
+    samples = _tiff_samples(file, image.tell()) if image.format == "TIFF" else None
+    if samples is None and image.mode in ("RGB", "RGBA") and image.tell() == 0:
+        return _ffmpeg_samples(file, str(image.format).lower(), image.mode)
+    return samples
 
 
 def _tiff_samples(file: IO[bytes], number: int) -> np.ndarray | None:

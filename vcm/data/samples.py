@@ -15,6 +15,8 @@ _INTEGER_PEAKS = (255, 1023, 4095, 16383, 65535)
 _FLOAT_PEAKS = (1, 255, 65535)
 _FILLED = 2 / 3
 _STRAY_PERCENT = 0.1
+_RINGING = 0.1
+"""How far resampling or noise may take floats beyond 0..1, as a share of the brightest."""
 
 
 def checked_range(given: Iterable[float] | None) -> SampleRange | None:
@@ -42,6 +44,9 @@ def extent(samples: np.ndarray) -> SampleRange:
         return least, most
     if least >= 0 and most <= 65535 and values.dtype.itemsize > 1 and not (values % 257).any():  # Widened from 8 bits.
         return 0, 65535
+    is_cast = values.dtype.kind == "f" or values.dtype.itemsize == 8
+    if is_cast and least >= 0 and 1 < most <= 255 and not (values % 1).any():  # 8 bits after `astype`.
+        return 0, 255
     inner = values[(values > least) & (values < most)].astype(np.float64)
     low, high = np.percentile(inner, (_STRAY_PERCENT, 100 - _STRAY_PERCENT)) if inner.size else (0, 0)
     if low == high:
@@ -52,13 +57,18 @@ def extent(samples: np.ndarray) -> SampleRange:
 
 
 def choose_range(extents: Iterable[SampleRange], dtype: np.dtype) -> SampleRange:
-    """A usual range, such as 12 bits, if the samples fill most of it; else their own. Blank frames have no say."""
+    """A usual range, such as 12 bits, if the samples fill most of it; else their own. Blank frames have no say.
+
+    Floats within 0..1 mean 0..1, however dark they are.
+    """
     found = list(extents)
     varied = [(low, high) for low, high in found if low < high]
     if not varied:
         level = max(high for _, high in found)
         return 0, (1 if level <= 1 else max(level, 255)) if dtype.kind == "f" else max(level, 65535)
     low, high = min(low for low, _ in varied), max(high for _, high in varied)
+    if dtype.kind == "f" and low >= -_RINGING * high and high <= 1 + _RINGING:
+        return 0, 1
     peak = next((peak for peak in (_FLOAT_PEAKS if dtype.kind == "f" else _INTEGER_PEAKS) if high <= peak), math.inf)
     return (0, peak) if low >= 0 and high - low >= _FILLED * peak else (low, high)
 
