@@ -33,7 +33,8 @@ from vcm.training.base_coding import BaseCoding, RateLambdas
 from vcm.training.distillation import as_displayed
 from vcm.training.photos import Crop, random_crop
 from vcm.training.recipe import Recipe, ReportPlan
-from vcm.training.tuning import FinetuneSettings, Tuning, TuningData
+from vcm.training.tuning import FinetuneSettings, Tuning
+from vcm.training.tuning_data import TuningData
 
 _TUNED_PARTS = {"encoder": ["encoder"], "head": ["decoder"], "both": ["encoder", "decoder"]}
 _CROP = 256

@@ -28,7 +28,8 @@ from vcm.training.base_tuning import BaseTuningRecipe
 from vcm.training.photos import random_crop
 from vcm.training.recipe import Recipe, ReportPlan
 from vcm.training.run import Trained, run_recipe
-from vcm.training.tuning import FinetuneSettings, Tuning, TuningData
+from vcm.training.tuning import FinetuneSettings, Tuning
+from vcm.training.tuning_data import TuningData
 
 _MAX_CROP = 256
 _TUNED_PARTS = {"encoder": ["encoder"], "head": ["adapter"], "both": [""]}
@@ -129,15 +130,27 @@ class FinetuneRecipe(Recipe[TuningSample]):
     def export(self) -> None:
         self.module.save_best(self.settings, self.settings.task)
 
-    def report_plan(self) -> ReportPlan:
+    def report_plan(self) -> ReportPlan | None:
         return self._data.report_plan(self._spec)
 
 
 def finetune(*, progress: bool = True, **settings: Any) -> Trained:
     """Tune the encoder for a `task` on the images in `data`, and write it to `output`, with a before-and-after report.
 
-    With `uses="machines"` it is the base's encoder, tuned for any `network`; otherwise, the task's feature layer's.
     The result is never worse on the held-out images, in rate plus loss, than the encoder that it began with.
+
+    Args:
+        progress: Whether to show what was found in the data, and a progress bar.
+        **settings: `data`, `output` and `task`, and any other field of `FinetuneSettings`. With `uses="machines"`
+            the base's encoder is tuned for any `network`; otherwise it is the encoder of the task's feature layer.
+            `classes` names the classes that matter, and `class_map` gives the network's names for those of the labels.
+
+    Returns:
+        The weights file, the costs on the held-out images, and the report's folder.
+
+    Example:
+        >>> tuned = vcm.finetune(task="detection", data="site", class_map={"worker": "person"}, output="a.safetensors")
+        >>> stream = vcm.encode(image, "detection", model=vcm.Model(encoder=tuned.output))
     """
     if "output" in settings and "report" not in settings:
         settings["report"] = f"{Path(settings['output']).with_suffix('')}-report"

@@ -1,6 +1,15 @@
 """The arguments of finetune and train."""
 
+from argparse import ArgumentTypeError
+
 from vcm.cli.arguments.shared import AddCommand, add_model, add_output
+
+
+def _renames(text: str) -> dict[str, str]:
+    pairs = [[name.strip() for name in pair.split("=")] for pair in text.split(",") if pair.strip()]
+    if not all(len(pair) == 2 and all(pair) for pair in pairs):
+        raise ArgumentTypeError(f"expected pairs such as worker=person,van=truck, not {text!r}")
+    return dict(pairs)
 
 
 def add_commands(command: AddCommand) -> None:
@@ -13,6 +22,9 @@ def add_commands(command: AddCommand) -> None:
     finetune.add_argument("--split", metavar="NAME", help="which split to tune on (default: the training split)")
     finetune.add_argument("--format", metavar="NAME", help="the label format, if several are there; `images` for none")
     finetune.add_argument("--classes", metavar="A,B", help="the classes that matter (default: all)")
+    finetune.add_argument(
+        "--class-map", type=_renames, metavar="A=B,C=D", help="the network's name B for the labels' class A, and so on"
+    )
     finetune.add_argument("--minutes", type=float, metavar="N", help="the time budget for training (default: 10)")
     finetune.add_argument("--steps", type=int, metavar="N", help="stop after this many steps, if that comes first")
     finetune.add_argument("--tune", choices=("encoder", "head", "both"), help="head and both give a new decoder id")
