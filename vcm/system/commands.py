@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from typing import NoReturn
 
 from vcm.core.errors import UsageError, VcmError, VcmWarning
+from vcm.system.addresses import scrubbed
 
 
 class Parser(argparse.ArgumentParser):
@@ -26,8 +27,8 @@ def size_argument(text: str) -> tuple[int, int]:
 
 
 def complain(message: object, program: str = "vcm") -> None:
-    """Control characters, which a file name can hold, are shown escaped."""
-    text = "".join(character if character.isprintable() else repr(character)[1:-1] for character in str(message))
+    """Addresses lose their secrets. Control characters, which a file name can hold, are shown escaped."""
+    text = "".join(one if one.isprintable() else repr(one)[1:-1] for one in scrubbed(str(message)))
     print(f"{program}: {text}", file=sys.stderr)
 
 

@@ -19,7 +19,7 @@ def with_facts_from_name(path: Path, options: ClipOptions) -> ClipOptions:
     size = re.search(r"(\d+)x(\d+)(?:[_p@](\d+(?:\.\d+)?)(?:fps|hz)?(?=_|$))?", name)
     rate, depth = re.search(r"(\d+(?:\.\d+)?)(?:fps|hz)", name), re.search(r"(\d+)b(?:its?)?(?=_|$)|420p(\d+)", name)
     if re.search(r"(?<![\dx])(400|422|444)(?![\dx])", name):
-        raise VcmError(f"{path}: raw video must be 4:2:0; convert it to Y4M")
+        raise VcmError("raw video must be 4:2:0; convert it to Y4M")
     after_size = size[3] if size and size[3] != "420" else None
     return replace(
         options,
@@ -31,11 +31,11 @@ def with_facts_from_name(path: Path, options: ClipOptions) -> ClipOptions:
 
 def raw_layout(path: Path, options: ClipOptions) -> dict[str, str]:
     if not options.size or min(options.size) < 1 or not options.fps:
-        raise VcmError(f"{path}: raw video needs its size and rate: give --size and --fps, or name it X_416x240_50.yuv")
+        raise VcmError("raw video needs its size and rate: give --size and --fps, or name it X_416x240_50.yuv")
     if options.bit_depth not in _RAW_FORMATS:
-        raise VcmError(f"{path}: the bit depth must be 8, 10, 12 or 16, not {options.bit_depth}")
+        raise VcmError(f"the bit depth must be 8, 10, 12 or 16, not {options.bit_depth}")
     size, depth = Size(*options.size), options.bit_depth
     frame_bytes = (size.pixels + 2 * -(-size.width // 2) * -(-size.height // 2)) * -(-depth // 8)
     if path.is_file() and path.stat().st_size % frame_bytes:
-        raise VcmError(f"{path}: is not a whole number of {size} frames of {depth} bits; check --size and --bit-depth")
+        raise VcmError(f"is not a whole number of {size} frames of {depth} bits; check --size and --bit-depth")
     return {"video_size": str(size), "pixel_format": _RAW_FORMATS[depth]}

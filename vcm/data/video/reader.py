@@ -10,7 +10,7 @@ from urllib.request import url2pathname
 
 import numpy as np
 
-from vcm.core.errors import VcmError
+from vcm.core.errors import VcmError, naming
 from vcm.data.images import size_of
 from vcm.data.samples import checked_range
 from vcm.data.video.clip import DEFAULT_RATE, Clip, ClipOptions, Notice, Shot, Shots, range_of, with_one_range
@@ -50,12 +50,13 @@ def is_live(source: PathLike) -> bool:
 
 
 def _frames_at(place: Path | str, options: ClipOptions) -> VideoFrames | FolderFrames | AnimationFrames:
-    path = Path(shown(place))
+    path = place if isinstance(place, Path) else Path(place.partition("?")[0])
     if isinstance(place, Path) and place != PIPE and place.is_dir():
         return FolderFrames(place, options)
     if path.suffix.lower() == RAW_SUFFIX or options.size:
-        options = with_facts_from_name(path, options)
-        return VideoFrames(place, options, raw_layout(path, options))
+        with naming(shown(place)):
+            options = with_facts_from_name(path, options)
+            return VideoFrames(place, options, raw_layout(path, options))
     if isinstance(place, Path) and place != PIPE and content_of(place) == "animation":
         return AnimationFrames(place, options)
     return VideoFrames(place, options, {})
