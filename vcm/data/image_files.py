@@ -14,6 +14,7 @@ import numpy as np
 from PIL import ExifTags, Image
 
 from vcm.core.errors import VcmError, naming
+from vcm.data.colour import keep_code_points
 
 JPEG_START = b"\xff\xd8\xff"
 PILLOW_ERRORS = (OSError, ValueError, SyntaxError, EOFError, TypeError, struct.error, Image.DecompressionBombError)
@@ -54,9 +55,11 @@ def identify(file: IO[bytes]) -> Image.Image | None:
         with suppress(ImportError):
             import_module("pillow_heif").register_heif_opener()
     try:
-        return Image.open(file)
+        image = Image.open(file)
     except Image.UnidentifiedImageError:
         return None
+    keep_code_points(image, file)
+    return image
 
 
 def is_image_sequence(image: Image.Image, data: bytes) -> bool:

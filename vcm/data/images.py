@@ -1,4 +1,4 @@
-"""The one place where image files become pixels: upright 8-bit RGB."""
+"""The one place where image files become pixels: upright 8-bit sRGB."""
 
 import hashlib
 import io
@@ -12,6 +12,7 @@ from PIL import ExifTags, Image, ImageOps
 
 from vcm.core.errors import UsageError, VcmError, VcmWarning
 from vcm.core.types import Pixels, Size
+from vcm.data.colour import code_points, keep_code_points, profile_to_srgb, signal_to_srgb
 from vcm.data.image_files import (
     deep_samples,
     identify,
@@ -21,7 +22,7 @@ from vcm.data.image_files import (
     is_image_sequence,
     is_raw_preview,
 )
-from vcm.data.samples import SampleRange, checked_range, choose_range, describe_guess, extent, to_8_bits
+from vcm.data.samples import SampleRange, checked_range, choose_range, describe_guess, extent, to_8_bits, to_levels
 from vcm.system.files import PathLike, list_files, read_bytes, write_atomically
 
 IMAGE_SUFFIXES = frozenset(
@@ -46,11 +47,13 @@ def pixel_digest(pixels: Pixels) -> str:
 
 def read_image(path: PathLike, labelled_size: Size | None = None, sample_range: SampleRange | None = None) -> Pixels:
     """Read an image upright, or in whichever orientation has the size that its labels state."""
-    return to_8_bits(read_samples(path, labelled_size), sample_range)
+    return to_8_bits(read_samples(path, labelled_size, sample_range), sample_range)
 
 
-def read_samples(path: PathLike, labelled_size: Size | None = None) -> np.ndarray:
-    """As `read_image`, but deep samples keep their values and channels."""
+def read_samples(
+    path: PathLike, labelled_size: Size | None = None, sample_range: SampleRange | None = None
+) -> np.ndarray:
+    """As `read_image`, but deep samples keep their values and channels, unless they have a colour space."""
     data = read_bytes(path)
     file = io.BytesIO(data)
     with image_errors(path):
@@ -58,7 +61,7 @@ def read_samples(path: PathLike, labelled_size: Size | None = None) -> np.ndarra
         if image is not None and is_raw_preview(image):
             raise VcmError("holds only a preview that can be read; convert a camera's raw file to TIFF or PNG")
         has_more = image is not None and (is_animation(image) or is_image_sequence(image, data))
-        samples = frame_samples(file, image, labelled_size)
+        samples = frame_samples(file, image, labelled_size, sample_range)
     if has_more:
         message = (
             f"{path}: holds several frames, and only the first is used; `vcm encode --for tracking` codes them all"
@@ -67,22 +70,33 @@ def read_samples(path: PathLike, labelled_size: Size | None = None) -> np.ndarra
     return samples
 
 
-def frame_samples(file: IO[bytes], image: Image.Image | None, labelled_size: Size | None = None) -> np.ndarray:
+def frame_samples(
+    file: IO[bytes],
+    image: Image.Image | None,
+    labelled_size: Size | None = None,
+    sample_range: SampleRange | None = None,
+) -> np.ndarray:
     """Of the frame that `image` is at."""
-    if (stored := deep_samples(file, image)) is not None:
-        upright = _oriented(stored, image.getexif().get(ExifTags.Base.Orientation) if image else None)
-        sizes = {size_of(stored): stored, size_of(upright): upright}
-        if labelled_size is None or labelled_size in sizes:
-            return sizes[labelled_size or size_of(upright)]
-        size = size_of(upright)
-    else:
-        image = _loaded(file, image)
-        turned = ImageOps.exif_transpose(image)
-        for one in (turned, image):
-            if labelled_size is None or one.size == labelled_size:
-                return _samples_of(one)
-        size = Size(*turned.size)
-    raise VcmError(f"the image is {size} but its labels say {labelled_size}")
+    if (stored := deep_samples(file, image)) is None:
+        stored = _samples_of(_loaded(file, image))
+    elif image is not None:
+        stored = _deep_in_srgb(stored, image, sample_range)
+    upright = _oriented(stored, image.getexif().get(ExifTags.Base.Orientation) if image else None)
+    for samples in (upright, stored):
+        if labelled_size in (None, size_of(samples)):
+            return np.ascontiguousarray(samples)
+    raise VcmError(f"the image is {size_of(upright)} but its labels say {labelled_size}")
+
+
+def _deep_in_srgb(samples: np.ndarray, image: Image.Image, sample_range: SampleRange | None) -> np.ndarray:
+    """Colour with a stated colour space is a picture, whose whole range is meant. Other samples are measurements."""
+    stated, profile = code_points(image), image.info.get("icc_profile")
+    if not (stated or profile) or samples.shape[2:] not in ((3,), (4,)):
+        return samples
+    sample_range = sample_range or (0, 1 if samples.dtype.kind == "f" else np.iinfo(samples.dtype).max)
+    if stated:
+        return signal_to_srgb(to_levels(samples, sample_range) / 255, stated)
+    return np.array(profile_to_srgb(Image.fromarray(to_8_bits(samples, sample_range)), profile))
 
 
 def _oriented(samples: np.ndarray, orientation: int | None) -> np.ndarray:
@@ -116,21 +130,28 @@ def _loaded(file: IO[bytes], image: Image.Image | None) -> Image.Image:
 def _samples_of(image: Image.Image) -> np.ndarray:
     if image.mode.startswith("I") or image.mode == "F":
         return np.asarray(image)
+    stated, profile = code_points(image), image.info.get("icc_profile")
     if image.has_transparency_data:
-        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-    return np.array(image.convert("RGB"))
+        flat = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+        image = flat.convert("L") if image.mode in ("L", "LA") else flat
+    if stated and not stated.is_srgb:
+        return signal_to_srgb(np.asarray(image.convert("RGB"), np.float32) / 255, stated)
+    return np.array(profile_to_srgb(image, profile))
 
 
 def to_pixels(image: Image.Image) -> Pixels:
-    """Convert any mode to RGB. Deep samples are mapped to 8 bits, and transparency is laid over white."""
+    """Convert any mode to sRGB. Deep samples are mapped to 8 bits, and transparency is laid over white."""
     return to_8_bits(_samples_of(image))
 
 
-def as_samples(image: np.ndarray | Image.Image | PathLike) -> np.ndarray:
-    """8-bit RGB, or deep samples as they are."""
+def as_samples(image: np.ndarray | Image.Image | PathLike, sample_range: SampleRange | None = None) -> np.ndarray:
+    """8-bit sRGB, or deep samples as they are."""
     if isinstance(image, str | os.PathLike):
-        return read_samples(image)
+        return read_samples(image, sample_range=sample_range)
     if isinstance(image, Image.Image):
+        if os.path.isfile(name := getattr(image, "filename", "")):
+            with open(name, "rb") as file:
+                keep_code_points(image, file)
         return _samples_of(ImageOps.exif_transpose(image))
     array = np.asarray(image)
     if array.dtype.kind not in "uif" or not (array.ndim == 2 or (array.ndim == 3 and array.shape[2] in (3, 4))):
@@ -142,7 +163,8 @@ def as_samples(image: np.ndarray | Image.Image | PathLike) -> np.ndarray:
 
 def as_pixels(image: np.ndarray | Image.Image | PathLike, sample_range: SampleRange | None = None) -> Pixels:
     """Whatever a caller gave as an image. Warns if the range of its samples had to be guessed."""
-    samples, sample_range = as_samples(image), checked_range(sample_range)
+    sample_range = checked_range(sample_range)
+    samples = as_samples(image, sample_range)
     if samples.dtype != np.uint8 and sample_range is None:
         sample_range = choose_range([extent(samples)], samples.dtype)
         if guess := describe_guess(sample_range, samples.dtype):

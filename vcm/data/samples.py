@@ -86,11 +86,17 @@ def to_8_bits(samples: np.ndarray, sample_range: SampleRange | None = None) -> P
     """8-bit RGB stays as it is. Anything that is no number becomes black, and transparency is laid over white."""
     if samples.dtype == np.uint8 and samples.shape[2:] == (3,):
         return samples
-    black, white = sample_range or choose_range([extent(samples)], samples.dtype)
+    levels = to_levels(samples, sample_range or choose_range([extent(samples)], samples.dtype))
+    return np.broadcast_to(levels.round().astype(np.uint8), (*samples.shape[:2], 3)).copy()
+
+
+def to_levels(samples: np.ndarray, sample_range: SampleRange) -> np.ndarray:
+    """Floats from 0 to 255, in one channel or three."""
+    black, white = sample_range
     exact = np.result_type(samples.dtype, np.float32)
     with np.errstate(over="ignore", invalid="ignore"):
         levels = np.nan_to_num((_colours(samples).astype(exact) - black) * (255 / (white - black))).clip(0, 255)
     if samples.shape[2:] in ((2,), (4,)):
         opaque = 1 if samples.dtype.kind == "f" else np.iinfo(samples.dtype).max
         levels = 255 + (levels - 255) * np.nan_to_num(samples[..., -1:] / opaque).clip(0, 1)
-    return np.broadcast_to(levels.round().astype(np.uint8), (*samples.shape[:2], 3)).copy()
+    return levels
