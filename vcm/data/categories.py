@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 from vcm.core.errors import UsageError, VcmError, unknown
 from vcm.core.interfaces import Network
-from vcm.data.code_pages import other_readings
 from vcm.data.dataset import Dataset, Item
 
 # Pascal VOC's, Open Images' and FLIR's words for COCO's classes.
@@ -79,12 +78,7 @@ def match_classes(
     if network.task == "classification":
         known = {str(number): number for number in network.categories} | known
 
-    def key_of(name: str) -> str:
-        readings = map(_key, (name, *other_readings(name)))
-        key = next((key for key in readings if key in renamed or key in known), _key(name))
-        return _key(renamed.get(key, key))
-
-    keys = {number: key_of(name) for number, name in dataset.categories.items()}
+    keys = {number: _key(renamed.get(_key(name), name)) for number, name in dataset.categories.items()}
     keys = {number: str(int(key)) if key.isdecimal() else key for number, key in keys.items()}
     if network.task == "classification":
         if dataset.numbered and all(name.isdecimal() for name in network.categories.values()):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from vcm.core.boxes import Box, checked_box
 from vcm.core.errors import VcmError, naming
-from vcm.data.text import read_json
+from vcm.data.text import legible, read_json
 from vcm.system.files import PathLike
 
 
@@ -63,6 +63,7 @@ class RegionFile:
             for number, row in enumerate(rows, 1):
                 with naming(f"entry {number}"):
                     name, region = _region(row)
+                legible(f"{'/'.join(name)} {region.label or ''}".strip(), path)
                 self._regions[name].append(region)
 
     @property

@@ -5,14 +5,14 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cache, partial
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from vcm.core.errors import VcmError
-from vcm.data.text import decode, read_text, warn_of_guess
-from vcm.system.files import PathLike, read_bytes
+from vcm.data.text import encoding_advice, legible, read_text
+from vcm.system.files import PathLike
 
 _DELIMITERS = ",;\t|"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -45,7 +45,7 @@ def parse_number(text: str, place: str, decimal_comma: bool = True) -> float:
     except ValueError:
         value = math.nan
     if not math.isfinite(value):
-        raise VcmError(f"{place}: {text!r} is not a number")
+        raise VcmError(f"{place}: {text!r} is not a number{encoding_advice(text)}")
     return value
 
 
@@ -55,14 +55,9 @@ class Row:
     """By `column_key`."""
     place: str
     decimal_comma: bool
-    on_foreign_text: Callable[[], object] | None = None
-    """Warns of a guessed code page, which matters only when such a cell is used."""
 
     def text(self, column: str) -> str:
-        cell = self.cells.get(column_key(column), "")
-        if self.on_foreign_text and not cell.isascii():
-            self.on_foreign_text()
-        return cell
+        return legible(self.cells.get(column_key(column), ""), self.place)
 
     def first(self, columns: Iterable[str]) -> str:
         """The cell of whichever of these columns the table has."""
@@ -96,22 +91,20 @@ def header_of(text: str, required: Sequence[Sequence[str]]) -> list[str]:
 
 def read_table(path: PathLike, required: Sequence[Sequence[str]]) -> list[Row]:
     """Read the rows under the first line that has a column from each group of alternatives in `required`."""
-    text, guess = decode(read_bytes(path), path)
+    text = read_text(path)
     lines = list(io.StringIO(text))
     csv.field_size_limit(2**30)  # Open Images keeps whole masks in a cell.
     try:
         if (found := _header(lines, required)) is None:
             columns = " and ".join("/".join(group) for group in required)
-            raise VcmError(f"{path}: found no header line with the columns {columns}")
-        rows = _rows(path, lines, found[0], [column_key(name) for name in found[1]], found[2])
+            raise VcmError(f"{path}: found no header line with the columns {columns}{encoding_advice(text)}")
+        return _rows(path, lines, found[0], [column_key(name) for name in found[1]], found[2])
     except csv.Error as error:
         raise VcmError(f"{path}: not valid CSV: {error}") from error
-    warn_once = cache(partial(warn_of_guess, path, guess or ""))
-    return [replace(row, on_foreign_text=warn_once) for row in rows] if guess else rows
 
 
 def _rows(path: PathLike, lines: list[str], header_line: int, header: list[str], delimiter: str) -> list[Row]:
-    if repeated := [name for name in header if name and header.count(name) > 1]:
+    if repeated := [name for name, count in Counter(header).items() if name and count > 1]:
         raise VcmError(f"{path}: the column {repeated[0]} appears twice")
     reader = csv.reader(lines[header_line + 1 :], delimiter=delimiter, skipinitialspace=True)
     rows = []
@@ -120,7 +113,8 @@ def _rows(path: PathLike, lines: list[str], header_line: int, header: list[str],
         if not any(cells) or [column_key(cell) for cell in cells] == header:
             continue
         if any(cells[len(header) :]):
-            raise VcmError(f"{place} has {len(cells)} cells under {len(header)} columns; is a decimal comma unquoted?")
+            advice = encoding_advice("".join(cells)) or "; is a decimal comma unquoted?"
+            raise VcmError(f"{place} has {len(cells)} cells under {len(header)} columns{advice}")
         rows.append(Row(dict(zip(header, cells, strict=False)), place, decimal_comma=delimiter == ";"))
     return rows
 

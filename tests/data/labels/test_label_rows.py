@@ -2,6 +2,7 @@
 
 import base64
 import io
+import json
 
 import numpy as np
 import pytest
@@ -235,27 +236,32 @@ def test_the_devkit_needs_its_table(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "encoding"),
-    [("caméra", "cp1252"), ("собака", "cp1251"), ("表示", "cp932"), ("汽车", "gbk"), ("ψάρι", "cp1253")],
+    ("task", "name", "text"),
+    [
+        ("detection", "l.json", json.dumps(coco(["caméra"]), ensure_ascii=False)),
+        ("detection", "l.json", json.dumps(coco("a")).replace("dog", "vélo")),
+        ("detection", "a.xml", voc("vélo")),
+        ("detection", "data.yaml", "names: [vélo]"),
+        ("detection", "classes.txt", "vélo"),
+        ("classification", "l.txt", "caméra.jpg 0"),
+        ("classification", "l.txt", "a.jpg vélo"),
+    ],
 )
-def test_images_are_found_whatever_the_code_page(tmp_path, name, encoding):
-    for file, task in (("l.json", "detection"), ("l.txt", "classification")):
-        path = (
-            write(
-                tmp_path / task, {f"{name}.jpg": None, file: coco([name]) if task == "detection" else f"{name}.jpg 0"}
-            )
-            / file
-        )
-        path.write_bytes(path.read_text("utf-8").encode(encoding))
-        dataset = open_dataset(path.parent, task)
-        assert dataset.items[0].path.stem == name and "is not UTF-8" in dataset.notes[-1]
+def test_a_name_that_cannot_be_read_is_refused(tmp_path, task, name, text):
+    write(tmp_path, images(".", ["a", "caméra"]) | ({"a.txt": f"0 {YOLO_BOX}"} if "[vélo" in f"[{text}" else {}))
+    (tmp_path / name).write_text(text, "cp1252")
+    with pytest.raises(VcmError, match=rf"{name}: cannot read .*UTF-8"):
+        open_dataset(tmp_path, task)
 
 
-def test_a_class_matches_though_its_code_page_was_misjudged(tmp_path):
+def test_stray_bytes_in_what_is_not_used(tmp_path):
     write(tmp_path, {"a.jpg": None})
-    (tmp_path / "labels.txt").write_bytes("a.jpg 狗".encode("gbk"))
-    dataset = open_dataset(tmp_path, "classification")
-    assert match_classes(dataset, Classifier(["cat", "dog"]), {"狗": "dog"}).ids == {0: 1}
+    (tmp_path / "a.xml").write_text(voc(filename="C:\\José\\a.jpg", more="<pose>côté</pose>"), "cp1252")
+    assert objects(open_dataset(tmp_path, "detection")) == DOG
+
+
+def test_a_banner_of_hashes_is_passed_over_quickly(tmp_path):
+    assert not opened(tmp_path, {"a.jpg": None, "a.txt": "# " * 60 + "\nA photo of a dog."}).labelled
 
 
 def test_xml_in_a_declared_code_page(tmp_path):

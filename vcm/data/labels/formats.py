@@ -1,7 +1,6 @@
 """Opening a dataset: the formats, and what the given path may be."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -30,7 +29,7 @@ from vcm.data.labels.unused import labels_above, labels_beside
 from vcm.data.labels.voc import Voc
 from vcm.data.labels.yolo import Yolo
 from vcm.data.samples import SampleRange
-from vcm.data.text import CodePageWarning, read_json
+from vcm.data.text import read_json
 from vcm.data.video.detect import CLIP_SUFFIXES
 from vcm.data.video.reader import CLIP_TASKS, ClipOptions
 from vcm.system.files import PathLike, list_files
@@ -77,25 +76,19 @@ def open_dataset(
     names = [NO_LABELS, *(one.name for one in FORMATS)]
     if request.format and request.format not in names:
         raise UsageError(unknown("format", request.format, names))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        if str(data).startswith(FIFTYONE_PREFIXES):
-            from vcm.data.labels.fiftyone_sets import read_fiftyone
+    if str(data).startswith(FIFTYONE_PREFIXES):
+        from vcm.data.labels.fiftyone_sets import read_fiftyone
 
-            dataset = read_fiftyone(str(data), request)
-        else:
-            options = ClipOptions(fps, sample_range=sample_range)
-            dataset = _open_path(Path(data), Path(images) if images else None, request, options)
+        dataset = read_fiftyone(str(data), request)
+    else:
+        options = ClipOptions(fps, sample_range=sample_range)
+        dataset = _open_path(Path(data), Path(images) if images else None, request, options)
     if not dataset.items:
         raise VcmError(f"{data}: holds no images")
     if task == "pose" and dataset.labelled:
         _check_keypoints(dataset, data)
-    guesses = list(dict.fromkeys(str(one.message) for one in caught if one.category is CodePageWarning))
-    for one in {str(one.message): one for one in caught if one.category is not CodePageWarning}.values():
-        warnings.warn(one.message, stacklevel=2)
-    notes = [*dataset.notes, *(guess + f" ({len(guesses)} such files)" * (len(guesses) > 1) for guess in guesses[:1])]
     items = [replace(item, sample_range=sample_range) for item in dataset.items] if sample_range else dataset.items
-    return replace(dataset, items=items, notes=notes)
+    return replace(dataset, items=items)
 
 
 def _check_keypoints(dataset: Dataset, data: PathLike) -> None:

@@ -12,7 +12,7 @@ from vcm.data.dataset import Dataset, Item, counted
 from vcm.data.images import IMAGE_SUFFIXES
 from vcm.data.labels.splits import file_split, is_split
 from vcm.data.labels.tree import Tree, folded, written_path
-from vcm.data.text import read_names
+from vcm.data.text import legible, read_names
 
 OBJECT_TASKS = ("detection", "segmentation", "pose")
 
@@ -67,7 +67,7 @@ def malformed(path: Path) -> Iterator[None]:
         yield
     except KeyError as error:
         raise VcmError(f"{path}: a record lacks the key {error}") from error
-    except (TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
+    except (TypeError, ValueError, AttributeError, IndexError, OverflowError, RecursionError) as error:
         raise VcmError(f"{path}: a record is malformed: {error}") from error
 
 
@@ -104,6 +104,7 @@ class FileForMany(LabelFormat):
                     raise VcmError(f"{path.parent}: holds several label files ({listed}); name one as the data")
                 with malformed(path):
                     parts.append((path, self.read_file(path, source.split, tree, task)))
+                legible("\n".join(parts[-1][1].categories.values()), path)
         return parts[0][1] if len(parts) == 1 else joined(parts)
 
 
@@ -175,6 +176,8 @@ class FileForEach(LabelFormat):
         dataset = self.read_files(files, tree, task)
         labelled: dict[Path, Path] = {}
         for path, item in zip(files, dataset.items, strict=True):
+            for number in {item.category, *(one.category for one in item.instances)} - {None}:
+                legible(dataset.categories[number or 0], path)
             if (other := labelled.setdefault(item.path, path)).resolve() != path.resolve():
                 raise VcmError(f"{path}: labels {item.path.name}, as {other} does")
         return dataset

@@ -16,7 +16,7 @@ from vcm.data.labels.interface import FileForMany, Source
 from vcm.data.labels.splits import split_kind, split_word
 from vcm.data.labels.tree import Tree, head
 from vcm.data.tables import Row, header_of, read_table
-from vcm.data.text import read_names, read_text
+from vcm.data.text import read_lines, read_text
 from vcm.system.files import list_files
 
 _EDGES = ("XMin", "XMax", "YMin", "YMax")
@@ -91,7 +91,7 @@ def _descriptions(boxes: Path, tree: Tree, task: str) -> dict[str, str]:
     """The publishers' files give classes as ids such as /m/01g317."""
     listing = _companion(boxes, tree, ".csv", "class-descriptions", task)
     return (
-        {key: word.strip('"') for key, _, word in (line.partition(",") for line in read_names(listing))}
+        {key: word.strip('"') for key, _, word in (line.partition(",") for line in read_lines(listing))}
         if listing
         else {}
     )

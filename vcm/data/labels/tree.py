@@ -8,10 +8,9 @@ from functools import cached_property
 from pathlib import Path, PurePosixPath
 
 from vcm.core.errors import VcmError
-from vcm.data.code_pages import other_readings
 from vcm.data.images import IMAGE_SUFFIXES, list_images
 from vcm.data.labels.splits import folder_split, split_kind
-from vcm.data.text import decode
+from vcm.data.text import legible, to_text
 from vcm.system.files import list_files
 
 IMAGE_FOLDERS = frozenset({"images", "image", "imgs", "img", "img1", "jpegimages", "pngimages", "image_2", "data"})
@@ -42,16 +41,12 @@ def written_path(text: str) -> PurePosixPath:
 
 
 def head(path: Path, size: int = 4096) -> str:
-    """The start of a file, to tell its format by. Empty if it is not text."""
+    """The start of a file, to tell its format by."""
     try:
         with path.open("rb") as file:
-            data = file.read(size)
+            return to_text(file.read(size))
     except OSError as error:
         raise VcmError(f"{path}: cannot read: {error.strerror}") from error
-    try:
-        return decode(data, path).text
-    except VcmError:
-        return ""
 
 
 class Tree:
@@ -131,18 +126,14 @@ class Tree:
     def named(self, written: str, labels: Path) -> list[Path]:
         """The images of this name or stem, but those in the folder of another split than the labels'."""
         own = split_kind(self.split_of(labels))
-        for text in (written, *other_readings(written)):
-            name = written_path(text)
-            has_suffix = name.suffix.lower() in IMAGE_SUFFIXES
-            found = [
-                path
-                for path in self._by_stem.get(folded(name.stem if has_suffix else name.name), [])
-                if (not has_suffix or folded(path.name) == folded(name.name))
-                and (own is None or split_kind(self.split_of(path)) in (own, None))
-            ]
-            if found:
-                return found
-        return []
+        name = written_path(written)
+        has_suffix = name.suffix.lower() in IMAGE_SUFFIXES
+        return [
+            path
+            for path in self._by_stem.get(folded(name.stem if has_suffix else name.name), [])
+            if (not has_suffix or folded(path.name) == folded(name.name))
+            and (own is None or split_kind(self.split_of(path)) in (own, None))
+        ]
 
     def find(self, written: str, labels: Path, split: str | None = None) -> tuple[str, Path]:
         """Labels name images by bare name, by stem or by a path from another machine.
@@ -151,6 +142,7 @@ class Tree:
         the one nearest to the labels.
         """
         name = written_path(written)
+        legible(name.name, labels)
         beside = [labels.parent] * labels.is_relative_to(self.image_root)
         for folder in (*beside, self.image_root, self.image_root / "images"):
             if os.path.isfile(folder / name):
@@ -158,6 +150,7 @@ class Tree:
         if not (candidates := self.named(written, labels)):
             raise VcmError(f"{labels}: names the image {written}, which is not under {self.image_root}")
         if len(candidates) > 1:
+            legible(written, labels)
             ranks = {path: self._rank(path, name, labels, split) for path in candidates}
             best = [path for path, rank in ranks.items() if rank == max(ranks.values())]
             candidates = list({path.resolve(): path for path in best}.values())

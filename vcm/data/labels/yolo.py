@@ -17,7 +17,7 @@ from vcm.data.labels.yolo_layout import CONFIG_SUFFIXES, Config, class_lists, is
 from vcm.data.tables import parse_number, read_cells
 from vcm.data.text import read_names
 
-_ROW = re.compile(r"\s*(#.*\s+)*\d+([.,]0*(e\+?0+)?)?([ \t,;]+-?[\d.][\d.e+-]*){4,}[ \t,;]*(\n|$)", re.IGNORECASE)
+_ROW = re.compile(r"\s*(#.*\n\s*)*\d+([.,]0*(e\+?0+)?)?([ \t,;]+-?[\d.][\d.e+-]*){4,}[ \t,;]*(\n|$)", re.IGNORECASE)
 _WITHOUT_OBJECTS = ("background", "backgrounds", "negative", "negatives")
 _COCO_POINTS = 17
 

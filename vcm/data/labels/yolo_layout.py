@@ -11,7 +11,7 @@ from vcm.data.images import list_images
 from vcm.data.labels.interface import malformed
 from vcm.data.labels.splits import is_split, split_word
 from vcm.data.labels.tree import IMAGE_FOLDERS, Tree, folded, head, written_path
-from vcm.data.text import read_names, read_yaml
+from vcm.data.text import legible, read_lines, read_names, read_yaml
 
 CONFIG_SUFFIXES = (".yaml", ".yml", ".data")
 _NAMES_KEY = re.compile(r"""(^|[{,])\s*["']?names["']?\s*[:=]""", re.MULTILINE | re.IGNORECASE)
@@ -42,7 +42,7 @@ class Config:
     def __init__(self, path: Path, tree: Tree) -> None:
         self.path, self._tree = path, tree
         if path.suffix.lower() == ".data":
-            pairs = (line.partition("#")[0].partition("=") for line in read_names(path))
+            pairs = (line.partition("#")[0].partition("=") for line in read_lines(path))
             self.keys: dict[str, Any] = {key.strip().lower(): value.strip() for key, _, value in pairs}
         else:
             self.keys = read_yaml(path)
@@ -68,6 +68,8 @@ class Config:
         for key, value in self.keys.items():
             if is_split(key) and value:
                 entries = [self.locate(str(entry)) for entry in (value if isinstance(value, list) else [value])]
+                if not all(entries):
+                    legible(str(value), self.path)
                 if any(entries) and not all(entries):
                     raise VcmError(f"{self.path}: {value[entries.index(None)]}, a part of `{key}`, does not exist")
                 yield key, sorted({image for entry in entries if entry for image in self._images(entry)})
@@ -75,7 +77,8 @@ class Config:
     def _images(self, entry: Path) -> list[Path]:
         if entry.is_dir():
             return list_images(entry, recursive=True)
-        lines = read_names(entry)
+        lines = read_lines(entry)
+        legible("\n".join(written_path(line).name for line in lines), entry)
         found = [self.locate(line, [entry.parent]) for line in lines]
         if self._tree.only and any(found) and not all(found):
             raise VcmError(f"{entry}: names the image {lines[found.index(None)]}, which does not exist")
@@ -89,7 +92,7 @@ class Config:
             names = read_names(listing)
         with malformed(self.path):
             pairs = names.items() if isinstance(names, dict) else enumerate(names)
-            return {int(key): str(name) for key, name in pairs}
+            return {int(key): legible(str(name), self.path) for key, name in pairs}
 
     def keypoint_shape(self) -> tuple[int, int] | None:
         if not self.keys.get("kpt_shape"):
