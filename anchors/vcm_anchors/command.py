@@ -1,5 +1,7 @@
 """Any external codec, given as an encode command and a decode command."""
 
+import json
+import os
 import re
 import shutil
 import tempfile
@@ -32,7 +34,10 @@ def _run(words: list[str], **values: object) -> None:
 
 
 class ExternalCommand(Codec):
-    """`encode` turns the image `{input}` into the stream `{output}` at `{q}`. `decode` does the reverse."""
+    """`encode` turns the image `{input}` into the stream `{output}` at `{q}`. `decode` does the reverse.
+
+    Arguments may hold keys, so reports show none of them. `name` tells two commands apart there.
+    """
 
     def __init__(
         self,
@@ -41,8 +46,11 @@ class ExternalCommand(Codec):
         q: tuple[str, ...],
         image: Literal["png", "ppm", "bmp"] = "png",
         stream: str = "bin",
+        name: str = "",
     ) -> None:
         self._encode, self._decode = _words(encode, "encode"), _words(decode, "decode")
+        if len(name.split()) > 1:
+            raise UsageError("command: a name is one word, as in command:mine,encode=...")
         if "{q}" in decode:
             raise UsageError("command: decode cannot use {q}: a stream must decode from its bytes alone")
         if not stream.isalnum():
@@ -53,15 +61,12 @@ class ExternalCommand(Codec):
         return [{"q": value} for value in self._values]
 
     def identity(self) -> dict[str, Any]:
-        """Includes the contents of every program and file that the commands name."""
-        named = {word: shutil.which(word) or word for word in (*self._encode, *self._decode) if len(word) < 255}
-        files = {word: digest(read_bytes(path)) for word, path in named.items() if Path(path).is_file()}
-        return {
-            "encode": self._encode,
-            "decode": self._decode,
-            "names": [self._image_name, self._stream_name],
-            "files": files,
-        }
+        """One digest of the commands, and of the contents of every program and file that they name."""
+        words = [*self._encode, *self._decode]
+        named = [shutil.which(word) or word for word in words] + [word.partition("=")[2] for word in words]
+        files = [digest(read_bytes(path)) for path in named if os.path.isfile(path)]
+        commands = json.dumps([self._encode, self._decode, files])
+        return {"commands": digest(commands.encode()), "names": [self._image_name, self._stream_name]}
 
     def encode(self, image: Pixels, point: Point) -> bytes:
         with tempfile.TemporaryDirectory() as folder:

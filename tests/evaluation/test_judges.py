@@ -3,98 +3,19 @@
 import csv
 import hashlib
 import json
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import vcm
+from evaluation.spots import JPEG, scores, write_spots
 from vcm.core import registry
-from vcm.core.function_network import FunctionNetwork
 from vcm.data.images import pixel_digest, read_image, write_image
 from vcm.evaluation import run as running
 from vcm.evaluation.cache import Cache, Entry
 from vcm.evaluation.cluster import _portable
 from vcm.evaluation.job import Brief, Job
 from vcm_anchors.pillow_codecs import Jpeg
-
-JPEG = "jpeg:quality=5+80,scale=100"
-
-
-def spot(level: int = 128, task: str = "detection", side: int = 0):
-    """Finds the box around what is brighter than `level`, and takes two of its corners for keypoints."""
-
-    def find(image):
-        rows, columns = np.nonzero(image[..., 1] > level)
-        if len(rows):
-            left, top, right, bottom = columns.min(), rows.min(), columns.max() + 1, rows.max() + 1
-            keypoints = [left, top, 1, right, bottom, 1] * 8 + [left, bottom, 0.1] if task == "pose" else None
-            yield vcm.Prediction(0, "spot", 0.9, [left, top, right - left, bottom - top], keypoints=keypoints)
-
-    return FunctionNetwork(find, task, ["spot"], long_side=side or None)
-
-
-class Filtered(Jpeg):
-    def __init__(self, dim: bool = False):
-        super().__init__((80,), (100,))
-        self._dim = dim
-
-    def decoder_identity(self):
-        return {"filter": "dim"} if self._dim else {}
-
-    def decode(self, data):
-        return super().decode(data) // (4 if self._dim else 1)
-
-
-class Picky(Jpeg):
-    """Serves one network, as a feature layer does."""
-
-    codes_features = True
-
-    def prepare(self, task, network):
-        if network.identity() != registry.make_network("spot").identity():
-            raise vcm.UsageError("picky: not its network")
-
-
-@pytest.fixture(autouse=True)
-def plug_ins(monkeypatch):
-    real, added = registry._registered, {"network": {"spot": spot}, "codec": {"filtered": Filtered, "picky": Picky}}
-
-    def registered(kind):
-        return real(kind) | {name: SimpleNamespace(load=lambda x=x: x) for name, x in added.get(kind, {}).items()}
-
-    monkeypatch.setattr(registry, "_registered", registered)
-
-
-@pytest.fixture
-def calls(monkeypatch):
-    """The points that JPEG encoded, and the streams that it decoded."""
-    seen, encode, decode = SimpleNamespace(encode=[], decode=[]), Jpeg.encode, Jpeg.decode
-    monkeypatch.setattr(
-        Jpeg, "encode", lambda own, image, point: seen.encode.append(point) or encode(own, image, point)
-    )
-    monkeypatch.setattr(Jpeg, "decode", lambda own, data: seen.decode.append(data) or decode(own, data))
-    return seen
-
-
-def write_spots(folder, sizes):
-    for number, (width, height) in enumerate(sizes):
-        image = np.zeros((height, width, 3), np.uint8)
-        image[height // 4 : height * 3 // 4, width // 4 + number : width * 3 // 4] = 230
-        write_image(folder / f"{number}.png", image)
-
-
-@pytest.fixture
-def evaluate(tmp_path):
-    write_spots(tmp_path / "data", [(64, 48)] * 3)
-    places = {"data": tmp_path / "data", "output": tmp_path / "out", "cache": tmp_path / "cache"}
-    quick = {"task": "detection", "network": "spot", "codecs": JPEG, "workers": 1, "examples": 0, "progress": False}
-    return lambda **settings: vcm.evaluate(**places | quick | settings)
-
-
-def scores(results):
-    return [(point.bpp, point.metrics) for curve in results.curves for point in curve.points]
-
 
 NETWORKS = ["spot", "spot:level=20", "spot:level=220"]
 

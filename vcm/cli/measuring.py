@@ -10,6 +10,7 @@ from typing import Any
 import vcm
 from vcm.cli.messages import describe_bd_rate, given
 from vcm.core.errors import UsageError
+from vcm.data.configs import load_settings
 from vcm.evaluation.config import EvalConfig
 from vcm.report.comparison import UNSCALED
 from vcm.report.labels import metric_name
@@ -68,8 +69,9 @@ def evaluate(arguments: Namespace) -> bool:
     flags = {"task": "--task", "data": "--data", "codecs": "--codec", "output": "-o"}
     if arguments.config is None and (missing := [flag for key, flag in flags.items() if key not in settings]):
         raise UsageError(f"eval needs a config, or {' and '.join(missing)}")
-    results = vcm.evaluate(arguments.config, progress=not arguments.quiet, **settings)
-    print_summary(Path(results.settings["output"]))
+    config = load_settings(EvalConfig, arguments.config, settings)
+    results = vcm.evaluate(progress=not arguments.quiet, **config.model_dump())
+    print_summary(config.output)
     problems = [message for one in results.by_network for message in (*one.dataset.unreadable, *one.failures)]
     for message in dict.fromkeys(problems):
         complain(message)

@@ -1,6 +1,7 @@
 """Specs (`name[:key=value,...]`) and the checking of options, from the command line or from a config."""
 
 import inspect
+import re
 import typing
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -41,6 +42,11 @@ def describe(error: ValidationError) -> str:
     return f"{place}: {message}" if place else message
 
 
+def first_word(text: str) -> str:
+    """For messages about a spec, whose rest may hold a password or a key."""
+    return re.split(r"[\s:=,]", text.strip(), maxsplit=1)[0]
+
+
 def parse_spec(spec: str) -> tuple[str, dict[str, str]]:
     """Split a spec. A first part with no `=`, as in `timm:resnet50`, is the option `name`."""
     name, _, rest = spec.partition(":")
@@ -51,7 +57,7 @@ def parse_spec(spec: str) -> tuple[str, dict[str, str]]:
         if equals and key.strip().isidentifier():
             last = key.strip().lower()
             if last in options:
-                raise UsageError(f"{spec}: {last} is given twice")
+                raise UsageError(f"{first_word(spec)}: {last} is given twice")
             options[last] = value.strip()
         elif last is None:
             last = "name"
@@ -65,17 +71,17 @@ def call_with_options(factory: Callable[..., T], options: Mapping[str, str], spe
     """Convert options by the factory's annotations and call it. A tuple is written `22+27+32`."""
     parameters = inspect.signature(factory).parameters
     hints = typing.get_type_hints(factory.__init__ if inspect.isclass(factory) else factory, include_extras=True)
-    arguments = {}
+    name, arguments = first_word(spec), {}
     for key, text in options.items():
         if key not in parameters:
-            raise UsageError(f"{spec}: {unknown('key', text if key == 'name' else key, parameters)}")
+            raise UsageError(f"{name}: {unknown('key', first_word(text) if key == 'name' else key, parameters)}")
         hint = hints.get(key, str)
         value = list(dict.fromkeys(text.replace(",", "+").split("+"))) if typing.get_origin(hint) is tuple else text
         try:
             arguments[key] = TypeAdapter(hint).validate_python(value)
         except ValidationError as error:
-            raise UsageError(f"{spec}: {key}: {error.errors()[0]['msg']}") from error
+            raise UsageError(f"{name}: {key}: {error.errors()[0]['msg']}") from error
     for key, parameter in parameters.items():
         if parameter.default is parameter.empty and key not in arguments:
-            raise UsageError(f"{spec}: needs a value for {key}")
+            raise UsageError(f"{name}: needs a value for {key}")
     return factory(**arguments)

@@ -7,7 +7,7 @@ from typing import Any
 from vcm.core.errors import UsageError, unknown
 from vcm.core.function_network import FunctionNetwork
 from vcm.core.interfaces import Codec, Network, TaskNetwork
-from vcm.core.options import call_with_options, parse_spec
+from vcm.core.options import call_with_options, first_word, parse_spec
 
 DEFAULT_NETWORKS = {
     "classification": "efficientnet-lite0",
@@ -41,7 +41,7 @@ def names(kind: str) -> list[str]:
 def lookup(kind: str, name: str) -> Any:
     """Import the class of a `codec`, `network`, `teacher`, `tracker` or `recipe`."""
     if name not in _registered(kind):
-        raise UsageError(unknown(kind, name, names(kind)))
+        raise UsageError(unknown(kind, first_word(name), names(kind)))
     return _registered(kind)[name].load()
 
 
@@ -68,5 +68,5 @@ def make_split_network(spec: str, device: str = "cpu") -> TaskNetwork:
 
 def splittable(network: Network, spec: str) -> TaskNetwork:
     if not isinstance(network, TaskNetwork):
-        raise UsageError(f"{spec}: this network cannot be split or differentiated; it can only judge pictures")
+        raise UsageError(f"{first_word(spec)}: this network cannot be split or differentiated; it only reads pictures")
     return network

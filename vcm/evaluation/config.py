@@ -52,6 +52,10 @@ class EvalConfig(ReportOptions):
             else list(dict.fromkeys(self.network or []))
         )
 
+    @property
+    def specs(self) -> list[str]:
+        return [*self.codecs, *self.networks]
+
     @field_validator("network")
     @classmethod
     def _one_as_text(cls, value: str | list[str] | None) -> str | list[str] | None:

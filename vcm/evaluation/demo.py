@@ -1,25 +1,28 @@
 """The whole line on photos that our dependencies ship: streams, predictions, anchors and a report."""
 
+import io
 import json
 from contextlib import suppress
 from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 
+from PIL import Image
+
 from vcm.api.images import decode, encode, infer
 from vcm.api.streams import extract
 from vcm.core.errors import VcmError
 from vcm.core.registry import DEFAULT_NETWORKS, make_codec
-from vcm.data.images import write_image
 from vcm.data.labels.formats import open_dataset
 from vcm.evaluation.config import EvalConfig
 from vcm.evaluation.examples import make_panel
 from vcm.evaluation.run import evaluate_dataset
+from vcm.report.folder import REPORT_FILES, ResultsFolder
 from vcm.report.merge import load_sections
 from vcm.report.options import ReportOptions
 from vcm.report.results import Example
 from vcm.report.write import write_sections
-from vcm.system.files import PathLike, make_folder, write_atomically
+from vcm.system.files import PathLike, make_folder
 
 PHOTOS = (
     "astronaut.png",
@@ -42,9 +45,10 @@ def run_demo(output: PathLike, *, progress: bool = True) -> Path:
     """Write a report, and one photo's streams with what they decode to. Gives the report's path."""
     folder = make_folder(output)
     photos = folder / "photos"
-    for name in PHOTOS:
-        write_atomically(photos / name, _sample(name))
-    lead = _one_stream(photos / PHOTOS[0], folder / "streams")
+    ResultsFolder(folder).refuse_foreign(REPORT_FILES)
+    ResultsFolder(folder).write({f"photos/{name}": _sample(name) for name in PHOTOS}, renewed=["photos"])
+    lead, streams = _one_stream(photos / PHOTOS[0])
+    ResultsFolder(folder).write({f"streams/{name}": content for name, content in streams.items()}, renewed=["streams"])
     anchor = _best_anchor()
     missing = f"No VVC encoder was found, so the anchor is {anchor}, which is weaker. See VCM_FFMPEG in the manual."
     for task in TASKS:
@@ -70,18 +74,19 @@ def _best_anchor() -> str:
     return ANCHORS[-1]
 
 
-def _one_stream(photo: Path, folder: Path) -> Example:
-    """Writes a stream, what can be cut from it, and the base's predictions. Gives panels of them for the report."""
-    whole = encode(photo)
+def _one_stream(photo: Path) -> tuple[Example, dict[str, bytes | str]]:
+    """A stream, what can be cut from it, and the base's predictions: as panels for the report, and as files."""
+    whole = encode(photo, ["machines", "picture", "detection"], quality=3)
     uses = {"base": "machines", "picture": "picture", "objects": "detection"}
     streams = {"all": whole} | {name: extract(whole, use) for name, use in uses.items()}
     pictures = {name: decode(stream).pixels for name, stream in streams.items()}
+    kept: dict[str, bytes | str] = {}
     for name, stream in streams.items():
-        write_atomically(folder / f"{photo.stem}-{name}.vcm", stream)
-        write_image(folder / f"{photo.stem}-{name}.png", pictures[name])
+        Image.fromarray(pictures[name]).save(png := io.BytesIO(), "PNG")
+        kept |= {f"{photo.stem}-{name}.vcm": stream, f"{photo.stem}-{name}.png": png.getvalue()}
     predictions = {task: infer(streams["base"], task) for task in DEFAULT_NETWORKS}
     rows = {task: [one.to_row() for one in found] for task, found in predictions.items()}
-    write_atomically(folder / f"{photo.stem}.json", json.dumps(rows, indent=1))
+    kept[f"{photo.stem}.json"] = json.dumps(rows, indent=1)
     base, picture = (f"{len(streams[name]):,} bytes" for name in ("base", "picture"))
     panels = [
         make_panel("picture", f"The base's picture, for any network: {base}", pictures["base"], None),
@@ -91,4 +96,4 @@ def _one_stream(photo: Path, folder: Path) -> Example:
         ),
         make_panel("picture", f"The picture for people, with the base: {picture}", pictures["picture"], None),
     ]
-    return Example(name="One stream, for networks and for people", panels=panels)
+    return Example(name="One stream, for networks and for people", panels=panels), kept

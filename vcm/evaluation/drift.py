@@ -18,6 +18,7 @@ from vcm.evaluation.config import EvalConfig
 from vcm.evaluation.job import Failure, Outcome, Unreadable
 from vcm.evaluation.plan import make_plan
 from vcm.evaluation.run import measure_works
+from vcm.report.privacy import hiding_secrets, without_secrets
 from vcm.report.results import point_label
 from vcm.system.cache_folder import cache_folder
 
@@ -53,7 +54,8 @@ def drift(
     dataset = open_dataset(
         config.data, config.task, config.images, config.fps, split=config.split, format=config.format
     )
-    plan = make_plan(config, dataset, open_cache(config.cache or cache_folder() / "evaluation"))
+    with hiding_secrets(config.specs):
+        plan = make_plan(config, dataset, open_cache(config.cache or cache_folder() / "evaluation"))
     if not isinstance(rig := plan.rig, ClipEvaluator) or len(rig.judges) > 1:
         raise UsageError(f"{config.data}: drift is measured on clips, with one network")
     rows, judge = list[tuple[int, Drift]](), rig.judges[0]
@@ -67,7 +69,7 @@ def drift(
             for number in range(2):
                 outcomes = [one if isinstance(one, Unreadable) else one[0].coded[number][index] for one in clips]
                 for bad in (one for one in outcomes if isinstance(one, Failure | Unreadable)):
-                    raise VcmError(bad.message)
+                    raise VcmError(without_secrets(bad.message, config.specs))
                 samples = judge.metric.joined([one.tally for one in outcomes if isinstance(one, Outcome)])
                 scores.append(float(judge.metric.score(samples, np.ones((1, len(clips))))[judge.metric.names[0]][0]))
             rows.append((index, Drift(point, int(ages[0]), int(ages[-1]), *scores)))

@@ -15,6 +15,7 @@ from vcm.core.types import Size
 from vcm.data.categories import ClassMatch, match_classes
 from vcm.data.dataset import Dataset, Item
 from vcm.data.images import size_of
+from vcm.data.set_range import common_range
 from vcm.evaluation.cache import Cache
 from vcm.evaluation.clip_evaluator import ClipEvaluator
 from vcm.evaluation.config import EvalConfig
@@ -33,6 +34,7 @@ class Plan:
     works: list[Work]
     left_out: list[int]
     """For each brief, the number of images of classes that it does not score."""
+    notes: list[str]
 
 
 def make_plan(config: EvalConfig, dataset: Dataset, cache: Cache) -> Plan:
@@ -46,7 +48,7 @@ def make_plan(config: EvalConfig, dataset: Dataset, cache: Cache) -> Plan:
         if config.perceptual:
             job = replace(job, protocol=PERCEPTUAL)
             Fidelity().lpips  # noqa: B018  Fetched once, before any work.
-        return Plan(_checked(make_rig(job, cache)), works, [0])
+        return _mapped_alike(Plan(_checked(make_rig(job, cache)), works, [0], []))
 
     if config.perceptual:
         raise UsageError("perceptual is for the task picture")
@@ -67,7 +69,19 @@ def make_plan(config: EvalConfig, dataset: Dataset, cache: Cache) -> Plan:
     )
     job = replace(job, briefs=briefs, model_labelled=not dataset.labelled, keep_predictions=bool(config.write_back))
     rig = make_rig(job, cache, list(networks.values()))
-    return Plan(_checked(rig), works, [len(dataset.items) - len(indices) for indices in scorable])
+    return _mapped_alike(Plan(_checked(rig), works, [len(dataset.items) - len(indices) for indices in scorable], []))
+
+
+def _mapped_alike(plan: Plan) -> Plan:
+    """One range for all deep images. With a range of its own, each would have another exposure."""
+    items = [work.item for work in plan.works]
+    chosen = items[0].sample_range or common_range(item.path for item in items if item.clip is None)
+    if chosen is None:
+        return plan
+    note = "Deep samples from {:g} to {:g} were mapped from black to white, alike in all images".format(*chosen)
+    advice = "" if items[0].sample_range else "; --sample-range sets another range"
+    works = [replace(work, item=replace(work.item, sample_range=chosen)) for work in plan.works]
+    return replace(plan, works=works, notes=[f"{note}{advice}."])
 
 
 def _networks(config: EvalConfig) -> dict[str, Network]:

@@ -25,9 +25,12 @@ from vcm.evaluation.job import Failure, ImageResult, Measured, Unreadable, Work
 from vcm.evaluation.judge import Rig, needs_network, runs_on_gpu, uses_gpu
 from vcm.evaluation.local import Finished, measure_locally, one_thread
 from vcm.evaluation.plan import Plan, make_plan
+from vcm.report.folder import REPORT_FILES, ResultsFolder
 from vcm.report.merge import include_curves
-from vcm.report.results import RESULTS_FILE, DatasetRecord, Results, results_file
+from vcm.report.privacy import hiding_secrets, redact, without_secrets
+from vcm.report.results import RESULTS_FILE, SAMPLES_FILE, DatasetRecord, Results, results_file
 from vcm.report.write import write_sections
+from vcm.system.addresses import shown
 from vcm.system.cache_folder import cache_folder
 from vcm.system.files import PathLike, make_folder, refuse_overwriting
 from vcm.system.progress import progress_bar
@@ -51,11 +54,22 @@ def evaluate_dataset(config: EvalConfig, dataset: Dataset, progress: bool = True
         raise UsageError("write_back needs FiftyOne data")
     for source in (Path(config.data), *map(results_file, config.include)):
         refuse_overwriting(source, config.output / RESULTS_FILE)
-    included = [Results.load(path) for path in config.include]
+    ResultsFolder(config.output).refuse_foreign([RESULTS_FILE, SAMPLES_FILE, *REPORT_FILES])
+    included = [redact(Results.load(path)) for path in config.include]
+    with hiding_secrets(config.specs):
+        results = _measured(config, dataset, progress)
+    own = results.files()
+    for path, other in zip(config.include, included, strict=True):
+        include_curves(results, other, path)
+    write_sections(results.by_network, config.output, config, beside=own)
+    return results
+
+
+def _measured(config: EvalConfig, dataset: Dataset, progress: bool) -> Results:
     plan = make_plan(config, dataset, open_cache(config.cache or cache_folder() / "evaluation"))
     make_folder(config.output)
     if progress:
-        print(f"{dataset.name}: {dataset.describe()}", file=sys.stderr)
+        print(f"{shown(dataset.name)}: {dataset.describe()}", file=sys.stderr)
 
     if isinstance(plan.rig, ClipEvaluator):
         measured = measure_clips(
@@ -64,15 +78,11 @@ def evaluate_dataset(config: EvalConfig, dataset: Dataset, progress: bool = True
     else:
         measured = measure_works(config, plan.rig, progress, plan.works)
     with one_thread():
-        results = _results(config, dataset, plan, measured)
-    results.save(config.output)
+        results = redact(_results(config, dataset, plan, measured))
     if config.write_back:
         from vcm.evaluation.write_back import write_back
 
         write_back(config.data, config.write_back, plan, measured)
-    for path, other in zip(config.include, included, strict=True):
-        include_curves(results, other, path)
-    write_sections(results.by_network, config.output, config)
     return results
 
 
@@ -80,13 +90,17 @@ def _on_gpu(rig: Rig) -> bool:
     return uses_gpu(rig.job.device) or any(map(runs_on_gpu, rig.job.codecs))
 
 
-def _wait(title: str, finished: Generator[Finished, None, None], count: int, show: bool, unit: str) -> list[Any]:
+def _wait(
+    title: str, finished: Generator[Finished, None, None], count: int, show: bool, unit: str, specs: list[str]
+) -> list[Any]:
     results, warned = {}, False
     with progress_bar(title, count, show, unit=unit) as bar, closing(finished):
         for index, result in finished:
             results[index] = result
             if show and not warned and (failure := _first_failure(result)):
-                bar.write(f"a point failed, and the others go on: {failure.message!r}", sys.stderr)
+                bar.write(
+                    f"a point failed, and the others go on: {without_secrets(failure.message, specs)!r}", sys.stderr
+                )
                 warned = True
             bar.update()
     return [results[index] for index in range(count)]
@@ -103,7 +117,7 @@ def _first_failure(result: Any) -> Failure | None:
 
 def measure_works(config: EvalConfig, rig: Rig, show: bool, works: Sequence[Any]) -> list[Any]:
     """Each worker loads every network, so a GPU gets one. Before it, all cores code the streams that need none."""
-    wait = partial(_wait, count=len(works), show=show, unit="point" if rig.of_clips else "image")
+    wait = partial(_wait, count=len(works), show=show, unit="point" if rig.of_clips else "image", specs=config.specs)
     if config.ray and isinstance(rig, Evaluator | ClipEvaluator):
         return wait(config.task, measure_on_cluster(rig, works, config.ray))
     if config.workers or not _on_gpu(rig):
@@ -134,7 +148,7 @@ def _results(config: EvalConfig, dataset: Dataset, plan: Plan, measured: Sequenc
             digest=cache_key([image.digest for image in images], sorted(set(classes.ids.values()))),
             split=dataset.split,
             found=dataset.describe(),
-            notes=list(dataset.notes),
+            notes=[*dataset.notes, *plan.notes],
             model_labelled=rig.job.model_labelled,
             classes=config.classes,
             unmatched_classes=list(classes.unmatched),

@@ -13,6 +13,7 @@ from vcm.data.labels.fiftyone_sets import PREDICTIONS_KEY, fiftyone, open_sample
 from vcm.evaluation.job import Measured, Outcome
 from vcm.evaluation.plan import Plan
 from vcm.report.labels import network_labels
+from vcm.report.privacy import shown_specs
 from vcm.report.results import point_label
 
 
@@ -62,14 +63,15 @@ def write_back(spec: str, prefix: str, plan: Plan, measured: Sequence[Measured])
     """
     job = plan.rig.job
     dataset = open_samples(spec, job.task)[0]._dataset
-    networks = network_labels([str(brief.network) for brief in job.briefs])
+    specs = shown_specs([*job.codecs, *(str(brief.network) for brief in job.briefs)])
+    networks = network_labels([specs[str(brief.network)] for brief in job.briefs])
     names: dict[tuple[int, int | None, int], str] = {}
     for number, judge in enumerate(plan.rig.judges):
-        own = f"{prefix}_{networks[str(judge.brief.network)]}" if len(networks) > 1 else prefix
+        own = f"{prefix}_{networks[specs[str(judge.brief.network)]]}" if len(networks) > 1 else prefix
         names[number, None, 0] = f"{own}_uncompressed"
         for codec in sorted(judge.entrants.keys() - {len(job.codecs)}):
             for index, point in enumerate(judge.entrants[codec].points):
-                names[number, codec, index] = f"{own}_{job.codecs[codec]}_{point_label(point)}"
+                names[number, codec, index] = f"{own}_{specs[job.codecs[codec]]}_{point_label(point)}"
     names = {key: re.sub(r"\W+", "_", name).strip("_") for key, name in names.items()}
     ours = set(dataset.info.get(PREDICTIONS_KEY, []))
     for name in names.values():

@@ -11,6 +11,7 @@ from vcm.metrics.choose import metric_for
 from vcm.metrics.metric import bits_per_pixel
 from vcm.report.labels import curve_labels
 from vcm.report.options import ReportOptions
+from vcm.report.privacy import shown_spec, tagged_spec
 from vcm.report.results import ANSWERS, Curve, Results
 
 CONFIDENCE = 95
@@ -44,12 +45,12 @@ class Comparison:
 
 def choose_anchor(curves: Sequence[Curve], wanted: str | None) -> Curve:
     labels = curve_labels(curves)
-    for name in [wanted] if wanted else ["vtm", "vvc"]:
+    for name in [wanted, tagged_spec(wanted), shown_spec(wanted)] if wanted else ["vtm", "vvc"]:
         for curve in sorted(curves, key=lambda curve: (curve.spec != name, "decoding" in curve.identity)):
             if name in (curve.spec, curve.name, labels[curve.spec]):
                 return curve
     if wanted:
-        raise UsageError(unknown("anchor", wanted, [curve.spec for curve in curves]))
+        raise UsageError(unknown("anchor", shown_spec(wanted), [curve.spec for curve in curves]))
     return min(curves, key=lambda curve: (curve.name == ANSWERS, curve.name == "vcm"))
 
 

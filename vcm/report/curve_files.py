@@ -8,6 +8,7 @@ from vcm.core.errors import VcmError, unknown
 from vcm.data.tables import Row, column_key, read_table, to_csv
 from vcm.metrics.bdrate import BdRate, Method, bd_rate
 from vcm.metrics.metric import TITLES
+from vcm.report.privacy import shown_spec, shown_specs
 from vcm.report.results import Curve, Measurement, Results, point_label
 from vcm.system.files import PathLike
 
@@ -141,7 +142,8 @@ def read_curves(path: PathLike) -> tuple[list[Curve], str]:
             points.append(measured)
     stated = column_key(units.text(rate)) if units else ""
     unit = "kbit/s" if stated.startswith("k") else "bpp" if stated.startswith("b") else _RATE_COLUMNS[rate]
-    return [Curve(spec=spec, name=name, points=points) for (spec, name), points in grouped.items()], unit
+    shown = shown_specs(spec for spec, _ in grouped)
+    return [Curve(spec=shown[spec], name=name, points=points) for (spec, name), points in grouped.items()], unit
 
 
 def metrics_of(curve: Curve) -> list[str]:
@@ -149,6 +151,7 @@ def metrics_of(curve: Curve) -> list[str]:
 
 
 def _pick(path: PathLike, curves: list[Curve], wanted: str | None, option: str) -> Curve:
+    wanted = wanted and shown_spec(wanted)
     chosen = [curve for curve in curves if wanted == curve.spec] or [
         curve for curve in curves if wanted in (None, curve.name)
     ]

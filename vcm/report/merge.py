@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from vcm.core.errors import VcmError
 from vcm.report.curve_files import ANY_METRIC, metrics_of, read_curves
+from vcm.report.privacy import redact
 from vcm.report.results import Curve, DatasetRecord, Results
 from vcm.system.files import PathLike
 
@@ -13,11 +16,21 @@ def _subject(results: Results) -> tuple[object, ...]:
     return results.task, results.dataset.digest, results.network and results.network.identity
 
 
+def _is_repeat(first: Curve, second: Curve) -> bool:
+    """A command or a plug-in can change while its identity does not, so the figures must agree too."""
+    if not first.identity or (first.identity, len(first.points)) != (second.identity, len(second.points)):
+        return False
+    return all(
+        np.allclose(first.rate_points(metric), second.rate_points(metric), rtol=1e-3, equal_nan=True)
+        for metric in set(metrics_of(first)) & set(metrics_of(second))
+    )
+
+
 def _add(results: Results, curve: Curve, origin: PathLike) -> None:
     twin = next((other for other in results.curves if other.spec == curve.spec), None)
     if twin is None:
         results.curves.append(curve)
-    elif twin.identity != curve.identity or not curve.identity:
+    elif not _is_repeat(twin, curve):
         _add(results, curve.model_copy(update={"spec": f"{curve.spec} [{Path(origin).name}]"}), origin)
 
 
@@ -75,7 +88,7 @@ def load_sections(sources: Sequence[PathLike]) -> list[Results]:
     sections: list[Results] = []
     tables = [Path(source) for source in sources if Path(source).suffix.lower() in (".csv", ".tsv", ".txt")]
     for source in (source for source in sources if Path(source) not in tables):
-        for results in Results.load(source).by_network:
+        for results in redact(Results.load(source)).by_network:
             same = next((section for section in sections if _subject(section) == _subject(results)), None)
             if same is None:
                 sections.append(results)

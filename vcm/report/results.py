@@ -151,6 +151,11 @@ class Results(BaseModel):
         return [*self.curves, self.answers] if self.answers and not asked_for else self.curves
 
     def save(self, folder: Path) -> None:
+        """Write results.json and samples.npz into a folder, for `load` and `vcm report`."""
+        for name, content in self.files().items():
+            write_atomically(folder / name, content)
+
+    def files(self) -> dict[str, bytes | str]:
         arrays: dict[str, Any] = {
             f"{curve_number}/{point_number}/{name}": column
             for curve_number, curve in enumerate(self._stored_curves())
@@ -160,8 +165,7 @@ class Results(BaseModel):
         buffer = io.BytesIO()
         np.savez_compressed(buffer, **arrays)
         self.samples_digest = digest(buffer.getvalue())
-        write_atomically(folder / SAMPLES_FILE, buffer.getvalue())
-        write_atomically(folder / RESULTS_FILE, self.model_dump_json(indent=1) + "\n")
+        return {SAMPLES_FILE: buffer.getvalue(), RESULTS_FILE: self.model_dump_json(indent=1) + "\n"}
 
     @classmethod
     def load(cls, path: PathLike) -> "Results":

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -16,16 +15,14 @@ from vcm.data.text import read_yaml
 from vcm.report.comparison import CONFIDENCE, choose_anchor
 from vcm.report.curve_files import mpeg_summary_csv, results_csv
 from vcm.report.figures import render_figure
+from vcm.report.folder import REPORT_FILE, SUMMARY_FILE, TABLE_FILE, ResultsFolder, file_stem
 from vcm.report.labels import network_labels
 from vcm.report.merge import load_sections
 from vcm.report.options import ReportOptions
 from vcm.report.parts import with_parts_joined
 from vcm.report.results import Example, Results, point_label
 from vcm.report.section import Section, make_section
-from vcm.system.files import PathLike, refuse_overwriting, write_atomically
-
-REPORT_FILE = "report.html"
-SUMMARY_FILE = "summary.json"
+from vcm.system.files import PathLike, refuse_overwriting
 
 
 def write_report(sources: Sequence[PathLike] | PathLike, output: PathLike, **options: Any) -> Path:
@@ -73,15 +70,16 @@ def write_sections(
     options: ReportOptions,
     inputs: Sequence[PathLike] = (),
     lead: Example | None = None,
+    beside: Mapping[str, bytes | str] | None = None,
 ) -> Path:
-    """`lead` is shown above everything else."""
+    """`lead` is shown above everything else, and the files `beside` are written with the report or not at all."""
     measured = list(map(with_parts_joined, measured)) if options.join else measured
     sections = _sections(measured, options)
     networks = network_labels([results.network.spec for results in measured if results.network])
-    files: dict[str, bytes | str] = {"results.csv": results_csv(measured), SUMMARY_FILE: _summary(sections, networks)}
+    files: dict[str, bytes | str] = {TABLE_FILE: results_csv(measured), SUMMARY_FILE: _summary(sections, networks)}
 
     def add(subfolder: str, title: str, contents: dict[str, bytes] | dict[str, str]) -> None:
-        stem = f"{subfolder}/{re.sub(r'[^a-z0-9]+', '-', title.lower()).strip('-')[:80]}"
+        stem = f"{subfolder}/{file_stem(title)}"
         while any(f"{stem}.{suffix}" in files for suffix in contents):
             stem += "-2"
         files.update({f"{stem}.{suffix}": content for suffix, content in contents.items()})
@@ -99,8 +97,7 @@ def write_sections(
     for name in files:
         for source in inputs:
             refuse_overwriting(source, folder / name)
-    for name, content in files.items():
-        write_atomically(folder / name, content)
+    ResultsFolder(folder).write({**(beside or {}), **files}, renewed=("figures", "mpeg"))
     return folder / REPORT_FILE
 
 
