@@ -81,8 +81,10 @@ def match_classes(
     keys = {number: _key(renamed.get(_key(name), name)) for number, name in dataset.categories.items()}
     keys = {number: str(int(key)) if key.isdecimal() else key for number, key in keys.items()}
     if network.task == "classification":
-        if dataset.numbered and all(name.isdecimal() for name in network.categories.values()):
-            keys = {number: key if key in known else str(number) for number, key in keys.items()}
+        if dataset.indices and all(name.isdecimal() for name in network.categories.values()):
+            keys |= {
+                n: str(dataset.indices.get(name)) for n, name in dataset.categories.items() if keys[n] not in known
+            }
         _refuse_other_numbering(dataset, [key for key in keys.values() if key not in known], network)
     ids = {number: known[key] for number, key in keys.items() if known.get(key) in wanted}
     used = {item.category for item in dataset.items} | {

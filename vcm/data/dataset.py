@@ -81,8 +81,8 @@ class Dataset:
     protocol: str = "coco"
     """How detections are scored: `coco`, `lvis` or `open-images`."""
     split: str | None = None
-    numbered: bool = False
-    """Whether the labels are numbers, which a class list names, so that a network without names can go by them."""
+    indices: Mapping[str, int] = field(default_factory=dict)
+    """Each name's place in the class list, if the labels are such places. A network without names goes by them."""
     keypoint_names: Sequence[str] = ()
     """Empty if the labels do not name their points."""
     notes: Sequence[str] = ()
@@ -115,3 +115,8 @@ class Dataset:
 
 def counted(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 'es' if noun.endswith(('s', 'x')) else 's'}"
+
+
+def left_out_note(names: Sequence[str], noun: str, why: str) -> list[str]:
+    """No note if there are no names."""
+    return [f"left out: {counted(len(names), noun)} {why}, such as {name}" for name in names[:1]]

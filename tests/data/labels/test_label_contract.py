@@ -10,6 +10,7 @@ from label_samples import BOX, SIZE, write_sample
 from vcm.core.errors import VcmError
 from vcm.data.images import read_index_image
 from vcm.data.labels.formats import FORMATS, open_dataset
+from vcm.data.labels.interface import Request
 from vcm.data.labels.tree import TEXT_SUFFIXES, Tree
 from vcm.data.masks import in_pixels
 
@@ -61,8 +62,8 @@ def test_it_reads_its_sample_and_says_so(root, label_format):
 def test_it_claims_no_other_sample(tmp_path, label_format):
     for other in FORMATS:
         write_sample(tmp_path / other.name, other.name)
-        sources = label_format.recognise(Tree(tmp_path / other.name), label_format.tasks[0])
-        assert bool(sources) == (other is label_format), other.name
+        labels = label_format(Tree(tmp_path / other.name), Request(label_format.tasks[0]))
+        assert bool(labels.splits()) == (other is label_format), other.name
 
 
 def test_its_labels_can_be_ignored(root, label_format):

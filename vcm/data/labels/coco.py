@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,15 +12,12 @@ from pycocotools import mask as coco_mask
 from vcm.core.errors import VcmError
 from vcm.core.types import Size
 from vcm.data.dataset import Dataset, Instance, Item
-from vcm.data.labels.interface import OBJECT_TASKS, FileForMany
+from vcm.data.labels.interface import OBJECT_TASKS, LabelFormat
 from vcm.data.labels.shapes import BODY_SHARE, boxed, stated_size
-from vcm.data.labels.splits import split_word
-from vcm.data.labels.tree import Tree, head
+from vcm.data.labels.splits import Split, split_word
+from vcm.data.labels.tree import COCO_EXTRAS, head
 from vcm.data.masks import to_rle
 from vcm.data.text import read_json
-
-WITHOUT_OBJECTS = ("captions_", "image_info_")
-"""How the names of COCO's other files start."""
 
 _LISTS = re.compile(r'"(images|annotations|categories)"\s*:\s*\[')
 _SNIFFED = 2**18
@@ -28,7 +26,7 @@ _SNIFFED = 2**18
 def _is_coco(path: Path) -> bool:
     """The files of a training split run to hundreds of megabytes, so only short ones are parsed here."""
     text = head(path, _SNIFFED)
-    if path.name.lower().startswith(WITHOUT_OBJECTS) or text.lstrip().startswith("[") or not _LISTS.search(text):
+    if path.name.lower().startswith(COCO_EXTRAS) or text.lstrip().startswith("[") or not _LISTS.search(text):
         return False
     if path.stat().st_size > _SNIFFED:
         return True
@@ -36,48 +34,49 @@ def _is_coco(path: Path) -> bool:
     return isinstance(content.get("images"), list) and "annotations" in content
 
 
-class Coco(FileForMany):
+class Coco(LabelFormat):
     name = "coco"
     tasks = (*OBJECT_TASKS, "tracking")
+    _point_names: Sequence[str] = ()
 
-    def label_files(self, tree: Tree, task: str) -> list[Path]:
+    def claims(self) -> list[Path]:
         def fitness(path: Path) -> tuple[bool, bool]:
             name = path.name.lower()
-            return not name.startswith(("stuff_", "panoptic_")), ("keypoints" in name) == (task == "pose")
+            return not name.startswith(("stuff_", "panoptic_")), ("keypoints" in name) == (self.task == "pose")
 
         rivals = defaultdict(list)
-        for path in filter(_is_coco, tree.files(".json")):
+        for path in filter(_is_coco, self.tree.files(".json")):
             rivals[path.parent, split_word(path.stem)].append(path)
         return [path for own in rivals.values() for path in own if fitness(path) == max(map(fitness, own))]
 
-    def read_file(self, path: Path, split: str | None, tree: Tree, task: str) -> Dataset:
+    def read(self, path: Path, split: Split) -> Iterator[Item]:
         content = read_json(path)
-        numbers = {_identifier(category["id"]): number for number, category in enumerate(content["categories"])}
-        images = {_identifier(image["id"]): image for image in content["images"]}
-        if len(images) < len(content["images"]) or len(numbers) < len(content["categories"]):
+        names = {_identifier(category["id"]): str(category["name"]) for category in content["categories"]}
+        records = {_identifier(image["id"]): list[Any]() for image in content["images"]}
+        if len(records) < len(content["images"]) or len(names) < len(content["categories"]):
             raise VcmError(f"{path}: two images or two categories share an id")
-        sizes = {key: stated_size(image.get("width"), image.get("height")) for key, image in images.items()}
-        categories = {number: str(category["name"]) for number, category in enumerate(content["categories"])}
-        instances = defaultdict(list)
         for record in content["annotations"]:
             image, category = _identifier(record["image_id"]), _identifier(record["category_id"])
-            if image not in images or category not in numbers:
-                missing = f"image {image}" if image not in images else f"category {category}"
+            if image not in records or category not in names:
+                missing = f"image {image}" if image not in records else f"category {category}"
                 raise VcmError(f"{path}: an annotation refers to {missing}, which the file does not list")
-            instances[image].append(_instance(record, numbers[category], sizes[image], task))
+            records[image].append((category, record))
             # SFU-HW's files give the true class beside each object, and unrelated names in their list of categories.
             if isinstance(record.get("class"), str):
-                categories[numbers[category]] = record["class"]
-        items = [
-            Item(*tree.find(_file_name(image), path, split), sizes[key], instances=instances[key])
-            for key, image in images.items()
-        ]
-        points = next((one["keypoints"] for one in content["categories"] if one.get("keypoints")), ())
-        dataset = Dataset(tree.image_root.resolve().name, self.name, items, categories, keypoint_names=points)
-        if not any("neg_category_ids" in image for image in images.values()):
-            return dataset
-        items = [_federated(item, image, numbers) for item, image in zip(items, images.values(), strict=True)]
-        return replace(dataset, items=items, protocol="lvis")
+                names[category] = record["class"]
+        numbers = {category: self.classes[name] for category, name in names.items()}
+        self._point_names = next((one["keypoints"] for one in content["categories"] if one.get("keypoints")), ())
+        is_lvis = any("neg_category_ids" in image for image in content["images"])
+        for image, own in zip(content["images"], records.values(), strict=True):
+            size = stated_size(image.get("width"), image.get("height"))
+            instances = [_instance(record, numbers[category], size, self.task) for category, record in own]
+            item = Item(*self.tree.find(_file_name(image), path, split), size, instances=instances)
+            yield _federated(item, image, numbers) if is_lvis else item
+
+    def finish(self, dataset: Dataset, splits: Sequence[Split]) -> Dataset:
+        protocol = "lvis" if any(item.verified for item in dataset.items) else "coco"
+        name = self.tree.image_root.resolve().name
+        return replace(dataset, name=name, protocol=protocol, keypoint_names=self._point_names)
 
 
 def _federated(item: Item, image: dict[str, Any], numbers: dict[str, int]) -> Item:

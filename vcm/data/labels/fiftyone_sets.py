@@ -9,9 +9,8 @@ from typing import Any
 
 from vcm.core.errors import UsageError, VcmError, unknown
 from vcm.core.options import call_with_options, parse_spec
-from vcm.data.dataset import Dataset, Instance, Item, counted
-from vcm.data.labels.choice import NO_LABELS, Request
-from vcm.data.labels.interface import Classes
+from vcm.data.dataset import Dataset, Instance, Item, left_out_note
+from vcm.data.labels.interface import NO_LABELS, Classes, Request
 from vcm.data.labels.open_images import with_masks
 from vcm.data.labels.splits import is_split
 from vcm.data.masks import BoxMask
@@ -165,9 +164,7 @@ def read_fiftyone(spec: str, request: Request) -> Dataset:
         found.append((split, protocol.applied(item, sample) if protocol else item))
     # The zoo tags samples with their split, and most test splits have no labels.
     items = [item for split, item in found if not labelled_splits or split is None or split in labelled_splits]
-    notes = [f"left out: {counted(len(found) - len(items), 'image')} of splits without labels"] * (
-        len(items) < len(found)
-    )
+    left = [item.name for split, item in found if labelled_splits and split not in (None, *labelled_splits)]
     return Dataset(
         spec.partition(":")[2],
         "fiftyone" if field else NO_LABELS,
@@ -175,5 +172,5 @@ def read_fiftyone(spec: str, request: Request) -> Dataset:
         classes.names(),
         "open-images" if protocol else "coco",
         split="+".join(sorted(filter(None, labelled_splits))) or None,
-        notes=notes,
+        notes=left_out_note(left, "image", "of splits without labels"),
     )

@@ -6,16 +6,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from vcm.core.errors import UsageError, VcmError, unknown
-from vcm.data.dataset import Dataset, Item, counted
+from vcm.data.dataset import Dataset, Item, left_out_note
 from vcm.data.images import IMAGE_SUFFIXES
 from vcm.data.labels import choice
 from vcm.data.labels.box_table import BoxTable
-from vcm.data.labels.choice import ALL_SPLITS, NO_LABELS, Request
 from vcm.data.labels.class_folders import ClassFolders
 from vcm.data.labels.coco import Coco
 from vcm.data.labels.cvat import Cvat
 from vcm.data.labels.imagenet_devkit import ImageNetDevkit
-from vcm.data.labels.interface import LabelFormat
+from vcm.data.labels.interface import NO_LABELS, LabelFormat, Request
 from vcm.data.labels.kitti import Kitti
 from vcm.data.labels.label_list import LabelList
 from vcm.data.labels.label_maps import LabelMaps
@@ -25,7 +24,7 @@ from vcm.data.labels.open_images import OpenImages
 from vcm.data.labels.sequences import find_clips, read_clips, sequence_of
 from vcm.data.labels.splits import split_word
 from vcm.data.labels.tree import LABEL_FOLDERS, Tree, folded
-from vcm.data.labels.unused import labels_above, labels_beside
+from vcm.data.labels.unused import explain_no_labels, labels_above, refuse_labels_beside
 from vcm.data.labels.voc import Voc
 from vcm.data.labels.yolo import Yolo
 from vcm.data.samples import SampleRange
@@ -34,20 +33,20 @@ from vcm.data.video.detect import CLIP_SUFFIXES
 from vcm.data.video.reader import CLIP_TASKS, ClipOptions
 from vcm.system.files import PathLike, list_files
 
-FORMATS: tuple[LabelFormat, ...] = (
-    Mot(),
-    Coco(),
-    OpenImages(),
-    Voc(),
-    Yolo(),
-    Cvat(),
-    LabelMe(),
-    Kitti(),
-    BoxTable(),
-    LabelMaps(),
-    LabelList(),
-    ImageNetDevkit(),
-    ClassFolders(),
+FORMATS: tuple[type[LabelFormat], ...] = (
+    Mot,
+    Coco,
+    OpenImages,
+    Voc,
+    Yolo,
+    Cvat,
+    LabelMe,
+    Kitti,
+    BoxTable,
+    LabelMaps,
+    LabelList,
+    ImageNetDevkit,
+    ClassFolders,
 )
 """Where a folder holds several, the first is read."""
 
@@ -130,88 +129,89 @@ def _is_only_video(path: Path) -> bool:
 
 def _clips(root: Path, clips: Sequence[Path], only: Path | None, request: Request, options: ClipOptions) -> Dataset:
     def labels_of(clip: Path) -> Dataset:
-        own = replace(request, split=ALL_SPLITS)
+        own = replace(request, split=choice.ALL_SPLITS)
         return _folder(Tree(clip, only=only), own) if clip.is_dir() else _alone(clip, own)
 
     dataset = read_clips(root, clips, request, options, labels_of)
     if not root.is_dir() or root in clips:
         return dataset
     tree = Tree(root)
-    if not dataset.labelled and not dataset.notes:
-        dataset = replace(dataset, notes=choice.explain_no_labels(tree, FORMATS, request, clips))
-    if outside := [path for path in tree.images if set(clips).isdisjoint(path.parents)]:
-        note = f"left out: {counted(len(outside), 'image')} in no sequence, such as {tree.image_name(outside[0])}"
-        dataset = replace(dataset, notes=[*dataset.notes, note])
+    notes = [*(dataset.notes or ([] if dataset.labelled else explain_no_labels(tree, FORMATS, request, clips)))]
+    outside = [tree.image_name(path) for path in tree.images if set(clips).isdisjoint(path.parents)]
+    dataset = replace(dataset, notes=notes + left_out_note(outside, "image", "in no sequence"))
     return _noting_videos(dataset, tree) if clips[0].is_dir() else dataset
 
 
 def _noting_videos(dataset: Dataset, tree: Tree) -> Dataset:
-    if not (videos := list_files(tree.image_root, CLIP_SUFFIXES, recursive=True)):
-        return dataset
-    note = f"left out: {counted(len(videos), 'video')} among the images, such as {videos[0].name}"
-    return replace(dataset, notes=[*dataset.notes, note])
-
-
-def _wants_labels(request: Request) -> bool:
-    return request.format != NO_LABELS and request.task != "picture"
+    videos = [path.name for path in list_files(tree.image_root, CLIP_SUFFIXES, recursive=True)]
+    return replace(dataset, notes=[*dataset.notes, *left_out_note(videos, "video", "among the images")])
 
 
 def _alone(path: Path, request: Request) -> Dataset:
     """One image or one video."""
-    if _wants_labels(request) and (labels := labels_beside(path, request.task)):
-        choice.refuse_unused(labels, f"looks like labels of {path.name}, which are read only with a folder of images")
+    if request.wants_labels:
+        refuse_labels_beside(path, request.task)
     return Dataset(path.stem, NO_LABELS, [Item(path.name, path)])
 
 
+def _found(tree: Tree, request: Request) -> choice.Found:
+    fitting = (
+        one(tree, request) for one in FORMATS if request.task in one.tasks and request.format in (None, one.name)
+    )
+    return {labels: splits for labels in fitting if (splits := labels.splits())}
+
+
 def _folder(tree: Tree, request: Request) -> Dataset:
+    if found := _found(tree, request):
+        return choice.read_labels(found, request)
     notes: Sequence[str] = ()
-    if _wants_labels(request):
-        if labelled := choice.read_labels(tree, FORMATS, request):
-            return labelled
-        if above := labels_above(tree, request.task):
-            if (part := _part_of(Tree(above), tree.root, request)).labelled:
-                return part
-            notes = part.notes
-    notes = notes or choice.explain_no_labels(tree, FORMATS, request, tree.images)
+    if request.wants_labels and (above := labels_above(tree, request.task)):
+        whole = Tree(above)
+        if not (found := _found(whole, request)):
+            notes = explain_no_labels(whole, FORMATS, request, whole.images)
+        elif part := _part_of(whole, found, tree.root, request):
+            return part
+        else:
+            notes = [f"the labels in {above} are for other images or splits"]
+    notes = notes or explain_no_labels(tree, FORMATS, request, tree.images)
     splits = [tree.split_of(path) for path in tree.images]
     chosen = choice.choose_splits(tree.root, splits, request) if request.split and splits else []
     files = [path for path, split in zip(tree.images, splits, strict=True) if not chosen or split in chosen]
     items = choice.without_aliases([Item(tree.image_name(path), path) for path in files])
-    return Dataset(tree.name, NO_LABELS, items, split=choice.split_title(chosen), notes=notes)
+    return choice.in_splits(Dataset(tree.name, NO_LABELS, items, notes=notes), chosen, chosen, request)
 
 
-def _part_of(whole: Tree, folder: Path, request: Request) -> Dataset:
+def _part_of(whole: Tree, found: choice.Found, folder: Path, request: Request) -> Dataset | None:
     """A folder of images whose labels lie outside it, such as `images/val` or `JPEGImages`."""
-    offered = choice.offered_splits(whole, FORMATS, request)
-    if not offered:
-        return Dataset(whole.name, NO_LABELS, [], notes=choice.explain_no_labels(whole, FORMATS, request, whole.images))
-    own = whole.split_of(folder / "any") if any(offered) else None
-    named = request.split if request.split != ALL_SPLITS else None
-    if named or own is None or choice.matching_splits(own, offered):
-        split = named or own or request.split
-        labelled, real = choice.read_labels(whole, FORMATS, replace(request, split=split)), folder.resolve()
-        assert labelled is not None
-        if items := [one for one in labelled.items if folder in one.path.parents or real in one.path.resolve().parents]:
-            return replace(labelled, items=items, notes=[f"its labels are those of {whole.root}", *labelled.notes])
-    return Dataset(whole.name, NO_LABELS, [], notes=[f"the labels in {whole.root} are for other images or splits"])
+    offered = [split for splits in found.values() for split in splits]
+    if any(offered) and request.split in (None, choice.ALL_SPLITS) and (own := whole.split_of(folder / "any")):
+        if not choice.matching_splits(own, offered):
+            return None
+        request = replace(request, split=own)
+    labelled, real = choice.read_labels(found, request), folder.resolve()
+    items = [one for one in labelled.items if folder in one.path.parents or real in one.path.resolve().parents]
+    notes = [f"its labels are those of {whole.root}", *labelled.notes]
+    return replace(labelled, items=items, notes=notes) if items else None
 
 
 def _label_file(path: Path, images: Path | None, request: Request) -> Dataset:
     root = path.parents[1] if folded(path.parent.name) in ("annotations", "labels") else path.parent
     tree = Tree(root, images, only=path)
+    if found := _found(tree, request):
+        return choice.read_labels(found, request)
     # Without labels, the file still says which images are meant.
-    for task in (request.task,) if _wants_labels(request) else ("detection", "classification"):
+    for task in () if request.wants_labels else ("detection", "classification"):
         own = replace(request, task=task, format=None if request.format == NO_LABELS else request.format)
-        if dataset := choice.read_labels(tree, FORMATS, own):
-            if request.format != NO_LABELS:
-                return dataset
+        if found := _found(tree, own):
+            dataset = choice.read_labels(found, own)
             bare = [Item(item.name, item.path, item.size) for item in dataset.items]
-            return Dataset(dataset.name, NO_LABELS, bare, split=dataset.split)
+            return (
+                dataset if request.format != NO_LABELS else Dataset(dataset.name, NO_LABELS, bare, split=dataset.split)
+            )
     lists = next((folder for folder in path.parents[:2] if folded(folder.name) == "imagesets"), None)
-    if path.suffix.lower() == ".txt" and (lists or split_word(path.stem)) and _wants_labels(request):
-        whole = Tree(lists.parent if lists else path.parent, images)
-        if dataset := choice.read_labels(whole, FORMATS, replace(request, split=path.stem)):
-            return dataset
+    is_list = path.suffix.lower() == ".txt" and (lists or split_word(path.stem))
+    if is_list and (found := _found(Tree(lists.parent if lists else path.parent, images), request)):
+        return choice.read_labels(found, replace(request, split=path.stem))
     if path.suffix.lower() == ".json":
         read_json(path)
     known = ", ".join(one.name for one in FORMATS if request.task in one.tasks)

@@ -1,52 +1,37 @@
-"""What a label format is, and the two ways in which most formats keep their files."""
+"""What a label format is: it claims some of a dataset's files, and reads one of them at a time."""
 
 from abc import ABC, abstractmethod
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from vcm.core.errors import VcmError
-from vcm.data.dataset import Dataset, Item, counted
-from vcm.data.images import IMAGE_SUFFIXES
-from vcm.data.labels.splits import file_split, is_split
-from vcm.data.labels.tree import Tree, folded, written_path
-from vcm.data.text import legible, read_names
+from vcm.data.dataset import Dataset, Item
+from vcm.data.labels.splits import Split, file_split, is_split
+from vcm.data.labels.tree import Tree, folded, image_stem
+from vcm.data.text import read_names
 
 OBJECT_TASKS = ("detection", "segmentation", "pose")
+NO_LABELS = "images"
+"""The format that ignores all labels."""
 
 
 @dataclass(frozen=True)
-class Source:
-    """The labels of one split."""
+class Request:
+    task: str
+    split: str | None = None
+    format: str | None = None
+    training: bool = False
 
-    split: str | None
-    files: Sequence[Path]
-    images: Sequence[Path] = ()
-    """For formats whose files do not name their images."""
-    pooled: bool = False
-    """Whether it is read together with the other splits unless one is asked for."""
-    orphans: Sequence[Path] = ()
-    """Files of this format that label no image."""
-    notes: Sequence[str] = ()
-    companions: Sequence[Path] = ()
-    """Further files that belong to these labels."""
-    by_folder: bool = False
-    """Whether the labels are only the names of folders, which any set has and so may pass over."""
+    @property
+    def first_split(self) -> str:
+        return (self.split or ("train" if self.training else "val")).partition("+")[0]
 
-
-class LabelFormat(ABC):
-    name: str
-    tasks: tuple[str, ...]
-
-    @abstractmethod
-    def recognise(self, tree: Tree, task: str) -> list[Source]:
-        """The labelled splits in this format; none if it is not there. This reads as little as it can."""
-
-    @abstractmethod
-    def read(self, sources: Sequence[Source], tree: Tree, task: str) -> Dataset:
-        """Some of the recognised splits as one set. An error names its file."""
+    @property
+    def wants_labels(self) -> bool:
+        return self.format != NO_LABELS and self.task != "picture"
 
 
 class Classes(dict[str, int]):
@@ -60,6 +45,87 @@ class Classes(dict[str, int]):
         return {number: name for name, number in self.items()}
 
 
+class LabelFormat(ABC):
+    """The labels of one format in one tree. Unless it is a `PerImageFormat`, a file labels a whole split."""
+
+    name: str
+    tasks: tuple[str, ...]
+    pooled = False
+    """Whether all splits are read together unless one is asked for."""
+
+    def __init__(self, tree: Tree, request: Request) -> None:
+        self.tree, self.request, self.task = tree, request, request.task
+        self.classes = Classes()
+        self.notes = Counter[tuple[str, str]]()
+        """How often each thing occurred, by its noun and a sentence with `{}` where the count and the noun go."""
+        self.files = self.claims()
+
+    @abstractmethod
+    def claims(self) -> list[Path]:
+        """The tree's files that are in this format. This reads as little as it can."""
+
+    @abstractmethod
+    def read(self, path: Path, split: Split) -> Iterable[Item]:
+        """What one file labels in this split, with its classes numbered by `self.classes`."""
+
+    def splits_in(self, path: Path) -> Sequence[Split]:
+        """Override this where a file can hold several."""
+        return [file_split(path.relative_to(self.tree.root))]
+
+    def splits(self) -> dict[Split, list[Path]]:
+        """What to read for each split. Empty if the format is not there."""
+        by_split = defaultdict(list)
+        for path in self.files:
+            for split in self.splits_in(path):
+                by_split[split].append(path)
+        return by_split
+
+    def finish(self, dataset: Dataset, splits: Sequence[Split]) -> Dataset:
+        """For what holds of the set as a whole, once these splits have been read."""
+        return dataset
+
+
+class PerImageFormat(LabelFormat):
+    """A format with one file for each image. Lists of stems divide them into splits, and else folders do."""
+
+    list_folders: tuple[str, ...] = ("main", "imagesets", "splits")
+
+    def splits(self) -> dict[Split, list[Path]]:
+        by_stem, by_split = defaultdict(list), defaultdict[Split, list[Path]](list)
+        self._unlabelled = Counter[Split]()
+        for path in self.files:
+            by_stem[folded(path.stem)].append(path)
+        for listing in filter(self._is_list, self.tree.files(".txt")) if self.files else ():
+            bases = (up.parent for up in listing.parents if folded(up.name) in ("imagesets", "splits"))
+            base, stems = next(bases, self.tree.root), map(image_stem, read_names(listing))
+            found = [[path for path in by_stem[stem] if path.is_relative_to(base)] for stem in stems]
+            if any(found):
+                by_split[listing.stem] += [path for paths in found for path in paths]
+                self._unlabelled[listing.stem] += found.count([])
+        self.pooled = not by_split
+        for path in sorted(set(self.files).difference(*by_split.values())):
+            by_split[self.tree.split_of(path)].append(path)
+        return by_split
+
+    def _is_list(self, path: Path) -> bool:
+        """ImageSets/Main also has a list for each class, such as dog_val.txt."""
+        if folded(path.parent.name) in self.list_folders:
+            return "_" not in path.stem
+        return path.parent == self.tree.root and is_split(path.stem)
+
+    def finish(self, dataset: Dataset, splits: Sequence[Split]) -> Dataset:
+        for split in splits:
+            self.notes["image", f"{split}.txt lists {{}} without a label file"] = self._unlabelled[split]
+        return dataset
+
+
+def only_class(names: Iterable[str], place: object) -> str:
+    """Of an image's tags or flags. Empty if it has none."""
+    if len(distinct := set(names)) > 1:
+        raise VcmError(f"{place}: has several classes, but classification scores one an image")
+    return next(iter(distinct), "")
+
+
 @contextmanager
 def malformed(path: Path) -> Iterator[None]:
     """Around code that takes a parsed file's structure on trust."""
@@ -69,120 +135,3 @@ def malformed(path: Path) -> Iterator[None]:
         raise VcmError(f"{path}: a record lacks the key {error}") from error
     except (TypeError, ValueError, AttributeError, IndexError, OverflowError, RecursionError) as error:
         raise VcmError(f"{path}: a record is malformed: {error}") from error
-
-
-def files_of(sources: Iterable[Source]) -> list[Path]:
-    return sorted({path for source in sources for path in source.files})
-
-
-class FileForMany(LabelFormat):
-    """A format in which one file labels a whole split."""
-
-    @abstractmethod
-    def label_files(self, tree: Tree, task: str) -> list[Path]: ...
-
-    @abstractmethod
-    def read_file(self, path: Path, split: str | None, tree: Tree, task: str) -> Dataset: ...
-
-    def splits_in(self, path: Path, tree: Tree) -> Sequence[str | None]:
-        """Override this where a file can hold several."""
-        return [file_split(path.relative_to(tree.root))]
-
-    def recognise(self, tree: Tree, task: str) -> list[Source]:
-        by_split = defaultdict(list)
-        for path in self.label_files(tree, task):
-            for split in self.splits_in(path, tree):
-                by_split[split].append(path)
-        return [Source(split, files) for split, files in by_split.items()]
-
-    def read(self, sources: Sequence[Source], tree: Tree, task: str) -> Dataset:
-        parts = []
-        for source in sources:
-            for path in sorted(source.files, key=lambda file: len(file.parts)):
-                if len(rivals := [file.name for file in source.files if file.parent == path.parent]) > 1:
-                    listed = ", ".join(rivals)
-                    raise VcmError(f"{path.parent}: holds several label files ({listed}); name one as the data")
-                with malformed(path):
-                    parts.append((path, self.read_file(path, source.split, tree, task)))
-                legible("\n".join(parts[-1][1].categories.values()), path)
-        return parts[0][1] if len(parts) == 1 else joined(parts)
-
-
-def joined(parts: Sequence[tuple[Path, Dataset]]) -> Dataset:
-    """Several files' labels as one set, with their classes matched by name."""
-    first, classes, notes = parts[0][1], Classes(), list[str]()
-    alike = all(part.categories == first.categories for _, part in parts)
-    items: list[Item] = []
-    seen: dict[Path, Path] = {}
-    for path, part in parts:
-        if repeated := [item.path for item in part.items if item.path in seen]:
-            if len(repeated) < len(part.items):
-                raise VcmError(f"{path}: labels {repeated[0].name}, as {seen[repeated[0]]} does; name one as the data")
-            notes.append(f"{path} was not used, since {seen[repeated[0]]} labels the same images")
-            continue
-        seen |= {item.path: path for item in part.items}
-        numbers = {number: number if alike else classes[name] for number, name in part.categories.items()}
-        items += [item.renumbered(numbers) for item in part.items]
-        notes += part.notes
-    categories, numbered = (first.categories, first.numbered) if alike else (classes.names(), False)
-    return replace(first, items=items, categories=categories, numbered=numbered, notes=notes)
-
-
-class FileForEach(LabelFormat):
-    """A format with one file for each image. Folders or lists of stems divide them into splits."""
-
-    list_folders: tuple[str, ...] = ("main", "imagesets", "splits")
-
-    @abstractmethod
-    def label_files(self, tree: Tree) -> list[Path]: ...
-
-    @abstractmethod
-    def read_files(self, files: Sequence[Path], tree: Tree, task: str) -> Dataset: ...
-
-    def recognise(self, tree: Tree, task: str) -> list[Source]:
-        files = self.label_files(tree)
-        listed = self._listed(files, tree) if files else []
-        rest = defaultdict(list)
-        for path in sorted(set(files) - set(files_of(listed))):
-            rest[tree.split_of(path)].append(path)
-        return listed + [Source(split, own, pooled=not listed) for split, own in rest.items()]
-
-    def _listed(self, files: Sequence[Path], tree: Tree) -> list[Source]:
-        by_stem = defaultdict(list)
-        for path in files:
-            by_stem[folded(path.stem)].append(path)
-        sources = []
-        for listing in tree.files(".txt"):
-            folder = folded(listing.parent.name)
-            # ImageSets/Main also has a list for each class, such as dog_val.txt.
-            if not (
-                (is_split(listing.stem) and (folder in self.list_folders or listing.parent == tree.root))
-                or (folder in self.list_folders and "_" not in listing.stem)
-            ):
-                continue
-            base = next((up.parent for up in listing.parents if folded(up.name) in ("imagesets", "splits")), tree.root)
-            found = [
-                [path for path in by_stem.get(_stem(line), []) if path.is_relative_to(base)]
-                for line in read_names(listing)
-            ]
-            if any(found):
-                missing = found.count([])
-                notes = [f"{listing.name} lists {counted(missing, 'image')} without a label file"] * bool(missing)
-                sources.append(Source(listing.stem, [path for paths in found for path in paths], notes=notes))
-        return sources
-
-    def read(self, sources: Sequence[Source], tree: Tree, task: str) -> Dataset:
-        files = files_of(sources)
-        dataset = self.read_files(files, tree, task)
-        labelled: dict[Path, Path] = {}
-        for path, item in zip(files, dataset.items, strict=True):
-            for number in {item.category, *(one.category for one in item.instances)} - {None}:
-                legible(dataset.categories[number or 0], path)
-            if (other := labelled.setdefault(item.path, path)).resolve() != path.resolve():
-                raise VcmError(f"{path}: labels {item.path.name}, as {other} does")
-        return dataset
-
-
-def _stem(line: str) -> str:
-    name = written_path(line.strip('"'))
-    return folded(name.stem if name.suffix.lower() in IMAGE_SUFFIXES else name.name)

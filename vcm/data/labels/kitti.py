@@ -8,9 +8,10 @@ from pathlib import Path
 
 from vcm.core.errors import VcmError
 from vcm.data.dataset import Dataset, Instance, Item
-from vcm.data.labels.interface import OBJECT_TASKS, Classes, FileForEach
+from vcm.data.labels.interface import OBJECT_TASKS, Classes, PerImageFormat
 from vcm.data.labels.shapes import boxed
-from vcm.data.labels.tree import Tree, folded, head
+from vcm.data.labels.splits import Split
+from vcm.data.labels.tree import folded, head
 from vcm.data.tables import parse_number, read_cells
 
 _ROW = re.compile(r"\s*[^\W\d][^\n:,]*?([ \t]+-?\d[\d.,e+-]*){7,15}[ \t]*(\n|$)")
@@ -20,12 +21,12 @@ _IGNORED = "DontCare"
 _NEIGHBOURS = {"van": "car", "person_sitting": "pedestrian"}
 
 
-class Kitti(FileForEach):
+class Kitti(PerImageFormat):
     name = "kitti"
     tasks = OBJECT_TASKS
 
-    def label_files(self, tree: Tree) -> list[Path]:
-        by_folder = defaultdict(list)
+    def claims(self) -> list[Path]:
+        tree, by_folder = self.tree, defaultdict(list)
         for path in tree.files(".txt"):
             by_folder[path.parent].append(path)
         found = []
@@ -35,16 +36,19 @@ class Kitti(FileForEach):
                 found += [path for path in files if tree.named(path.stem, path) or _ROW.match(head(path))]
         return found
 
-    def read_files(self, files: Sequence[Path], tree: Tree, task: str) -> Dataset:
-        classes = Classes()
-        objects = [[_instance(cells, classes, place) for place, cells in read_cells(path)] for path in files]
-        numbers = {folded(name): number for name, number in classes.items()}
+    def read(self, path: Path, split: Split) -> list[Item]:
+        instances = [_instance(cells, self.classes, place) for place, cells in read_cells(path)]
+        return [Item(*self.tree.find(path.stem, path), instances=instances)]
+
+    def finish(self, dataset: Dataset, splits: Sequence[Split]) -> Dataset:
+        numbers = {folded(name): number for name, number in self.classes.items()}
         near = {numbers[one]: numbers[other] for one, other in _NEIGHBOURS.items() if {one, other} <= set(numbers)}
-        items = []
-        for path, own in zip(files, objects, strict=True):
-            excused = [replace(one, category=near[one.category], crowd=True) for one in own if one.category in near]
-            items.append(Item(*tree.find(path.stem, path), instances=own + excused))
-        return Dataset(tree.name, self.name, items, classes.names()).ignoring(_IGNORED)
+
+        def excusing(item: Item) -> Item:
+            excused = [replace(one, crowd=True) for one in item.renumbered(near).instances]
+            return replace(item, instances=[*item.instances, *excused])
+
+        return super().finish(replace(dataset, items=list(map(excusing, dataset.items))), splits).ignoring(_IGNORED)
 
 
 def _instance(cells: list[str], classes: Classes, place: str) -> Instance:

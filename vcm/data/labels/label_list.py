@@ -1,16 +1,17 @@
 """One class an image, in a list or a table."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from vcm.core.errors import VcmError
 from vcm.data.dataset import Dataset, Item
 from vcm.data.images import IMAGE_SUFFIXES
-from vcm.data.labels.interface import FileForMany
+from vcm.data.labels.interface import LabelFormat, only_class
+from vcm.data.labels.splits import Split
 from vcm.data.labels.tree import Tree, folded, head, is_prose
-from vcm.data.tables import Row, column_key, header_of, read_table
+from vcm.data.tables import column_key, header_of, read_table
 from vcm.data.text import read_names, read_text
 
 SYNSET = re.compile(r"n\d{8}\b")
@@ -31,34 +32,38 @@ _CLASS_LISTS = ("synsets.txt", "classes.txt", "loc_synset_mapping.txt", "synset_
 _IMAGENET_CLASSES = 1000
 
 
-def labelled_by_class(name: str, format_name: str, labelled: Sequence[tuple[str, Path, str]]) -> Dataset:
-    """From each image's name, file and class."""
-    numbers = {label: number for number, label in enumerate(sorted({label for _, _, label in labelled}))}
-    items = [Item(image, path, category=numbers[label]) for image, path, label in labelled]
-    return Dataset(name, format_name, items, {number: label for label, number in numbers.items()})
+class ClassFormat(LabelFormat):
+    """A format that gives each image one class: a name, a WordNet id or a number."""
 
+    tasks = ("classification",)
+    _indices: Mapping[str, int] = {}
 
-def with_class_list(dataset: Dataset, folders: Sequence[Path], tree: Tree) -> Dataset:
-    """Classes that are numbers get their names from a list in one of these folders."""
-    if not all(label.isdecimal() for label in dataset.categories.values()):
-        return dataset
-    indices = {number: int(label) for number, label in dataset.categories.items()}
-    used = set(indices.values())
-    found = (tree.at(folder, name) for folder in folders for name in _CLASS_LISTS)
-    listing = next((path for path in found if path and path.is_file() and not _pattern(path, tree)), None)
-    names = [synset[0] if (synset := SYNSET.match(line)) else line for line in read_names(listing)] if listing else []
-    first = int(0 not in used and len(names) in used)
-    # ImageNet's words are spelled in many ways and some name two classes, so its numbers are safer.
-    if len(names) == _IMAGENET_CLASSES and not first and not SYNSET.match(names[0]):
-        names = []
-    if 0 not in used and not first and max(used) < (len(names) or _IMAGENET_CLASSES) and min(used) == 1:
-        dataset = replace(dataset, notes=["its classes are numbers from 1 up, and were taken to count from 0"])
-    if not names:
-        return dataset
-    if max(used) - first >= len(names):
-        raise VcmError(f"{listing}: names {len(names)} classes, but the labels have the class {max(used)}")
-    items = [item.renumbered({number: index - first for number, index in indices.items()}) for item in dataset.items]
-    return replace(dataset, items=items, categories={n - first: names[n - first] for n in sorted(used)}, numbered=True)
+    def classified(self, labelled: Sequence[tuple[str, Path, str]], folder: Path) -> list[Item]:
+        """From each image's name, file and class. A list in this folder or at the root may name classes' numbers."""
+        labels = sorted({label for _, _, label in labelled})
+        names = self._names({int(label) for label in labels}, folder) if all(map(str.isdecimal, labels)) else {}
+        numbers = {label: self.classes[names[int(label)] if names else label] for label in labels}
+        return [Item(name, path, category=numbers[label]) for name, path, label in labelled]
+
+    def _names(self, used: set[int], folder: Path) -> dict[int, str]:
+        found = (self.tree.at(place, name) for place in (folder, self.tree.root) for name in _CLASS_LISTS)
+        listing = next((path for path in found if path and path.is_file() and not _pattern(path, self.tree)), None)
+        lines = read_names(listing) if listing else []
+        names = [synset[0] if (synset := SYNSET.match(line)) else line for line in lines]
+        first = int(0 not in used and len(names) in used)
+        # ImageNet's words are spelled in many ways and some name two classes, so its numbers are safer.
+        if len(names) == _IMAGENET_CLASSES and not first and not SYNSET.match(names[0]):
+            names = []
+        if not first and max(used) < (len(names) or _IMAGENET_CLASSES) and min(used) == 1:
+            self.notes["", "its classes are numbers from 1 up, and were taken to count from 0"] = 1
+        if names and max(used) - first >= len(names):
+            raise VcmError(f"{listing}: names {len(names)} classes, but the labels have the class {max(used)}")
+        names = [name if names.index(name) == index else f"{name} ({index})" for index, name in enumerate(names)]
+        self._indices = {name: index for index, name in enumerate(names)}
+        return dict(enumerate(names, first))
+
+    def finish(self, dataset: Dataset, splits: Sequence[Split]) -> Dataset:
+        return replace(dataset, name=self.tree.image_root.resolve().name, indices=self._indices)
 
 
 def _lines(text: str) -> list[tuple[int, str]]:
@@ -85,47 +90,44 @@ def _pattern(path: Path, tree: Tree) -> re.Pattern[str] | None:
 def _class(text: str, place: str) -> str:
     """Kaggle's and Tiny ImageNet's files follow the WordNet id with boxes."""
     if SYNSET.match(text) and _BOXES.search(text):
-        if len(synsets := set(SYNSET.findall(text))) > 1:
-            raise VcmError(f"{place}: has several classes, but classification scores one an image")
-        return synsets.pop()
+        return only_class(SYNSET.findall(text), place)
     return re.sub(r"^(\d+)[.,]0+$", r"\1", text.strip())
 
 
-class LabelList(FileForMany):
+class LabelList(ClassFormat):
     name = "label-list"
-    tasks = ("classification",)
 
-    def label_files(self, tree: Tree, task: str) -> list[Path]:
+    def claims(self) -> list[Path]:
+        tree = self.tree
         files = [tree.only] if tree.only else tree.files(".txt", ".csv", ".tsv", ".lst")
         return [
             path
             for path in files
             # The numbers in ImageSets are flags or line numbers, and a submission holds guesses.
-            if "imagesets" not in map(folded, tree.folders(path))
+            if not tree.is_in(path, {"imagesets"})
             and (tree.only or not (is_prose(path) or "submission" in path.name.lower()))
             and path.suffix.lower() not in (".json", ".xml", ".yaml", ".yml")
             and not header_of(head(path), [_IMAGE, _OTHER_TABLES])
             and (_is_table(path) or _pattern(path, tree))
         ]
 
-    def splits_in(self, path: Path, tree: Tree) -> Sequence[str | None]:
+    def splits_in(self, path: Path) -> Sequence[Split]:
         if not header_of(head(path), [_IMAGE, _CLASS, _SPLIT]):
-            return super().splits_in(path, tree)
+            return super().splits_in(path)
         return list(dict.fromkeys(row.first(_SPLIT) or None for row in read_table(path, [_IMAGE, _CLASS])))
 
-    def read_file(self, path: Path, split: str | None, tree: Tree, task: str) -> Dataset:
+    def read(self, path: Path, split: Split) -> list[Item]:
         labelled: dict[Path, tuple[str, Path, str]] = {}
-        for place, written, label in _table(path, split) if _is_table(path) else _list(path, tree):
+        for place, written, label in _table(path, split) if _is_table(path) else _list(path, self.tree):
             if not written or not label:
                 raise VcmError(f"{place} is not an image name followed by its class")
-            name, image = tree.find(written, path, split)
+            name, image = self.tree.find(written, path, split)
             if image in labelled:
                 raise VcmError(f"{place} lists {name} again")
             labelled[image] = (name, image, _class(label, place))
         if not labelled:
             raise VcmError(f"{path}: has no rows under its header")
-        dataset = labelled_by_class(tree.image_root.resolve().name, self.name, list(labelled.values()))
-        return with_class_list(dataset, [path.parent, tree.root], tree)
+        return self.classified(list(labelled.values()), path.parent)
 
 
 def _list(path: Path, tree: Tree) -> Iterator[tuple[str, str, str]]:
@@ -138,21 +140,11 @@ def _list(path: Path, tree: Tree) -> Iterator[tuple[str, str, str]]:
 
 
 def _table(path: Path, split: str | None) -> Iterator[tuple[str, str, str]]:
-    one_hot = folded(path.name) == _ONE_HOT
-    required = [_IMAGE] if one_hot else [_IMAGE, _CLASS]
-    classes = (
-        [name for name in header_of(read_text(path), required) if name and column_key(name) != "filename"]
-        if one_hot
-        else []
-    )
-    for row in read_table(path, required):
-        if (row.first(_SPLIT) or split) == split or one_hot:
-            yield row.place, row.first(_IMAGE), _marked(row, classes) if one_hot else row.first(_CLASS)
-
-
-def _marked(row: Row, classes: Sequence[str]) -> str:
-    """Roboflow has a column of ones and zeros for each class."""
-    marked = [name for name in classes if row.number(name)]
-    if len(marked) > 1:
-        raise VcmError(f"{row.place}: has several classes, but classification scores one an image")
-    return marked[0] if marked else ""
+    if folded(path.name) == _ONE_HOT:  # Roboflow has a column of ones and zeros for each class.
+        classes = [name for name in header_of(read_text(path), [_IMAGE]) if name and column_key(name) != "filename"]
+        for row in read_table(path, [_IMAGE]):
+            yield row.place, row.first(_IMAGE), only_class(filter(row.number, classes), row.place)
+        return
+    for row in read_table(path, [_IMAGE, _CLASS]):
+        if (row.first(_SPLIT) or split) == split:
+            yield row.place, row.first(_IMAGE), row.first(_CLASS)

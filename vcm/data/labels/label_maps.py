@@ -1,12 +1,14 @@
 """Semantic segmentation: an image of class indices for each image."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from vcm.core.errors import VcmError
 from vcm.data.dataset import Dataset, Item
 from vcm.data.images import IMAGE_SUFFIXES
-from vcm.data.labels.interface import FileForEach
+from vcm.data.labels.interface import PerImageFormat
+from vcm.data.labels.splits import Split
 from vcm.data.labels.tree import IMAGE_FOLDERS, MAP_FOLDERS, Tree, folded
 from vcm.data.tables import read_table
 from vcm.data.text import read_names
@@ -15,24 +17,24 @@ _BESIDE = "_mask"
 """Roboflow's ending for a map that lies beside its image."""
 
 
-class LabelMaps(FileForEach):
+class LabelMaps(PerImageFormat):
     """Indices are the network's own, unless a class list names them."""
 
     name = "label-maps"
     tasks = ("semantic",)
     list_folders = ("segmentation", "imagesets", "splits")
 
-    def label_files(self, tree: Tree) -> list[Path]:
-        files = tree.files(*IMAGE_SUFFIXES)
-        folders = {path: {folded(name) for name in tree.folders(path)} for path in files}
+    def claims(self) -> list[Path]:
+        files = self.tree.files(*IMAGE_SUFFIXES)
         for name in MAP_FOLDERS:
-            maps = [path for path in files if name in folders[path]]
+            maps = [path for path in files if self.tree.is_in(path, {name})]
             # A class folder may be called `masks` too, but then no other image has its files' names.
-            if any(self._images(path, tree) for path in maps):
+            if any(map(self._images, maps)):
                 return maps
-        return [path for path in files if path.stem.endswith(_BESIDE) and self._images(path, tree)]
+        return [path for path in files if path.stem.endswith(_BESIDE) and self._images(path)]
 
-    def _images(self, path: Path, tree: Tree) -> list[Path]:
+    def _images(self, path: Path) -> list[Path]:
+        tree = self.tree
         found = [*tree.named(path.stem, path), *tree.named(path.stem.removesuffix(_BESIDE), path)]
         return [
             image
@@ -42,13 +44,14 @@ class LabelMaps(FileForEach):
             or not image.is_relative_to(tree.root)
         ]
 
-    def read_files(self, files: Sequence[Path], tree: Tree, task: str) -> Dataset:
-        items = []
-        for path in files:
-            if not (images := self._images(path, tree)):
-                raise VcmError(f"{path}: is the label map of no image under {tree.image_root}")
-            items.append(Item(*tree.find(images[0].stem, path), label_map=path))
-        return Dataset(tree.name, self.name, items, _class_names(files[0], tree))
+    def read(self, path: Path, split: Split) -> list[Item]:
+        if not (images := self._images(path)):
+            raise VcmError(f"{path}: is the label map of no image under {self.tree.image_root}")
+        return [Item(*self.tree.find(images[0].stem, path), label_map=path)]
+
+    def finish(self, dataset: Dataset, splits: Sequence[Split]) -> Dataset:
+        names = _class_names(dataset.items[0].label_map or self.files[0], self.tree)
+        return replace(super().finish(dataset, splits), categories=names)
 
 
 def _class_names(label_map: Path, tree: Tree) -> dict[int, str]:

@@ -4,7 +4,6 @@ import base64
 import io
 import math
 import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,59 +12,42 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from vcm.core.errors import VcmError
 from vcm.data.dataset import Dataset, Instance, Item
 from vcm.data.labels import shapes
-from vcm.data.labels.interface import OBJECT_TASKS, Classes, FileForEach, Source, malformed
-from vcm.data.labels.tree import Tree, head
+from vcm.data.labels.interface import OBJECT_TASKS, Classes, PerImageFormat, only_class
+from vcm.data.labels.splits import Split
+from vcm.data.labels.tree import head
 from vcm.data.text import read_json
 
 _KEYS = re.compile(r'"(shapes"\s*:\s*\[|imagePath"|imageData")')
+_FLAGS = re.compile(r'"flags"\s*:\s*\{\s*"')
 _IGNORED = "__ignore__"
 _AREAS = ("rectangle", "polygon", "circle", "mask", "oriented_rectangle", "rotation")
 _LINES = ("point", "points", "line", "linestrip")
 
 
-class LabelMe(FileForEach):
+class LabelMe(PerImageFormat):
     name = "labelme"
     tasks = (*OBJECT_TASKS, "classification")
 
-    def label_files(self, tree: Tree) -> list[Path]:
-        return [path for path in tree.files(".json") if _KEYS.search(head(path))]
+    def claims(self) -> list[Path]:
+        files = [path for path in self.tree.files(".json") if _KEYS.search(head(path))]
+        flagged = (_FLAGS.search(head(path).partition('"shapes"')[0]) for path in files)
+        return files if self.task != "classification" or any(flagged) else []
 
-    def recognise(self, tree: Tree, task: str) -> list[Source]:
-        sources = super().recognise(tree, task)
-        flagged = (
-            re.search(r'"flags"\s*:\s*\{\s*"', head(path).partition('"shapes"')[0])
-            for one in sources
-            for path in one.files
-        )
-        return sources if task != "classification" or any(flagged) else []
+    def read(self, path: Path, split: Split) -> list[Item]:
+        record = read_json(path)
+        size = shapes.stated_size(record.get("imageWidth"), record.get("imageHeight"))
+        item = Item(*self.tree.find_own(path, record.get("imagePath")), size)
+        if self.task == "classification":
+            flag = only_class([name for name, is_set in (record.get("flags") or {}).items() if is_set], path)
+            return [replace(item, category=self.classes[flag] if flag else None)]
+        self.notes.update(shapes.without_area(_kind(one)) for one in record["shapes"] if _kind(one) not in _AREAS)
+        drawn = [(one.get("group_id"), _shape(one, self.classes)) for one in record["shapes"] if _kind(one) in _AREAS]
+        return [replace(item, instances=shapes.grouped(drawn, size))]
 
-    def read_files(self, files: Sequence[Path], tree: Tree, task: str) -> Dataset:
-        classes, items, skipped = Classes(), [], Counter[str]()
-        for path in files:
-            record = read_json(path)
-            with malformed(path):
-                size = shapes.stated_size(record.get("imageWidth"), record.get("imageHeight"))
-                item = Item(*tree.find_own(path, record.get("imagePath")), size)
-                if task == "classification":
-                    items.append(replace(item, category=_flag(record, classes, path)))
-                    continue
-                skipped.update(_kind(one) for one in record["shapes"] if _kind(one) not in _AREAS)
-                drawn = [
-                    (one.get("group_id"), _shape(one, classes)) for one in record["shapes"] if _kind(one) in _AREAS
-                ]
-                items.append(replace(item, instances=shapes.grouped(drawn, size)))
-        dataset = Dataset(tree.name, self.name, items, classes.names(), notes=shapes.skipped_note(skipped))
-        return dataset.ignoring(_IGNORED)
-
-
-def _flag(record: dict[str, Any], classes: Classes, path: Path) -> int | None:
-    flags = [name for name, is_set in (record.get("flags") or {}).items() if is_set]
-    if len(flags) > 1:
-        raise VcmError(f"{path}: has several flags, but classification scores one class an image")
-    return classes[flags[0]] if flags else None
+    def finish(self, dataset: Dataset, splits: Sequence[Split]) -> Dataset:
+        return super().finish(dataset, splits).ignoring(_IGNORED)
 
 
 def _kind(shape: dict[str, Any]) -> str:

@@ -6,8 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from vcm.core.errors import VcmError
-from vcm.data.dataset import Dataset, Instance, Item
-from vcm.data.labels.interface import Classes, LabelFormat, Source
+from vcm.data.dataset import Instance, Item
+from vcm.data.labels.interface import Classes, LabelFormat
+from vcm.data.labels.splits import Split
 from vcm.data.labels.tree import Tree
 from vcm.data.tables import column_key, parse_number, read_cells
 from vcm.data.text import read_names
@@ -34,18 +35,16 @@ class Mot(LabelFormat):
     name = "mot"
     tasks = ("detection", "segmentation", "tracking")
 
-    def recognise(self, tree: Tree, task: str) -> list[Source]:
-        path = None if tree.only else ground_truth(tree.root, tree)
-        return [Source(None, [path])] if path else []
+    def claims(self) -> list[Path]:
+        path = None if self.tree.only else ground_truth(self.tree.root, self.tree)
+        return [path] if path else []
 
-    def read(self, sources: Sequence[Source], tree: Tree, task: str) -> Dataset:
-        path, classes = sources[0].files[0], Classes()
-        listing = tree.at(path.parent, "labels.txt")
-        is_mot20 = "mot20" in f"{tree.name} {sequence_info(tree.root).get('name')}".lower()
+    def read(self, path: Path, split: Split) -> list[Item]:
+        folder, listing = self.tree.root, self.tree.at(path.parent, "labels.txt")
+        is_mot20 = "mot20" in f"{self.tree.name} {sequence_info(folder).get('name')}".lower()
         names = read_names(listing) if listing else None
-        scored, unscored = read_rows(path, len(frame_files(tree.root)), classes, names, is_mot20)
-        item = Item(tree.name, tree.root, instances=scored, unscored=unscored)
-        return Dataset(tree.name, self.name, [item], classes.names())
+        scored, unscored = read_rows(path, len(frame_files(folder)), self.classes, names, is_mot20)
+        return [Item(self.tree.name, folder, instances=scored, unscored=unscored)]
 
 
 def read_rows(

@@ -3,7 +3,7 @@
 import base64
 import zlib
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -12,8 +12,8 @@ from pycocotools import mask as coco_mask
 
 from vcm.core.errors import VcmError
 from vcm.data.dataset import Dataset, Instance, Item
-from vcm.data.labels.interface import FileForMany, Source
-from vcm.data.labels.splits import split_kind, split_word
+from vcm.data.labels.interface import LabelFormat
+from vcm.data.labels.splits import Split, split_kind, split_word
 from vcm.data.labels.tree import Tree, head
 from vcm.data.tables import Row, header_of, read_table
 from vcm.data.text import read_lines, read_text
@@ -24,77 +24,69 @@ _BOX_COLUMNS = [["ImageID"], ["LabelName"], *([edge, f"Box{edge}"] for edge in _
 _SAME_BOX = 0.9
 
 
-def is_open_images_table(path: Path) -> bool:
-    return bool(header_of(head(path), _BOX_COLUMNS[:2]))
-
-
 def _for_task(files: Sequence[Path], task: str) -> list[Path]:
     """MPEG keeps the files of both tasks in one folder."""
     return [path for path in files if task in path.name.lower()] or list(files)
 
 
-def _companion(boxes: Path, tree: Tree, suffix: str, word: str, task: str) -> Path | None:
-    own = split_kind(split_word(boxes.stem))
-    for folder in (boxes.parent, tree.root):
-        named = [path for path in list_files(folder, frozenset({suffix}), recursive=True) if word in path.name.lower()]
-        found = _for_task([path for path in named if not own or split_kind(split_word(path.stem)) in (own, None)], task)
-        if len(found) > 1:
-            raise VcmError(f"{folder}: both {found[0].name} and {found[1].name} could hold the {word or 'image list'}")
-        if found:
-            return found[0]
-    return None
-
-
-class OpenImages(FileForMany):
+class OpenImages(LabelFormat):
     name = "open-images"
     tasks = ("detection", "segmentation")
 
-    def label_files(self, tree: Tree, task: str) -> list[Path]:
-        named = [path for path in tree.files(".csv") if "bbox" in path.name.lower()]
-        return _for_task(list(filter(is_open_images_table, named)), task)
+    def claims(self) -> list[Path]:
+        tables = [path for path in self.tree.files(".csv") if header_of(head(path), _BOX_COLUMNS[:2])]
+        self._boxes = _for_task([path for path in tables if "bbox" in path.name.lower()], self.task)
+        return [*tables, *self.tree.files(".lst")] if self._boxes else []
 
-    def recognise(self, tree: Tree, task: str) -> list[Source]:
-        sources = super().recognise(tree, task)
-        files = [*filter(is_open_images_table, tree.files(".csv")), *tree.files(".lst")] if sources else []
-        return [replace(source, companions=files) for source in sources]
+    def splits_in(self, path: Path) -> Sequence[Split]:
+        """The other files are read along with a file of boxes."""
+        return super().splits_in(path) if path in self._boxes else []
 
-    def read_file(self, path: Path, split: str | None, tree: Tree, task: str) -> Dataset:
-        label_file, list_file = _companion(path, tree, ".csv", "labels", task), _companion(path, tree, ".lst", "", task)
+    def read(self, path: Path, split: Split) -> Iterator[Item]:
+        label_file, list_file = self._companion(path, ".csv", "labels"), self._companion(path, ".lst", "")
         if label_file is None:
             raise VcmError(f"{path}: needs its image-level labels: a CSV file with `labels` in its name")
         boxes, labels = read_table(path, _BOX_COLUMNS), read_table(label_file, _BOX_COLUMNS[:2])
-        mask_file = _companion(path, tree, ".csv", "masks", task) if task == "segmentation" else None
+        mask_file = self._companion(path, ".csv", "masks") if self.task == "segmentation" else None
         masks = read_table(mask_file, [*_BOX_COLUMNS, ["Mask", "MaskPath"]]) if mask_file else []
         names = sorted({row.text("LabelName") for row in (*boxes, *labels, *masks)})
-        numbers = {name: number for number, name in enumerate(names)}
+        # The publishers' files give classes as ids such as /m/01g317.
+        listing = self._companion(path, ".csv", "class-descriptions")
+        words = {key: word for key, _, word in (line.partition(",") for line in read_lines(listing))} if listing else {}
+        numbers = {name: self.classes[words.get(name, name).strip('"')] for name in names}
 
         verified, masked, boxed = defaultdict(set), defaultdict(list), defaultdict(list)
         for row in (*labels, *boxes, *masks):
             verified[row.text("ImageID")].add(numbers[row.text("LabelName")])
         for row in masks:
-            masked[row.text("ImageID")].append(_instance(row, numbers, _mask(row, mask_file or path, tree)))
+            masked[row.text("ImageID")].append(_instance(row, numbers, _mask(row, mask_file or path, self.tree)))
         for row in boxes:
             boxed[row.text("ImageID")].append(_instance(row, numbers, None))
 
-        items = []
         for written in dict.fromkeys(read_text(list_file).split() if list_file else sorted(verified)):
-            name, image = tree.find(written, list_file or path, split)
+            name, image = self.tree.find(written, list_file or path, split)
             key = written if written in verified else PurePosixPath(name).stem
             instances = with_masks(masked[key], boxed[key])
-            items.append(Item(name, image, instances=instances, relative=True, verified=frozenset(verified[key])))
-        words = _descriptions(path, tree, task)
-        categories = {number: words.get(name, name) for name, number in numbers.items()}
-        return Dataset(tree.name, self.name, items, categories, protocol="open-images")
+            yield Item(name, image, instances=instances, relative=True, verified=frozenset(verified[key]))
 
+    def finish(self, dataset: Dataset, splits: Sequence[Split]) -> Dataset:
+        return replace(dataset, protocol="open-images")
 
-def _descriptions(boxes: Path, tree: Tree, task: str) -> dict[str, str]:
-    """The publishers' files give classes as ids such as /m/01g317."""
-    listing = _companion(boxes, tree, ".csv", "class-descriptions", task)
-    return (
-        {key: word.strip('"') for key, _, word in (line.partition(",") for line in read_lines(listing))}
-        if listing
-        else {}
-    )
+    def _companion(self, boxes: Path, suffix: str, word: str) -> Path | None:
+        own = split_kind(split_word(boxes.stem))
+        for folder in (boxes.parent, self.tree.root):
+            named = [
+                path for path in list_files(folder, frozenset({suffix}), recursive=True) if word in path.name.lower()
+            ]
+            named = [path for path in named if not own or split_kind(split_word(path.stem)) in (own, None)]
+            found = _for_task(named, self.task)
+            if len(found) > 1:
+                raise VcmError(
+                    f"{folder}: both {found[0].name} and {found[1].name} could hold the {word or 'image list'}"
+                )
+            if found:
+                return found[0]
+        return None
 
 
 def _instance(row: Row, numbers: dict[str, int], mask: Any) -> Instance:

@@ -6,10 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from vcm.core.errors import VcmError
-from vcm.data.dataset import UNLABELLED_CLIPS, Dataset, Instance, Item, counted
+from vcm.data.dataset import UNLABELLED_CLIPS, Dataset, Instance, Item, counted, left_out_note
 from vcm.data.images import list_images
-from vcm.data.labels.choice import Request, choose_splits, split_notes, split_title
-from vcm.data.labels.interface import Classes
+from vcm.data.labels.choice import choose_splits, in_splits
+from vcm.data.labels.interface import Classes, Request
 from vcm.data.labels.mot import ground_truth
 from vcm.data.labels.splits import folder_split
 from vcm.data.labels.tree import Tree, folded
@@ -101,14 +101,10 @@ def read_clips(
         item = own.items[0] if own.labelled else Item(path.name, path)
         item = item.renumbered({one.category: classes[own.categories[one.category]] for one in item.instances})
         items.append(replace(item, name=path.resolve().name, path=path, size=clip.size, clip=clip))
-    notes = [
-        *split_notes(chosen, offered, request),
-        *dict.fromkeys(note for path in used for note in found[path].notes),
-    ]
-    if copies := len(paths) - len(distinct):
-        notes.append(f"left out: {counted(copies, 'sequence')} with the frames and labels of another")
-    if unlabelled := [path for path in distinct if splits[path] not in offered]:
-        notes.append(f"left out: {counted(len(unlabelled), 'clip')} without labels, such as {unlabelled[0].name}")
+    notes = list(dict.fromkeys(note for path in used for note in found[path].notes))
+    copies = [path.name for path in paths if path not in distinct]
+    notes += left_out_note(copies, "sequence", "with the frames and labels of another")
+    notes += left_out_note([path.name for path in distinct if splits[path] not in offered], "clip", "without labels")
     name = items[0].name if len(items) == 1 else root.resolve().name
     label_format = UNLABELLED_CLIPS if bare else found[used[0]].format
-    return Dataset(name, label_format, items, classes.names(), split=split_title(chosen), notes=notes)
+    return in_splits(Dataset(name, label_format, items, classes.names(), notes=notes), chosen, offered, request)

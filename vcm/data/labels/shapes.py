@@ -1,7 +1,7 @@
 """Objects from the shapes that labelling tools draw, in pixels."""
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ import numpy as np
 from pycocotools import mask as coco_mask
 
 from vcm.core.types import Size
-from vcm.data.dataset import Instance, counted
+from vcm.data.dataset import Instance
 from vcm.data.masks import BoxMask, to_rle
 
 BODY_SHARE = 0.53
@@ -89,9 +89,9 @@ def _whole(parts: Sequence[Instance], size: Size | None) -> Instance:
     return replace(whole, area=area, segmentation=outline, keypoints=points, track_id=parts[0].track_id)
 
 
-def skipped_note(kinds: Counter[str]) -> list[str]:
-    listed = ", ".join(f"{counted(count, 'shape')} of type {kind}" for kind, count in kinds.items())
-    return [f"not scored, since they outline no area: {listed}"] * bool(kinds)
+def without_area(kind: str) -> tuple[str, str]:
+    """A key of `LabelFormat.notes`."""
+    return "shape", f"not scored, since they outline no area: {{}} of type {kind}"
 
 
 def stated_size(width: object, height: object) -> Size | None:

@@ -4,6 +4,9 @@ import re
 from collections.abc import Iterable
 from pathlib import PurePath
 
+Split = str | None
+"""None for what is in no split."""
+
 _KINDS = {"training": "train", "valid": "val", "validation": "val", "testing": "test"}
 _WORD = re.compile(r"(trainval|minival|training|train|validation|valid|val|testing|test)\d*", re.IGNORECASE)
 

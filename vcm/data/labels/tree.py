@@ -3,7 +3,7 @@
 import os
 import unicodedata
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 
@@ -26,6 +26,7 @@ BINARY_SUFFIXES = frozenset(
     {".mat", ".tfrecord", ".record", ".parquet", ".xlsx", ".xls", ".npy", ".npz", ".pkl", ".zip"}
 )
 _PROSE = ("readme", "license", "licence", "notice", "copying", "changelog", "citation", "requirements")
+COCO_EXTRAS = ("captions_", "image_info_")
 
 
 def folded(text: str) -> str:
@@ -33,11 +34,17 @@ def folded(text: str) -> str:
 
 
 def is_prose(path: Path) -> bool:
-    return folded(path.name).startswith(_PROSE)
+    return folded(path.name).startswith(_PROSE + COCO_EXTRAS)
 
 
 def written_path(text: str) -> PurePosixPath:
     return PurePosixPath(text.strip().replace("\\", "/"))
+
+
+def image_stem(written: str) -> str:
+    """Folded. A dot in a name need not start its suffix."""
+    name = written_path(written.strip('"'))
+    return folded(name.stem if name.suffix.lower() in IMAGE_SUFFIXES else name.name)
 
 
 def head(path: Path, size: int = 4096) -> str:
@@ -91,6 +98,10 @@ class Tree:
                 return parts[len(root) : -1]
         return ()
 
+    def is_in(self, path: Path, names: Set[str]) -> bool:
+        """Whether one of those folders has one of these folded names."""
+        return not names.isdisjoint(map(folded, self.folders(path)))
+
     def split_of(self, path: Path) -> str | None:
         return folder_split(self.folders(path))
 
@@ -126,12 +137,11 @@ class Tree:
     def named(self, written: str, labels: Path) -> list[Path]:
         """The images of this name or stem, but those in the folder of another split than the labels'."""
         own = split_kind(self.split_of(labels))
-        name = written_path(written)
-        has_suffix = name.suffix.lower() in IMAGE_SUFFIXES
+        name = folded(written_path(written).name)
         return [
             path
-            for path in self._by_stem.get(folded(name.stem if has_suffix else name.name), [])
-            if (not has_suffix or folded(path.name) == folded(name.name))
+            for path in self._by_stem.get(image_stem(written), [])
+            if name in (folded(path.name), folded(path.stem))
             and (own is None or split_kind(self.split_of(path)) in (own, None))
         ]
 
@@ -159,14 +169,13 @@ class Tree:
         return str(name), candidates[0]
 
     def _rank(self, path: Path, name: PurePosixPath, labels: Path, split: str | None) -> tuple[int, ...]:
-        folders = {folded(folder) for folder in self.folders(path)}
         return (
             _shared(path.parent.parts[::-1], name.parent.parts[::-1]),
-            folders.isdisjoint(LABEL_FOLDERS),
+            not self.is_in(path, LABEL_FOLDERS),
             split is not None and split_kind(self.split_of(path)) == split_kind(split),
             _shared(path.parent.parts, labels.parent.parts),
             _shared(path.parent.parts[::-1], labels.parent.parts[::-1]),
-            not folders.isdisjoint(IMAGE_FOLDERS),
+            self.is_in(path, IMAGE_FOLDERS),
         )
 
     def find_own(self, labels: Path, stated: str | None) -> tuple[str, Path]:

@@ -1,12 +1,16 @@
 """Files that look like labels, whatever their format. Passing over one would give a wrong score that looks right."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import filterfalse
 from pathlib import Path
+from typing import NoReturn
 
+from vcm.core.errors import VcmError
+from vcm.data.dataset import Item, left_out_note
 from vcm.data.images import IMAGE_SUFFIXES
-from vcm.data.labels.coco import WITHOUT_OBJECTS
-from vcm.data.labels.splits import split_word
+from vcm.data.labels.interface import NO_LABELS, OBJECT_TASKS, LabelFormat, PerImageFormat, Request
+from vcm.data.labels.splits import Split, split_kind, split_word
 from vcm.data.labels.tree import (
     BINARY_SUFFIXES,
     IMAGE_FOLDERS,
@@ -15,8 +19,8 @@ from vcm.data.labels.tree import (
     Tree,
     folded,
     head,
+    image_stem,
     is_prose,
-    written_path,
 )
 from vcm.data.labels.yolo_layout import is_config
 from vcm.system.files import list_files
@@ -36,11 +40,9 @@ _READ = 2**18
 _MOST_OPENED = 50
 
 
-def looks_like_labels(path: Path, tree: Tree, stems: Collection[str], task: str) -> bool:
+def _looks_like_labels(path: Path, tree: Tree, stems: Collection[str], task: str) -> bool:
     """Whether it says something about an image or clip with one of these folded stems, in the way that labels do."""
-    if path.suffix.lower() not in TEXT_SUFFIXES or is_prose(path) or folded(path.name).startswith(WITHOUT_OBJECTS):
-        return False
-    if not _OTHER_DATA.isdisjoint(map(folded, tree.folders(path))):
+    if path.suffix.lower() not in TEXT_SUFFIXES or is_prose(path) or tree.is_in(path, _OTHER_DATA):
         return False
     text = folded(head(path, _READ))
     if folded(path.stem) in stems or folded(Path(path.stem).stem) in stems:
@@ -54,8 +56,9 @@ def looks_like_labels(path: Path, tree: Tree, stems: Collection[str], task: str)
 
 def _has_two_columns(line: str, stems: Collection[str]) -> bool:
     """A space may also be part of a file's name."""
-    name = written_path(line)
-    is_a_name = name.stem in stems and name.suffix in IMAGE_SUFFIXES and not re.search(r"[\t,;]", line)
+    is_a_name = (
+        image_stem(line) in stems and line.rstrip().endswith(tuple(IMAGE_SUFFIXES)) and not re.search(r"[\t,;]", line)
+    )
     return not is_a_name and bool(re.search(r"\w\W*[\s,;]\W*\w", line))
 
 
@@ -67,41 +70,91 @@ def _names_any(line: str, stems: Collection[str]) -> bool:
     return False
 
 
-def _is_named_as_labels(path: Path, tree: Tree, stems: Collection[str]) -> bool:
-    in_label_folder = any(_LABEL_NAME.search(folded(folder)) for folder in tree.folders(path))
-    suffix = path.suffix.lower()
-    if suffix in IMAGE_SUFFIXES:
-        marked = _LABEL_NAME.search(folded(path.stem))
-        original = re.split(r"_(?:mask|gt|label)", folded(path.stem))[0]
-        return bool(in_label_folder or marked) and not {original, f"{original}_leftimg8bit"}.isdisjoint(stems)
-    if is_prose(path):
-        return False
-    named = in_label_folder or _LABEL_NAME.search(folded(path.stem))
-    return bool(named) or suffix in (".names", ".tfrecord", ".odgt") or is_config(path)
+def _refuse(path: Path, what: str = "looks like labels, but in no format that vcm reads") -> NoReturn:
+    raise VcmError(f"{path}: {what}; convert it, or ignore all labels with --format {NO_LABELS}")
 
 
-def unread_labels(tree: Tree, media: Iterable[Path], known: Collection[Path], task: str) -> Path | None:
-    """The first file outside `known` that seems to label one of these images or clips."""
+def _unclaimed(tree: Tree, media: Iterable[Path], claimed: Iterable[Path], task: str) -> Path | None:
+    """The first other file that seems to label one of these images or clips."""
     stems = {folded(path.stem) for path in media}
-    files = [path for path in tree.files(*TEXT_SUFFIXES) if path not in known] if stems else []
-    return next((path for path in files if looks_like_labels(path, tree, stems, task)), None)
+    files = sorted(set(tree.files(*TEXT_SUFFIXES)).difference(claimed)) if stems else []
+    return next((path for path in files if _looks_like_labels(path, tree, stems, task)), None)
 
 
-def holds_boxes(path: Path) -> bool:
-    return bool(_FOUR_NUMBERS.search(head(path)))
+def refuse_other_labels(labels: LabelFormat, images: Iterable[Path]) -> None:
+    """For images of which these labels say nothing. Text is no label map: VOC has boxes for more images than maps."""
+    is_open = not labels.request.format and labels.task != "semantic"
+    if is_open and (path := _unclaimed(labels.tree, images, labels.files, labels.task)):
+        raise VcmError(
+            f"{path}: seems to label images that the {labels.name} labels leave out; "
+            f"give its own folder, or pass over it with --format {labels.name}"
+        )
 
 
-def any_labels(tree: Tree, media: Collection[Path], task: str) -> Path | None:
-    """For a folder in which no format was recognised. Then a file's name is evidence enough."""
-    if found := unread_labels(tree, media, (), task):
-        return found
-    photos = [path for path in media if not any(map(_LABEL_NAME.search, map(folded, (*tree.folders(path), path.stem))))]
-    stems = {folded(path.stem) for path in photos}
-    for path in tree.files(*TEXT_SUFFIXES, *BINARY_SUFFIXES, *IMAGE_SUFFIXES):
-        if _is_named_as_labels(path, tree, stems) or (task == "classification" and _is_a_number_each(path, len(media))):
+def left_out(
+    labels: LabelFormat, items: Sequence[Item], chosen: Sequence[Split], others: Mapping[Split, Sequence[Path]]
+) -> list[str]:
+    """A note on the images that are in neither the chosen splits nor the others."""
+    tree, scored = labels.tree, {item.path for item in items}
+    stems = {folded(path.stem) for path in scored.union(*others.values())}
+    # Images in no split's folder may well be those of another split's label file, which was not read.
+    elsewhere = set(map(split_kind, others)) - {None}
+    elsewhere |= {None} if others and not isinstance(labels, PerImageFormat) else set()
+    left = [
+        path
+        for path in sorted(set(tree.images).difference(scored, labels.files))
+        if (folded(path.stem) not in stems or tree.split_of(path) not in (None, *chosen))
+        and split_kind(tree.split_of(path)) not in elsewhere
+        and not tree.is_in(path, LABEL_FOLDERS)
+    ]
+    kinds = {None, *map(split_kind, chosen)}
+    wanted = [path for path in left if not labels.request.split or split_kind(tree.split_of(path)) in kinds]
+    refuse_other_labels(labels, [path for path in wanted if folded(path.stem) not in stems])
+    return left_out_note(list(map(tree.image_name, left)), "image", "without labels")
+
+
+def explain_no_labels(
+    tree: Tree, formats: Iterable[type[LabelFormat]], request: Request, media: Sequence[Path]
+) -> list[str]:
+    """Notes for a run without labels. It stops here if labels for its task seem to be there after all."""
+    task = request.task
+    if not request.wants_labels:
+        return []
+    if request.format:
+        raise VcmError(f"{tree.root}: holds no {request.format} labels for {task}")
+    others = [labels for one in formats for own in one.tasks if (labels := one(tree, Request(own))).files]
+    for labels in others:
+        if labels.tasks == ("semantic",) and task == "segmentation":
+            _refuse(labels.files[0], "is a label map, which suits --task semantic but has no objects")
+        start = head(labels.files[0])
+        if labels.tasks == ("classification",) and task in OBJECT_TASKS and _FOUR_NUMBERS.search(start):
+            _refuse(labels.files[0])
+        if task == "classification" and re.search(r"<name>n\d{8}<", start):
+            _refuse(labels.files[0], "holds ImageNet's boxes, but classification needs a list of classes")
+    claimed = [path for labels in others for path in labels.files]
+    if path := _unclaimed(tree, media, claimed, task) or (None if others else _named_as_labels(tree, media, task)):
+        _refuse(path)
+    names = dict.fromkeys(labels.name for labels in others)
+    return [f"its {name} labels are not for {task}, so the network's own answers stand in" for name in names]
+
+
+def _named_as_labels(tree: Tree, media: Collection[Path], task: str) -> Path | None:
+    """In a folder in which no format claims anything, a file's name is evidence enough."""
+
+    def is_marked(path: Path) -> bool:
+        return any(_LABEL_NAME.search(folded(name)) for name in (*tree.folders(path), path.stem))
+
+    stems = {folded(path.stem) for path in media if not is_marked(path)}
+    for path in tree.files(*IMAGE_SUFFIXES):
+        original = re.split(r"_(?:mask|gt|label)", folded(path.stem))[0]
+        if is_marked(path) and {original, f"{original}_leftimg8bit"} & stems:
+            return path
+    for path in filterfalse(is_prose, tree.files(*TEXT_SUFFIXES, *BINARY_SUFFIXES)):
+        is_known = path.suffix.lower() in (".names", ".tfrecord", ".odgt") or is_config(path)
+        if is_marked(path) or is_known or (task == "classification" and _is_a_number_each(path, len(media))):
             return path
     broken = (path for path in tree.listing(tree.root).values() if path.is_symlink() and not path.exists())
-    return next((path for path in broken if _LABEL_NAME.search(folded(path.stem))), None)
+    return next(filter(is_marked, broken), None)
 
 
 def _is_a_number_each(path: Path, images: int) -> bool:
@@ -111,11 +164,11 @@ def _is_a_number_each(path: Path, images: int) -> bool:
     return len(words) == images and all(word.isdecimal() for word in words)
 
 
-def labels_beside(path: Path, task: str) -> Path | None:
+def refuse_labels_beside(path: Path, task: str) -> None:
     """For a single image or video."""
-    files = (path.with_suffix(suffix) for suffix in (".txt", ".xml", ".json", ".csv")) if path.is_file() else ()
-    tree, stems = Tree(path.parent), {folded(path.stem)}
-    return next((file for file in files if file.is_file() and looks_like_labels(file, tree, stems, task)), None)
+    for file in filter(Path.is_file, map(path.with_suffix, (".txt", ".xml", ".json", ".csv"))):
+        if _looks_like_labels(file, Tree(path.parent), {folded(path.stem)}, task):
+            _refuse(file, f"looks like labels of {path.name}, which are read only with a folder of images")
 
 
 def labels_above(tree: Tree, task: str) -> Path | None:
@@ -135,6 +188,6 @@ def labels_above(tree: Tree, task: str) -> Path | None:
                 near += sorted(files, key=lambda path: folded(path.stem) not in stems)[:_MOST_OPENED]
         for path in near:
             is_map = path.suffix.lower() in IMAGE_SUFFIXES and path.parent != folder and folded(path.stem) in stems
-            if is_map or looks_like_labels(path, tree, stems, task):
+            if is_map or _looks_like_labels(path, tree, stems, task):
                 return folder
     return None

@@ -2,16 +2,16 @@
 
 import math
 import re
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
 from vcm.core.errors import VcmError
-from vcm.data.dataset import Dataset, Instance, Item, counted
-from vcm.data.labels.interface import OBJECT_TASKS, Classes, FileForEach, malformed
+from vcm.data.dataset import Instance, Item
+from vcm.data.labels.interface import OBJECT_TASKS, Classes, PerImageFormat
 from vcm.data.labels.shapes import outlined, stated_size, turned_box
-from vcm.data.labels.tree import Tree, folded, head, written_path
+from vcm.data.labels.splits import Split
+from vcm.data.labels.tree import folded, head, written_path
 from vcm.data.tables import parse_number
 from vcm.data.text import read_xml
 
@@ -23,29 +23,25 @@ def root_tag(path: Path) -> str:
     return found[1].lower() if found else ""
 
 
-class Voc(FileForEach):
+class Voc(PerImageFormat):
     name = "voc"
     tasks = OBJECT_TASKS
 
-    def label_files(self, tree: Tree) -> list[Path]:
-        tags = {path: root_tag(path) for path in tree.files(".xml")}
+    def claims(self) -> list[Path]:
+        tags = {path: root_tag(path) for path in self.tree.files(".xml")}
         folders = {path.parent for path, tag in tags.items() if tag == "annotation"}
         # A file without any tag among the others is a damaged one, which reading will name.
         return [path for path, tag in tags.items() if tag == "annotation" or (not tag and path.parent in folders)]
 
-    def read_files(self, files: Sequence[Path], tree: Tree, task: str) -> Dataset:
-        classes, items, stale = Classes(), [], 0
-        for path in files:
-            record = read_xml(path)
-            stated = (record.findtext("filename") or "").strip()
-            name, image = tree.find_own(path, stated)
-            stale += bool(stated) and folded(image.stem) not in (folded(stated), folded(written_path(stated).stem))
-            with malformed(path):
-                size = stated_size(record.findtext("size/width"), record.findtext("size/height"))
-                objects = [one for one in record.findall("object") if not _is_set(one, "deleted")]
-                items.append(Item(name, image, size, instances=[_instance(one, classes, path) for one in objects]))
-        note = f"{counted(stale, 'XML file')} gave another <filename>; each labels the image with its own stem"
-        return Dataset(tree.name, self.name, items, classes.names(), notes=[note] * bool(stale))
+    def read(self, path: Path, split: Split) -> list[Item]:
+        record = read_xml(path)
+        stated = (record.findtext("filename") or "").strip()
+        name, image = self.tree.find_own(path, stated)
+        if stated and folded(image.stem) not in (folded(stated), folded(written_path(stated).stem)):
+            self.notes["XML file", "{} gave another <filename>; each labels the image with its own stem"] += 1
+        size = stated_size(record.findtext("size/width"), record.findtext("size/height"))
+        objects = [one for one in record.findall("object") if not _is_set(one, "deleted")]
+        return [Item(name, image, size, instances=[_instance(one, self.classes, path) for one in objects])]
 
 
 def _is_set(element: Element, flag: str) -> bool:

@@ -1,18 +1,19 @@
 """YOLO labels: a text file an image, with a class and a box, a polygon or a box with keypoints a line, in fractions."""
 
 import re
-from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
 from vcm.core.errors import VcmError
-from vcm.data.dataset import Dataset, Instance, Item, counted
-from vcm.data.labels.interface import OBJECT_TASKS, Classes, LabelFormat, Source
+from vcm.data.dataset import Dataset, Instance, Item
+from vcm.data.labels.interface import OBJECT_TASKS, PerImageFormat
 from vcm.data.labels.shapes import BODY_SHARE, outlined
-from vcm.data.labels.splits import split_kind
+from vcm.data.labels.splits import Split, split_kind
 from vcm.data.labels.tree import LABEL_FOLDERS, Tree, folded, head
+from vcm.data.labels.unused import refuse_other_labels
 from vcm.data.labels.yolo_layout import CONFIG_SUFFIXES, Config, class_lists, is_config, label_file
 from vcm.data.tables import parse_number, read_cells
 from vcm.data.text import read_names
@@ -34,70 +35,108 @@ class _Legend:
     keypoint_shape: tuple[int, int] | None
 
 
-class Yolo(LabelFormat):
+class Yolo(PerImageFormat):
+    """What is read is each image and not each label file, since an image without one shows no object."""
+
     name = "yolo"
     tasks = OBJECT_TASKS
 
-    def recognise(self, tree: Tree, task: str) -> list[Source]:
+    def claims(self) -> list[Path]:
+        tree = self.tree
+        configs = [path for path in tree.files(*CONFIG_SUFFIXES) if tree.only or path.parent == tree.root]
+        self._config = next((path for path in configs if is_config(path)), None)
+        self._legend = cache(lambda folder: _legend(folder, tree))
         if tree.only:
-            return _configured(tree.only, tree) if is_config(tree.only) else []
-        labels, orphans = _paired(tree)
-        if not any(map(_holds_rows, labels.values())):
-            return []
+            return [self._config] if self._config else []
+        self._labels, self._orphans = _paired(tree)
+        return sorted(self._labels.values()) if any(map(_holds_rows, self._labels.values())) else []
+
+    def splits(self) -> dict[Split, list[Path]]:
+        if not self.files:
+            return {}
+        config, self.pooled = self._config and Config(self._config, self.tree), not self.tree.only
+        splits = defaultdict[Split, list[Path]](list, config.splits() if config else ())
+        if config and self.tree.only:
+            return self._configured(config, splits)
         # A folder in which no image has a label file was never labelled. Its images are not backgrounds.
-        folders = {image.parent for image in labels}
-        left = {one for one in tree.images if one.parent in folders or folded(one.parent.name) in _WITHOUT_OBJECTS}
-        splits: dict[str | None, list[Path]] = defaultdict(list)
-        configs = [path for path in tree.files(*CONFIG_SUFFIXES) if path.parent == tree.root and is_config(path)]
-        for key, images in Config(configs[0], tree).splits() if configs else ():
-            splits[key] = [image for image in images if image in left]
-        for image in sorted(left.difference(*splits.values())):
-            splits[tree.split_of(image)].append(image)
-        sources, homes = [], {path.parent for path in labels.values()}
-        lost = [path for path in orphans if path.parent not in homes and "labels" in map(folded, tree.folders(path))]
-        notes = [f"not used: {counted(len(lost), 'label file')} without images, such as {path}" for path in lost[:1]]
+        folders = {image.parent for image in self._labels}
+        kept = {one for one in self.tree.images if one.parent in folders or folded(one.parent.name) in _WITHOUT_OBJECTS}
+        for image in sorted(kept.difference(*splits.values())):
+            splits[self.tree.split_of(image)].append(image)
+        # Some exporters write an empty file for each image of an unlabelled split.
+        return {
+            split: [image for image in images if image in kept]
+            for split, images in splits.items()
+            if any(split is None or head(path).strip() for path in self._files_of(images))
+        }
+
+    def _files_of(self, images: Iterable[Path]) -> list[Path]:
+        return [self._labels[image] for image in images if image in self._labels]
+
+    def _configured(self, config: Config, splits: dict[Split, list[Path]]) -> dict[Split, list[Path]]:
+        self._labels = {one: path for own in splits.values() for one in own if (path := label_file(one, self.tree))}
+        found = {split: images for split, images in splits.items() if self._files_of(images)}
+        is_wanted = not found or split_kind(self.request.first_split) in ("val", "all")
         for split, images in splits.items():
-            files = [labels[image] for image in images if image in labels]
-            # Some exporters write an empty file for each image of an unlabelled split.
-            if files and (split is None or any(head(path).strip() for path in files)):
-                own = {path.parent for path in files}
-                strays = [path for path in orphans if path.parent in own]
-                sources.append(Source(split, files, images, pooled=True, orphans=strays, notes=notes))
-        return sources
+            if split not in found and split_kind(split) == "val" and is_wanted:
+                lacks = f"`{split}` ({config.keys[str(split)]}) has no {'label files' if images else 'images'}"
+                raise VcmError(f"{config.path}: {lacks}" + "; choose another split with --split" * bool(found))
+        if not found:
+            raise VcmError(f"{config.path}: names no split that has images and label files")
+        # A list picks some of a folder's images on purpose.
+        whole = [
+            own for key, own in found.items() if not str(config.keys[str(key)]).lower().rstrip("']").endswith(".txt")
+        ]
+        folders = {path.parent for images in whole for path in self._files_of(images)}
+        beside = {one for folder in folders for name, one in self.tree.listing(folder).items() if name.endswith(".txt")}
+        self._orphans = list(filter(_holds_rows, sorted(beside.difference(self._labels.values()))))
+        return found
 
-    def read(self, sources: Sequence[Source], tree: Tree, task: str) -> Dataset:
-        images = sorted({image for source in sources for image in source.images})
-        labels = {image: label_file(image, tree) for image in images} if tree.only else _paired(tree)[0]
-        legend_of, classes, remarks = cache(lambda folder: _legend(folder, tree)), Classes(), Counter[tuple[str, str]]()
-        items = []
-        for image in images:
-            instances = []
-            if path := labels.get(image):
-                legend = legend_of(path.parent)
-                numbers = {number: classes[name] for number, name in legend.names.items()}
-                instances = [replace(one, category=numbers[one.category]) for one in _read(path, legend, task, remarks)]
-            else:
-                remarks["without a label file, so taken to show no object", "image"] += 1
-            items.append(Item(tree.image_name(image), image, instances=instances, relative=True))
-        _refuse_hidden_keypoints(items, tree)
-        notes = [f"{counted(count, noun)} {remark}" for (remark, noun), count in remarks.items()]
-        return Dataset(tree.name, self.name, items, classes.names(), notes=notes)
+    def read(self, path: Path, split: Split) -> list[Item]:
+        labels = self._labels.get(path)
+        self.notes["image", "{} without a label file, so taken to show no object"] += not labels
+        instances = self._instances(labels, self._legend(labels.parent)) if labels else []
+        return [Item(self.tree.image_name(path), path, instances=instances, relative=True)]
 
+    def finish(self, dataset: Dataset, splits: Sequence[Split]) -> Dataset:
+        images = [item.path for item in dataset.items]
+        _refuse_hidden_keypoints(dataset.items, self.tree)
+        read, paired = ({path.parent for path in self._files_of(own)} for own in (images, self._labels))
+        strays = [path for path in self._orphans if path.parent in read]
+        if strays and not self.request.format:
+            raise VcmError(f"{strays[0]}: labels no image; remove it, or pass over it with --format {self.name}")
+        strays += [path for path in self._orphans if path.parent not in paired and self.tree.is_in(path, {"labels"})]
+        if strays:
+            self.notes["label file", f"not used: {{}} without an image, such as {strays[0]}"] = len(strays)
+        refuse_other_labels(self, [image for image in images if image not in self._labels and not self.tree.only])
+        return dataset
 
-def _configured(path: Path, tree: Tree) -> list[Source]:
-    config, sources, absent = Config(path, tree), [], []
-    for split, images in config.splits():
-        if files := [file for image in images if (file := label_file(image, tree))]:
-            beside = {one for folder in {file.parent for file in files} for one in tree.listing(folder).values()}
-            # A list picks some of a folder's images on purpose.
-            whole = not str(config.keys[split]).lower().rstrip("']").endswith(".txt")
-            unpaired = sorted(one for one in beside.difference(files) if whole and one.suffix.lower() == ".txt")
-            sources.append(Source(split, files, images, orphans=list(filter(_holds_rows, unpaired))))
-        elif split_kind(split) == "val":
-            absent.append(f"`{split}` ({config.keys[split]}) has no {'label files' if images else 'images'}")
-    if not sources:
-        raise VcmError(f"{path}: {absent[0] if absent else 'names no split that has images and label files'}")
-    return sources + [Source("val", (), notes=absent)] * bool(absent)
+    def _instances(self, path: Path, legend: _Legend) -> list[Instance]:
+        instances, seen, numbers = [], set(), {number: self.classes[name] for number, name in legend.names.items()}
+        for place, cells in read_cells(path):
+            category, *values = (parse_number(cell, place) for cell in cells)
+            if category not in legend.names:
+                raise VcmError(f"{place}: class {category:g} has no name")
+            if (category, *values) in seen:
+                self.notes["row", "{} repeated another, and counted once"] += 1
+                continue
+            seen.add((category, *values))
+            width = _keypoint_width(values, legend.keypoint_shape, self.task, place)
+            if not width and len(values) in (5, 9) and (0 <= values[-1] <= 1 or values[-1].is_integer()):
+                self.notes["row", "{} with one more column, taken for a confidence or a track id"] += 1
+                values.pop()
+            shape = values[:4] if width else values
+            if len(shape) < 4 or len(shape) % 2 or not all(-0.5 <= value <= 1.5 for value in shape):
+                raise VcmError(f"{place}: expected a class, then a box or a polygon in fractions of the image")
+            if len(shape) > 4:
+                instances.append(outlined(numbers[int(category)], shape))
+                continue
+            x, y, across, down = shape
+            instance = Instance(numbers[int(category)], (x - across / 2, y - down / 2, across, down), across * down)
+            if width and self.task == "pose":
+                instance = replace(instance, area=BODY_SHARE * instance.area, keypoints=_keypoints(values[4:], width))
+            instances.append(instance)
+        return instances
 
 
 def _paired(tree: Tree) -> tuple[dict[Path, Path], list[Path]]:
@@ -107,9 +146,7 @@ def _paired(tree: Tree) -> tuple[dict[Path, Path], list[Path]]:
     labels = {image: path for image in tree.images if (path := label_file(image, tree))}
     orphans = []
     for path in sorted(set(texts) - set(labels.values())):
-        images = [
-            one for one in tree.named(path.stem, path) if LABEL_FOLDERS.isdisjoint(map(folded, tree.folders(one)))
-        ]
+        images = [one for one in tree.named(path.stem, path) if not tree.is_in(one, LABEL_FOLDERS)]
         if any(image in labels for image in images) or not _holds_rows(path):
             continue
         if images:
@@ -133,34 +170,6 @@ def _legend(folder: Path, tree: Tree) -> _Legend:
         if any(folded(names.get(number, "")) != folded(name) for number, name in others.items()):
             raise VcmError(f"{path}: names the classes otherwise than {first}; remove one, or give the YAML file")
     return _Legend(names, shape)
-
-
-def _read(path: Path, legend: _Legend, task: str, remarks: Counter[tuple[str, str]]) -> list[Instance]:
-    instances, seen = [], set()
-    for place, cells in read_cells(path):
-        category, *values = (parse_number(cell, place) for cell in cells)
-        if category not in legend.names:
-            raise VcmError(f"{place}: class {category:g} has no name")
-        if (category, *values) in seen:
-            remarks["repeated another, and counted once", "row"] += 1
-            continue
-        seen.add((category, *values))
-        width = _keypoint_width(values, legend.keypoint_shape, task, place)
-        if not width and len(values) in (5, 9) and (0 <= values[-1] <= 1 or values[-1].is_integer()):
-            remarks["with one more column, taken for a confidence or a track id", "row"] += 1
-            values.pop()
-        shape = values[:4] if width else values
-        if len(shape) < 4 or len(shape) % 2 or not all(-0.5 <= value <= 1.5 for value in shape):
-            raise VcmError(f"{place}: expected a class, then a box or a polygon in fractions of the image")
-        if len(shape) > 4:
-            instances.append(outlined(int(category), shape))
-            continue
-        x, y, across, down = shape
-        instance = Instance(int(category), (x - across / 2, y - down / 2, across, down), across * down)
-        if width and task == "pose":
-            instance = replace(instance, area=BODY_SHARE * instance.area, keypoints=_keypoints(values[4:], width))
-        instances.append(instance)
-    return instances
 
 
 def _keypoint_width(values: Sequence[float], shape: tuple[int, int] | None, task: str, place: str) -> int:
