@@ -147,7 +147,7 @@ def _tiff_samples(file: IO[bytes], number: int) -> np.ndarray | None:
     try:
         with tifffile.TiffFile(file) as tiff:
             page = tiff.pages[number].aspage()
-            if page.photometric > _RGB or page.size > 8 * (Image.MAX_IMAGE_PIXELS or page.size):
+            if page.photometric > _RGB or page.nbytes > 12 * (Image.MAX_IMAGE_PIXELS or page.nbytes):
                 return None
             samples = page.asarray(maxworkers=1)
     except Exception:  # It has no error class for damage, and lets any decompressor's through.

@@ -29,6 +29,7 @@ IMAGE_SUFFIXES = frozenset(
     {".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".avif", ".heic", ".heif"}
     | {".ppm", ".pgm", ".pnm", ".jp2", ".j2k"}
 )
+_VOID = 65_535
 
 
 def list_images(folder: Path, recursive: bool = False) -> list[Path]:
@@ -108,14 +109,15 @@ def _oriented(samples: np.ndarray, orientation: int | None) -> np.ndarray:
 
 
 def read_index_image(path: PathLike) -> np.ndarray:
-    """Read a mask or a label map as its stored values, without applying a palette."""
+    """Read a mask or a label map as its stored values, without applying a palette. A value such as -1 is void."""
     file = io.BytesIO(read_bytes(path))
     with image_errors(path):
         image = _loaded(file, identify(file))
     values = np.asarray(image)
     if values.ndim == 3 and not (values[..., :3] == values[..., :1]).all():
         raise VcmError(f"{path}: a label image must hold class indices, not {image.mode} colours")
-    return (values if values.ndim == 2 else values[..., 0]).astype(np.int32)
+    values = values if values.ndim == 2 else values[..., 0]
+    return np.where((values >= 0) & (values < _VOID), values, np.int32(_VOID)).astype(np.int32)
 
 
 def _loaded(file: IO[bytes], image: Image.Image | None) -> Image.Image:

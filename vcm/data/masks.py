@@ -12,19 +12,50 @@ from pycocotools import mask as coco_mask
 from vcm.core.types import Size
 from vcm.data.dataset import Instance, Item
 from vcm.data.images import read_index_image
+from vcm.data.mask_limits import ShapeError, check_coordinates, check_outline
 
 
 class BoxMask(NamedTuple):
     """A mask that covers just its object's box, at any resolution."""
 
-    mask: np.ndarray
+    rle: dict[str, Any]
+    """Of the mask transposed, since tools count runs along rows and COCO along columns."""
+
+    @classmethod
+    def of(cls, mask: np.ndarray) -> "BoxMask":
+        return cls(encode_mask(mask.T))
 
     def pasted(self, bbox: Sequence[float], size: Size) -> dict[str, Any]:
         x, y, width, height = bbox
         extent = (max(1, round(x + width) - round(x)), max(1, round(y + height) - round(y)))
-        canvas = Image.new("1", size)
-        canvas.paste(Image.fromarray(self.mask).resize(extent, Image.Resampling.NEAREST), (round(x), round(y)))
+        _check_extent(Size(*extent), size)
+        mask, canvas = coco_mask.decode(_compressed(self.rle)).T > 0, Image.new("1", size)
+        canvas.paste(Image.fromarray(mask).resize(extent, Image.Resampling.NEAREST), (round(x), round(y)))
         return encode_mask(np.array(canvas))
+
+
+def _check_extent(extent: Size, size: Size) -> None:
+    if extent.width > 2 * size.width or extent.height > 2 * size.height:
+        raise ShapeError(f"a mask of {extent} cannot lie in an image of {size}")
+
+
+def check_shapes(item: Item, with_masks: bool) -> None:
+    """Raises a ShapeError for a box, a keypoint or a mask that cannot be right."""
+    for one in item.instances:
+        check_coordinates([*one.bbox, *(one.keypoints or ()), abs(one.area) ** 0.5])
+        outline = one.segmentation if with_masks else None
+        check_outline(outline.rle if isinstance(outline, BoxMask) else outline)
+        if item.size and isinstance(outline, BoxMask):
+            _check_extent(Size(*outline.rle["size"]), item.size)
+        elif item.size and isinstance(outline, dict):  # A mask may have another resolution, but not another shape.
+            own = Size(*outline["size"][::-1])
+            if abs(own.width * item.size.height - own.height * item.size.width) > max(*own, *item.size) * 2:
+                raise ShapeError(f"a mask of {own} cannot cover an image of {item.size}")
+
+
+def _compressed(rle: dict[str, Any]) -> dict[str, Any]:
+    check_outline(rle)
+    return coco_mask.frPyObjects(rle, *rle["size"]) if isinstance(rle["counts"], list) else rle
 
 
 def encode_mask(mask: np.ndarray) -> dict[str, Any]:
@@ -37,10 +68,9 @@ def to_rle(segmentation: Any, size: Size) -> dict[str, Any]:
     if isinstance(segmentation, Path):
         return _resized(read_index_image(segmentation) > 0, size)
     if isinstance(segmentation, dict):
-        rle = segmentation
-        if isinstance(rle["counts"], list):
-            rle = coco_mask.frPyObjects(rle, *rle["size"])
+        rle = _compressed(segmentation)
         return rle if tuple(rle["size"]) == size[::-1] else _resized(coco_mask.decode(rle), size)
+    check_outline(segmentation)
     polygons = [polygon for polygon in segmentation if len(polygon) >= 6]
     if not polygons:
         return encode_mask(np.zeros(size[::-1]))

@@ -9,6 +9,7 @@ from vcm.data.dataset import Dataset, Item, counted
 from vcm.data.labels.interface import LabelFormat, PerImageFormat, Request, malformed
 from vcm.data.labels.splits import Split, split_kind
 from vcm.data.labels.unused import left_out
+from vcm.data.masks import check_shapes
 from vcm.data.text import legible
 
 ALL_SPLITS = "all"
@@ -89,6 +90,8 @@ def _read(labels: LabelFormat, splits: Mapping[Split, Sequence[Path]]) -> list[I
                 raise VcmError(f"{path.parent}: holds several label files ({listed}); name one as the data")
             with malformed(path):
                 own = list(labels.read(path, split))
+                for item in own:
+                    check_shapes(item, with_masks=labels.task == "segmentation")
             legible("\n".join(labels.classes), path)
             if not (repeated := [item.path for item in own if item.path in sources]):
                 sources |= {item.path: path for item in own}

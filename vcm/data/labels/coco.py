@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pycocotools import mask as coco_mask
 
 from vcm.core.errors import VcmError
@@ -101,11 +102,16 @@ def _file_name(image: dict[str, Any]) -> str:
 
 def _instance(record: dict[str, Any], category: int, size: Size | None, task: str) -> Instance:
     outline = record.get("segmentation") or None
-    if isinstance(outline, list) and not isinstance(outline[0], list):
-        outline = [outline]
+    if isinstance(outline, list) and (not isinstance(outline[0], list) or {len(part) for part in outline} == {2}):
+        outline = [np.ravel(outline).tolist()]  # One polygon, bare or as pairs.
+    if not isinstance(outline, list | dict | None) and task == "segmentation":
+        raise ValueError("a segmentation is neither polygons nor run lengths")
     points = [float(value) for value in record.get("keypoints") or ()]
     if len(points) % 3 and task == "pose":
         raise ValueError("keypoints are not triples of x, y and visibility")
+    for start in range(0, len(points) - 2, 3):
+        if not points[start + 2]:  # Tools put NaN, among other things, where a point is not labelled.
+            points[start : start + 2] = 0, 0
     mask = to_rle(outline, size) if outline and size and not (record.get("bbox") and "area" in record) else None
     if record.get("bbox") or not (mask or points):
         box = record["bbox"]
@@ -114,9 +120,12 @@ def _instance(record: dict[str, Any], category: int, size: Size | None, task: st
     else:
         box = boxed(category, [v for n in range(0, len(points), 3) if points[n + 2] for v in points[n : n + 2]]).bbox
     x, y, width, height = (float(value) for value in box)
+    x, y, width, height = x + min(width, 0), y + min(height, 0), abs(width), abs(height)  # Drawn backwards.
     share = BODY_SHARE if task == "pose" else 1
     area = record.get("area") or (coco_mask.area(mask) if mask else share * width * height)
-    instance = Instance(category, (x, y, width, height), float(area), bool(int(record.get("iscrowd") or 0)), outline)
+    instance = Instance(
+        category, (x, y, width, height), abs(float(area)), bool(int(record.get("iscrowd") or 0)), outline
+    )
     if task == "tracking":
         track = record.get("track_id", (record.get("attributes") or {}).get("track_id"))
         return replace(instance, track_id=None if track is None else int(track))

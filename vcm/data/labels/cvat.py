@@ -7,14 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
-import numpy as np
-
 from vcm.core.errors import VcmError
 from vcm.data.dataset import Instance, Item
 from vcm.data.labels import shapes
 from vcm.data.labels.interface import OBJECT_TASKS, LabelFormat, only_class
 from vcm.data.labels.splits import Split
 from vcm.data.labels.voc import root_tag
+from vcm.data.masks import BoxMask
 from vcm.data.text import read_xml
 from vcm.data.video.reader import frame_files
 
@@ -87,10 +86,7 @@ def _instance(element: Element, category: int) -> Instance | None:
     if element.tag == "mask":
         left, top, width, height = numbers("left", "top", "width", "height")
         runs = [int(run) for run in element.attrib["rle"].split(",")]
-        if sum(runs) != width * height:
-            raise ValueError("a mask's runs do not fill its box")
-        rows = np.repeat(np.arange(len(runs)) % 2 == 1, runs).reshape(int(height), int(width))
-        return shapes.masked(category, left, top, rows)
+        return shapes.masked(category, left, top, BoxMask({"size": [int(width), int(height)], "counts": runs}))
     if element.tag == "skeleton":
         return _skeleton(element, category)
     box = shapes.boxed(category, numbers("xtl", "ytl", "xbr", "ybr"))

@@ -106,7 +106,7 @@ def _instances(label: Any, classes: Classes, with_mask: bool) -> list[Instance]:
     for one in label.detections if label is not None else ():
         box = tuple(one.bounding_box)
         crowd = any(one.get_attribute_value(name, False) for name in ("iscrowd", "IsGroupOf"))
-        mask = BoxMask(one.get_mask() > 0) if with_mask and one.has_mask else None
+        mask = BoxMask.of(one.get_mask() > 0) if with_mask and one.has_mask else None
         instances.append(Instance(classes[one.label], box, box[2] * box[3], crowd, mask))
     return instances
 

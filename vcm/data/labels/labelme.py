@@ -17,6 +17,7 @@ from vcm.data.labels import shapes
 from vcm.data.labels.interface import OBJECT_TASKS, Classes, PerImageFormat, only_class
 from vcm.data.labels.splits import Split
 from vcm.data.labels.tree import head
+from vcm.data.masks import BoxMask
 from vcm.data.text import read_json
 
 _KEYS = re.compile(r'"(shapes"\s*:\s*\[|imagePath"|imageData")')
@@ -69,5 +70,5 @@ def _shape(shape: dict[str, Any], classes: Classes) -> Instance:
             mask = np.asarray(Image.open(io.BytesIO(base64.b64decode(shape["mask"]))).convert("L")) > 0
         except (OSError, Image.DecompressionBombError) as error:
             raise ValueError("a mask is not an image in base 64") from error
-        return shapes.masked(category, int(points[0]), int(points[1]), mask)
+        return shapes.masked(category, int(points[0]), int(points[1]), BoxMask.of(mask))
     return shapes.outlined(category, points)

@@ -10,11 +10,12 @@ from typing import Any
 
 from pycocotools import mask as coco_mask
 
-from vcm.core.errors import VcmError
+from vcm.core.errors import VcmError, naming
 from vcm.data.dataset import Dataset, Instance, Item
 from vcm.data.labels.interface import LabelFormat
 from vcm.data.labels.splits import Split, split_kind, split_word
 from vcm.data.labels.tree import Tree, head
+from vcm.data.mask_limits import check_outline
 from vcm.data.tables import Row, header_of, read_table
 from vcm.data.text import read_lines, read_text
 from vcm.system.files import list_files
@@ -22,6 +23,7 @@ from vcm.system.files import list_files
 _EDGES = ("XMin", "XMax", "YMin", "YMax")
 _BOX_COLUMNS = [["ImageID"], ["LabelName"], *([edge, f"Box{edge}"] for edge in _EDGES)]
 _SAME_BOX = 0.9
+_LONGEST_MASK = 2**22
 
 
 def _for_task(files: Sequence[Path], task: str) -> list[Path]:
@@ -102,10 +104,13 @@ def _mask(row: Row, source: Path, tree: Tree) -> Any:
     """The challenge's own encoding (COCO RLE, deflated, in base 64) if present, else the PNG file."""
     if encoded := row.text("Mask").removeprefix("b'").removesuffix("'"):
         try:
-            counts = zlib.decompress(base64.b64decode(encoded)).decode("ascii")
+            counts = zlib.decompressobj().decompress(base64.b64decode(encoded), _LONGEST_MASK).decode("ascii")
         except (ValueError, zlib.error) as error:
             raise VcmError(f"{row.place}: the mask is not deflated RLE in base 64") from error
-        return {"size": [int(row.number("ImageHeight")), int(row.number("ImageWidth"))], "counts": counts}
+        rle = {"size": [int(row.number("ImageHeight")), int(row.number("ImageWidth"))], "counts": counts}
+        with naming(row.place):
+            check_outline(rle)
+        return rle
     return tree.find(row.text("MaskPath"), source)[1] if row.text("MaskPath") else None
 
 

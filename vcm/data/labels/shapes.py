@@ -5,11 +5,11 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 
-import numpy as np
 from pycocotools import mask as coco_mask
 
 from vcm.core.types import Size
 from vcm.data.dataset import Instance
+from vcm.data.mask_limits import check_coordinates, check_size
 from vcm.data.masks import BoxMask, to_rle
 
 BODY_SHARE = 0.53
@@ -19,7 +19,8 @@ _ELLIPSE_CORNERS = 48
 
 def boxed(category: int, points: Sequence[float]) -> Instance:
     """The upright box around x1, y1, x2, y2 and so on."""
-    if len(points) < 4 or len(points) % 2 or not all(map(math.isfinite, points)):
+    check_coordinates(points)
+    if len(points) < 4 or len(points) % 2:
         raise ValueError("a shape needs two or more points")
     left, top = min(points[::2]), min(points[1::2])
     width, height = max(points[::2]) - left, max(points[1::2]) - top
@@ -30,8 +31,10 @@ def outlined(category: int, points: Sequence[float]) -> Instance:
     return replace(boxed(category, points), segmentation=[list(points)])
 
 
-def masked(category: int, left: float, top: float, mask: np.ndarray) -> Instance:
-    return Instance(category, (left, top, *mask.shape[::-1]), float(mask.sum()), segmentation=BoxMask(mask))
+def masked(category: int, left: float, top: float, mask: BoxMask) -> Instance:
+    size = Size(*mask.rle["size"][::-1])
+    area = coco_mask.area(to_rle(mask.rle, size))
+    return Instance(category, (left, top, *size[::-1]), float(area), segmentation=mask)
 
 
 def turned(centre: Sequence[float], offsets: Iterable[tuple[float, float]], degrees: float) -> list[float]:
@@ -96,4 +99,7 @@ def without_area(kind: str) -> tuple[str, str]:
 
 def stated_size(width: object, height: object) -> Size | None:
     sides = [int(float(str(side or 0).strip() or 0)) for side in (width, height)]
-    return Size(*sides) if all(sides) else None
+    if not all(sides):
+        return None
+    check_size(*sides)
+    return Size(*sides)
