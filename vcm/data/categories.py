@@ -2,8 +2,8 @@
 
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from vcm.core.errors import UsageError, VcmError, unknown
@@ -29,24 +29,67 @@ _SYNONYMS = {
 }
 
 
-def _key(name: str) -> str:
-    plain = re.sub(r"[\s_-]", "", unicodedata.normalize("NFKC", name).casefold())
-    return _SYNONYMS.get(plain, plain)
+def _folded(name: str) -> str:
+    return re.sub(r"[\s_-]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
-def _ids_by_name(network: Network) -> dict[str, int]:
-    """A name that two categories share, as ImageNet's `crane`, matches neither."""
-    uses = Counter(_key(name) for name in network.categories.values())
-    own = {_key(name): number for number, name in network.categories.items() if uses[_key(name)] == 1}
-    return {_key(name): number for name, number in network.category_aliases.items() if uses[_key(name)] < 2} | own
+def _meaning(name: str) -> str:
+    return _SYNONYMS.get(_folded(name), _folded(name))
+
+
+def _match_names(names: Iterable[str], known: Mapping[int, str], aliases: Mapping[str, int]) -> dict[str, int]:
+    """Exact names match first. Then letter case and spacing are folded for what is left, and last synonyms.
+
+    A name that fits two classes, as ImageNet's `crane` does, matches neither. A synonym does not join a class that has
+    its match, since a set with both `pedestrian` and `people` means two things.
+    """
+    matched: dict[str, int] = {}
+    left = set(names)
+    for key in (str, _folded, _meaning):
+        taken, by_key = set(matched.values()), defaultdict(set)
+        for number, name in known.items():
+            by_key[key(name)].add(number)
+        by_alias = {key(alias): {number} for alias, number in aliases.items()}
+        for name in left - matched.keys():
+            fitting = by_key.get(key(name)) or by_alias.get(key(name), set())
+            if len(fitting) > 1 or key is _meaning:
+                fitting = fitting - taken
+            if len(fitting) == 1:
+                (matched[name],) = fitting
+    return matched
+
+
+def _category_id(name: str, network: Network) -> int:
+    if not (found := _match_names([name], network.categories, network.category_aliases)):
+        raise UsageError(unknown("class", name, network.categories.values()))
+    return found[name]
 
 
 def category_ids(names: Sequence[str], network: Network) -> set[int]:
-    known = _ids_by_name(network)
-    for name in names:
-        if _key(name) not in known:
-            raise UsageError(unknown("class", name, network.categories.values()))
-    return {known[_key(name)] for name in names}
+    return {_category_id(name, network) for name in names}
+
+
+def _by_name(dataset: Dataset, network: Network, renames: Mapping[str, str]) -> dict[str, int]:
+    """The network's id for each of the dataset's names that has one."""
+    names, targets = set(dataset.categories.values()), [_category_id(name, network) for name in renames.values()]
+    # A key that is one of the names renames only that one.
+    loose = {_folded(key): target for key, target in zip(renames, targets, strict=True) if key not in names}
+    renamed = {name: loose[_folded(name)] for name in names if _folded(name) in loose}
+    renamed |= dict(zip(renames, targets, strict=True))
+    matched = _match_names(names - renamed.keys(), network.categories, network.category_aliases) | renamed
+    is_nameless = all(name.isdecimal() for name in network.categories.values())
+    for name in sorted(names - matched.keys()) if network.task == "classification" else ():
+        number = dataset.indices.get(name) if is_nameless else None
+        number = int(name) if number is None and name.isdecimal() else number
+        if number is None:
+            continue
+        if number not in network.categories:  # That shows that all the other numbers mean something else too.
+            raise VcmError(
+                f"{dataset.name}: has the class {number}, but the network's {len(network.categories)} classes count "
+                f"from {min(network.categories)}; name the classes in a classes.txt or synsets.txt, or with class_map"
+            )
+        matched[name] = number
+    return matched
 
 
 @dataclass(frozen=True)
@@ -73,26 +116,12 @@ def match_classes(
     wanted = category_ids(only, network) if only else set(network.categories)
     if not dataset.categories:
         return ClassMatch({number: number for number in wanted}, [])
-    category_ids(list(renames.values()), network)
-    known, renamed = _ids_by_name(network), {_key(theirs): ours for theirs, ours in renames.items()}
-    if network.task == "classification":
-        known = {str(number): number for number in network.categories} | known
-
-    keys = {number: _key(renamed.get(_key(name), name)) for number, name in dataset.categories.items()}
-    keys = {number: str(int(key)) if key.isdecimal() else key for number, key in keys.items()}
-    if network.task == "classification":
-        if dataset.indices and all(name.isdecimal() for name in network.categories.values()):
-            keys |= {
-                n: str(dataset.indices.get(name)) for n, name in dataset.categories.items() if keys[n] not in known
-            }
-        _refuse_other_numbering(dataset, [key for key in keys.values() if key not in known], network)
-    ids = {number: known[key] for number, key in keys.items() if known.get(key) in wanted}
+    known = _by_name(dataset, network, renames)
+    ids = {number: known[name] for number, name in dataset.categories.items() if known.get(name) in wanted}
     used = {item.category for item in dataset.items} | {
         one.category for item in dataset.items for one in item.instances
     }
-    unmatched = [
-        name for n, name in dataset.categories.items() if keys[n] not in known and (n in used or used == {None})
-    ]
+    unmatched = [name for n, name in dataset.categories.items() if name not in known and (n in used or used == {None})]
     if not ids:
         shown = ", ".join(list(dataset.categories.values())[:8])
         raise VcmError(
@@ -100,12 +129,3 @@ def match_classes(
             "or ignore the labels with --format images"
         )
     return ClassMatch(ids, [] if only else unmatched)
-
-
-def _refuse_other_numbering(dataset: Dataset, unknown_keys: Sequence[str], network: Network) -> None:
-    """One number beyond the network's last shows that all the others mean something else too."""
-    if beyond := [key for key in unknown_keys if key.isdecimal()]:
-        raise VcmError(
-            f"{dataset.name}: has the class {beyond[0]}, but the network's {len(network.categories)} classes count "
-            f"from {min(network.categories)}; name the classes in a classes.txt or synsets.txt, or with class_map"
-        )
