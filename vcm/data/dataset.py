@@ -54,6 +54,8 @@ class Item:
     """MOTChallenge only: boxes that are neither scored nor distractors, but compete with those for a detection."""
     sample_range: SampleRange | None = None
     """The values of a deep image that become black and white."""
+    upright: bool = True
+    """Whether the labels are for the image as its EXIF orientation turns it, and not as it is stored."""
 
     def renumbered(self, numbers: Mapping[int, int]) -> "Item":
         """With other category numbers, and without the categories that have none."""
@@ -68,7 +70,7 @@ class Item:
         )
 
     def read(self) -> Pixels:
-        return read_image(self.path, self.size, self.sample_range)
+        return read_image(self.path, self.size, self.sample_range, self.upright)
 
 
 @dataclass(frozen=True)

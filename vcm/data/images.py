@@ -46,13 +46,29 @@ def pixel_digest(pixels: Pixels) -> str:
     return hasher.hexdigest()
 
 
-def read_image(path: PathLike, labelled_size: Size | None = None, sample_range: SampleRange | None = None) -> Pixels:
-    """Read an image upright, or in whichever orientation has the size that its labels state."""
-    return to_8_bits(read_samples(path, labelled_size, sample_range), sample_range)
+def read_image(
+    path: PathLike, labelled_size: Size | None = None, sample_range: SampleRange | None = None, upright: bool = True
+) -> Pixels:
+    """Read an image file as 8-bit sRGB.
+
+    Args:
+        path: The file.
+        labelled_size: The size that the image's labels state. It is read in whichever orientation has that size.
+        sample_range: The values of deep samples that become black and white. Without it, the samples decide.
+        upright: Whether to apply the EXIF orientation, where the size does not decide.
+
+    Returns:
+        An array of height x width x 3 bytes.
+
+    Example:
+        >>> read_image("thermal.tif", sample_range=(7600, 8500)).shape
+        (512, 640, 3)
+    """
+    return to_8_bits(read_samples(path, labelled_size, sample_range, upright), sample_range)
 
 
 def read_samples(
-    path: PathLike, labelled_size: Size | None = None, sample_range: SampleRange | None = None
+    path: PathLike, labelled_size: Size | None = None, sample_range: SampleRange | None = None, upright: bool = True
 ) -> np.ndarray:
     """As `read_image`, but deep samples keep their values and channels, unless they have a colour space."""
     data = read_bytes(path)
@@ -62,7 +78,7 @@ def read_samples(
         if image is not None and is_raw_preview(image):
             raise VcmError("holds only a preview that can be read; convert a camera's raw file to TIFF or PNG")
         has_more = image is not None and (is_animation(image) or is_image_sequence(image, data))
-        samples = frame_samples(file, image, labelled_size, sample_range)
+        samples = frame_samples(file, image, labelled_size, sample_range, upright)
     if has_more:
         message = (
             f"{path}: holds several frames, and only the first is used; `vcm encode --for tracking` codes them all"
@@ -76,17 +92,18 @@ def frame_samples(
     image: Image.Image | None,
     labelled_size: Size | None = None,
     sample_range: SampleRange | None = None,
+    upright: bool = True,
 ) -> np.ndarray:
     """Of the frame that `image` is at."""
     if (stored := deep_samples(file, image)) is None:
         stored = _samples_of(_loaded(file, image))
     elif image is not None:
         stored = _deep_in_srgb(stored, image, sample_range)
-    upright = _oriented(stored, image.getexif().get(ExifTags.Base.Orientation) if image else None)
-    for samples in (upright, stored):
+    turned = _oriented(stored, image.getexif().get(ExifTags.Base.Orientation) if image else None)
+    for samples in (turned, stored) if upright else (stored, turned):
         if labelled_size in (None, size_of(samples)):
             return np.ascontiguousarray(samples)
-    raise VcmError(f"the image is {size_of(upright)} but its labels say {labelled_size}")
+    raise VcmError(f"the image is {size_of(turned)} but its labels say {labelled_size}")
 
 
 def _deep_in_srgb(samples: np.ndarray, image: Image.Image, sample_range: SampleRange | None) -> np.ndarray:

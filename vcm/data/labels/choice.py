@@ -89,7 +89,7 @@ def _read(labels: LabelFormat, splits: Mapping[Split, Sequence[Path]]) -> list[I
                 listed = ", ".join(rivals)
                 raise VcmError(f"{path.parent}: holds several label files ({listed}); name one as the data")
             with malformed(path):
-                own = list(labels.read(path, split))
+                own = _once_each(labels.read(path, split), labels, path)
                 for item in own:
                     check_shapes(item, with_masks=labels.task == "segmentation")
             legible("\n".join(labels.classes), path)
@@ -101,6 +101,17 @@ def _read(labels: LabelFormat, splits: Mapping[Split, Sequence[Path]]) -> list[I
                     raise VcmError(f"{path}: labels {repeated[0].name}, as {other} does; keep one of them")
                 labels.notes["file", f"{path} was not used, since {other} labels the same images"] = 1
     return items
+
+
+def _once_each(items: Iterable[Item], labels: LabelFormat, path: Path) -> list[Item]:
+    """Two records that differ are most often of two images, of which one has overwritten the other."""
+    first: dict[Path, Item] = {}
+    for item in items:
+        if (other := first.setdefault(item.path, item)) is not item:
+            if (other.category, other.instances) != (item.category, item.instances):
+                raise VcmError(f"{path}: lists {item.name} again, with other labels; do two images share that name?")
+            labels.notes["record", "{} repeated another of the same file, and counted once"] += 1
+    return list(first.values())
 
 
 def without_aliases(items: Sequence[Item]) -> list[Item]:

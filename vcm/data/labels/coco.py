@@ -14,6 +14,7 @@ from vcm.core.errors import VcmError
 from vcm.core.types import Size
 from vcm.data.dataset import Dataset, Instance, Item
 from vcm.data.labels.interface import OBJECT_TASKS, LabelFormat
+from vcm.data.labels.orientation import stretched_upright
 from vcm.data.labels.shapes import BODY_SHARE, boxed, stated_size
 from vcm.data.labels.splits import Split, split_word
 from vcm.data.labels.tree import COCO_EXTRAS, head
@@ -72,6 +73,7 @@ class Coco(LabelFormat):
             size = stated_size(image.get("width"), image.get("height"))
             instances = [_instance(record, numbers[category], size, self.task) for category, record in own]
             item = Item(*self.tree.find(_file_name(image), path, split), size, instances=instances)
+            item = stretched_upright(item) if "Label Studio" in str(content.get("info")) else item
             yield _federated(item, image, numbers) if is_lvis else item
 
     def finish(self, dataset: Dataset, splits: Sequence[Split]) -> Dataset:

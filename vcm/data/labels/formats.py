@@ -21,7 +21,8 @@ from vcm.data.labels.label_maps import LabelMaps
 from vcm.data.labels.labelme import LabelMe
 from vcm.data.labels.mot import Mot
 from vcm.data.labels.open_images import OpenImages
-from vcm.data.labels.sequences import find_clips, read_clips, sequence_of
+from vcm.data.labels.orientation import with_orientation
+from vcm.data.labels.sequences import find_clips, is_mostly_video, read_clips, sequence_of
 from vcm.data.labels.splits import split_word
 from vcm.data.labels.tree import LABEL_FOLDERS, Tree, folded
 from vcm.data.labels.unused import explain_no_labels, labels_above, refuse_labels_beside
@@ -64,11 +65,24 @@ def open_dataset(
     training: bool = False,
     sample_range: SampleRange | None = None,
 ) -> Dataset:
-    """Open a folder, a label file or a FiftyOne spec. Without labels for this task, only the images are given.
+    """Open a dataset as its tool exported it.
 
-    `images` is where to look for the images, if they are not under the labels' folder. With `fps`, or for
-    tracking, a folder of images is a clip. Without `split`, the validation split is read, or with `training`
-    the training split. `format` chooses among several, and `images` as the format ignores all labels.
+    Args:
+        data: A folder, a label file or a FiftyOne spec.
+        task: What the labels are for. Where there are none for it, only the images are given.
+        images: Where to look for the images, if they are not under the labels' folder.
+        fps: With it, as for tracking, a folder of images is a clip.
+        split: A name, several as `train+val`, or `all`. Without it, the validation split is read.
+        format: Chooses among several formats. `images` ignores all labels.
+        training: Whether the training split is read when none is named.
+        sample_range: The values of deep samples that become black and white.
+
+    Returns:
+        The items with their labels, and notes on all that was left out or assumed.
+
+    Example:
+        >>> open_dataset("coco128", "detection").describe()
+        'yolo labels, split train2017: 128 images, 929 objects, 71 classes'
     """
     task = "classification" if task == "retrieval" else task  # An image's class says what it should find.
     request = Request(task, split and split.strip(), format and format.strip().lower(), training)
@@ -84,6 +98,8 @@ def open_dataset(
         dataset = _open_path(Path(data), Path(images) if images else None, request, options)
     if not dataset.items:
         raise VcmError(f"{data}: holds no images")
+    if dataset.items[0].clip is None:
+        dataset = with_orientation(dataset)
     if task == "pose" and dataset.labelled:
         _check_keypoints(dataset, data)
     items = [replace(item, sample_range=sample_range) for item in dataset.items] if sample_range else dataset.items
@@ -107,7 +123,7 @@ def _open_path(given: Path, images: Path | None, request: Request, options: Clip
         as_clip = request.task == "tracking" or options.fps is not None
         only = path if as_clip and path.is_file() and path.suffix.lower() in (".xml", ".json") else None
         root = sequence_of(path) or (path.parent if only else path)
-        if clips := find_clips(root, as_clip):
+        if (clips := find_clips(root, as_clip)) and not _has_labelled_stills(root, clips, images, request):
             return _clips(root, clips, only, request, options)
     if request.task == "tracking":
         raise VcmError(f"{given}: holds no clips")
@@ -115,10 +131,24 @@ def _open_path(given: Path, images: Path | None, request: Request, options: Clip
         tree = Tree(path, images)
         if folded(path.name) in LABEL_FOLDERS and not tree.images:
             tree = Tree(path.parent, images)
-        return _noting_videos(_folder(tree, request), tree)
+        dataset = _folder(tree, request)
+        if not dataset.labelled and not images and is_mostly_video(tree.root, tree.images):
+            raise VcmError(f"{given}: holds videos, but {request.task} is scored on images")
+        return _noting_videos(dataset, tree)
     if path.suffix.lower() in IMAGE_SUFFIXES:
         return _alone(path, request)
     return _label_file(path, images, request)
+
+
+def _has_labelled_stills(root: Path, clips: Sequence[Path], images: Path | None, request: Request) -> bool:
+    """However few they are beside the videos, images with labels are no thumbnails."""
+    tree = Tree(root, images)
+    return (
+        root.is_dir()
+        and clips[0].is_file()
+        and request.task != "tracking"
+        and bool(tree.images and _found(tree, request))
+    )
 
 
 def _is_only_video(path: Path) -> bool:

@@ -117,17 +117,14 @@ class LabelList(ClassFormat):
         return list(dict.fromkeys(row.first(_SPLIT) or None for row in read_table(path, [_IMAGE, _CLASS])))
 
     def read(self, path: Path, split: Split) -> list[Item]:
-        labelled: dict[Path, tuple[str, Path, str]] = {}
+        labelled = []
         for place, written, label in _table(path, split) if _is_table(path) else _list(path, self.tree):
             if not written or not label:
                 raise VcmError(f"{place} is not an image name followed by its class")
-            name, image = self.tree.find(written, path, split)
-            if image in labelled:
-                raise VcmError(f"{place} lists {name} again")
-            labelled[image] = (name, image, _class(label, place))
+            labelled.append((*self.tree.find(written, path, split), _class(label, place)))
         if not labelled:
             raise VcmError(f"{path}: has no rows under its header")
-        return self.classified(list(labelled.values()), path.parent)
+        return self.classified(labelled, path.parent)
 
 
 def _list(path: Path, tree: Tree) -> Iterator[tuple[str, str, str]]:

@@ -13,11 +13,12 @@ from vcm.data.labels.interface import Classes, Request
 from vcm.data.labels.mot import ground_truth
 from vcm.data.labels.splits import folder_split
 from vcm.data.labels.tree import Tree, folded
-from vcm.data.video.detect import is_video, list_videos
+from vcm.data.video.detect import CLIP_SUFFIXES, is_video, list_videos
 from vcm.data.video.reader import ClipOptions, frame_files, open_clip, sequence_info
 from vcm.system.files import list_files, read_bytes
 
 _FRAME_FOLDERS = ("img1", "images")
+_THUMBNAIL = re.compile(r"[ ._-](thumb|thumbnail|poster|preview|cover)$")
 _DETECTOR = re.compile(r"-(DPM|FRCNN|SDP)$", re.IGNORECASE)
 
 
@@ -30,6 +31,14 @@ def sequence_of(path: Path) -> Path | None:
     return folder if ground_truth(folder, Tree(folder)) else None
 
 
+def is_mostly_video(folder: Path, images: Sequence[Path]) -> bool:
+    """Whether the images are only the videos' thumbnails, but for no more than there are videos."""
+    videos = list_files(folder, CLIP_SUFFIXES, recursive=True)
+    names = {folded(name) for video in videos for name in (video.stem, video.name)}
+    others = [image for image in images if _THUMBNAIL.sub("", folded(image.stem)) not in names]
+    return bool(videos) and len(others) <= len(videos)
+
+
 def find_clips(path: Path, frames_are_a_clip: bool) -> list[Path]:
     """The sequences and video files at or under a path. Empty if it is a set of images."""
     if not path.is_dir():
@@ -39,7 +48,7 @@ def find_clips(path: Path, frames_are_a_clip: bool) -> list[Path]:
     labelled = {sequence_of(file) for file in files if folded(file.name) == "gt.txt"}
     if sequences := sorted(described | {folder for folder in labelled if folder}):
         return sequences
-    if images := list_images(path, recursive=True):
+    if (images := list_images(path, recursive=True)) and not is_mostly_video(path, images):
         holders = {file.parent for file in images}
         clips = {folder.parent if folded(folder.name) in _FRAME_FOLDERS else folder for folder in holders}
         return sorted(clips) if frames_are_a_clip else []
