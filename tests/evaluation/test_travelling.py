@@ -4,7 +4,7 @@ import pytest
 
 import toys
 from vcm.data.video.reader import open_clip
-from vcm.evaluation.travelling import packed, unpacked
+from vcm.evaluation.runners.travelling import packed, unpacked
 
 
 @pytest.mark.parametrize("is_video", [False, True])

@@ -48,7 +48,7 @@ class Targets(NamedTuple):
 
 
 class Network(ABC):
-    """Anything that makes predictions, which is all that an evaluation needs of a judge."""
+    """Anything that makes predictions, which is all that an evaluation needs of a task network."""
 
     task: str
     """`classification`, `detection`, `segmentation`, `semantic`, `pose` or `retrieval`."""

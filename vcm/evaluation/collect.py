@@ -1,16 +1,22 @@
-"""From each image's outcomes to one network's results."""
+"""From each item's outcomes to each task network's results."""
 
 from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
 
+from vcm.core.errors import VcmError
 from vcm.core.interfaces import Compute
 from vcm.core.registry import DEFAULT_TRACKER, lookup
 from vcm.core.types import Point
+from vcm.data.dataset import Dataset
+from vcm.evaluation.cache import cache_key
 from vcm.evaluation.config import EvalConfig
-from vcm.evaluation.job import Failure, ImageResult, Job, Outcome
-from vcm.evaluation.judge import Entrant, Judge
+from vcm.evaluation.evaluator import Evaluator
+from vcm.evaluation.examples import make_examples
+from vcm.evaluation.job import UNCOMPRESSED, Failure, ItemResult, Measured, Outcome, Step
+from vcm.evaluation.plan import Plan
+from vcm.evaluation.scorer import CodecUnderTest, Scorer
 from vcm.metrics.metric import Metric, bits_per_pixel
 from vcm.report.results import Curve, DatasetRecord, Measurement, NetworkRecord, Results, Seconds, point_label
 from vcm.system.versions import versions
@@ -32,67 +38,99 @@ def _measurement(metric: Metric, point: Point, outcomes: Sequence[Outcome]) -> M
     )
 
 
-def _compute(entrant: Entrant) -> Compute | None:
+def _at_step(scorer: Scorer, step: Step, point: Point, items: Sequence[ItemResult]) -> Measurement | None:
+    """A point that failed on any item is left out, so that all points are scored on the same items."""
+    outcomes = [one for item in items if isinstance(one := item.outcomes.get(step), Outcome)]
+    return _measurement(scorer.metric, point, outcomes) if len(outcomes) == len(items) else None
+
+
+def _compute(tested: CodecUnderTest) -> Compute | None:
     with suppress(Exception):  # It codes one more image, which must not cost the run either.
-        return entrant.codec.compute(COMPUTE_IMAGE)
+        return tested.codec.compute(COMPUTE_IMAGE)
     return None
 
 
-def _curve(judge: Judge, number: int, images: Sequence[ImageResult]) -> Curve:
-    """A point that failed on any image is left out, so that all points are scored on the same images."""
-    entrant, points = judge.entrants[number], []
-    for index, point in enumerate(entrant.points):
-        outcomes = [one for image in images if isinstance(one := image.coded[number][index], Outcome)]
-        if len(outcomes) == len(images):
-            points.append(_measurement(judge.metric, point, outcomes))
-    compute = _compute(entrant) if points and not images[0].frames else None
-    return Curve(spec=entrant.spec, name=entrant.name, identity=entrant.identity, multiply_adds=compute, points=points)
+def _curves(evaluator: Evaluator, network: int, items: Sequence[ItemResult]) -> tuple[dict[int, Curve], list[str]]:
+    """By the codec's number, and a sentence with the first cause for each codec that lost points."""
+    scorer, curves, failures = evaluator.scorers[network], {}, []
+    for number, tested in scorer.codecs.items():
+        points = {Step(number, index, network): point for index, point in enumerate(tested.points)}
+        measured = {step: _at_step(scorer, step, point, items) for step, point in points.items()}
+        if kept := [one for one in measured.values() if one]:
+            compute = None if evaluator.job.of_clips else _compute(tested)
+            curves[number] = Curve(
+                spec=tested.spec, name=tested.name, identity=tested.identity, multiply_adds=compute, points=kept
+            )
+        if lost := [step for step, one in measured.items() if not one]:
+            cause = next(one for item in items for step in lost if isinstance(one := item.outcomes[step], Failure))
+            shown = "; ".join(point_label(points[step]) for step in lost[:3]) + "; …" * (len(lost) > 3)
+            extent = f"{len(lost)} of {len(points)} points ({shown})"
+            failures.append(f"{tested.spec}: left out {extent}, after failing on {cause.message}")
+    return curves, failures
 
 
-def failures_of(judge: Judge, images: Sequence[ImageResult]) -> list[str]:
-    """One sentence for each codec that lost points, with the first cause."""
-    messages = []
-    for number, entrant in judge.entrants.items():
-        failed = [
-            (index, one)
-            for image in images
-            for index, one in enumerate(image.coded.get(number, ()))
-            if isinstance(one, Failure)
-        ]
-        if lost := sorted({index for index, _ in failed}):
-            shown = "; ".join(point_label(entrant.points[index]) for index in lost[:3]) + "; …" * (len(lost) > 3)
-            extent = f"{len(lost)} of {len(entrant.points)} points ({shown})"
-            messages.append(f"{entrant.spec}: left out {extent}, after failing on {failed[0][1].message}")
-    return messages
-
-
-def collect(
-    config: EvalConfig, job: Job, judge: Judge, dataset: DatasetRecord, images: Sequence[ImageResult]
-) -> Results | None:
-    """None if no point is left."""
-    curves = {number: curve for number in judge.entrants if (curve := _curve(judge, number, images)).points}
-    answers = curves.pop(len(job.codecs), None)
-    if not curves:
-        return None
-    results = Results(
-        task=config.task,
-        metrics=list(judge.metric.names),
-        dataset=dataset,
-        curves=list(curves.values()),
-        answers=answers,
-        failures=failures_of(judge, images),
-        unserved=[f"Not measured with this network: {refusal}" for refusal in judge.refusals.values()],
-        settings=config.model_dump(mode="json"),
-        versions=versions(),
+def _add_network(results: Results, scorer: Scorer, number: int, items: Sequence[ItemResult]) -> None:
+    assert scorer.network is not None
+    tracker = {"tracker": lookup("tracker", DEFAULT_TRACKER).identity()} if results.task == "tracking" else {}
+    results.network = NetworkRecord(
+        spec=str(scorer.setup.spec),
+        identity=scorer.network.identity() | tracker,
+        multiply_adds=scorer.network.multiply_adds(COMPUTE_IMAGE),
     )
-    if (network := judge.network) is not None:
-        tracker = {"tracker": lookup("tracker", DEFAULT_TRACKER).identity()} if config.task == "tracking" else {}
-        results.network = NetworkRecord(
-            spec=str(judge.brief.network),
-            identity=network.identity() | tracker,
-            multiply_adds=network.multiply_adds(COMPUTE_IMAGE),
+    steps = sorted(step for step in items[0].outcomes if (step.codec, step.network) == (UNCOMPRESSED, number))
+    results.uncompressed, *noisy = (_at_step(scorer, step, {}, items) for step in steps)
+    results.noise_floor = [one.metrics for one in noisy if one]
+
+
+def collect(config: EvalConfig, dataset: Dataset, plan: Plan, measured: Sequence[Measured]) -> Results:
+    """The first network's results, which hold those of the others."""
+    job, by_network, lost = plan.evaluator.job, list[Results](), list[str]()
+    for number, scorer in enumerate(plan.evaluator.scorers):
+        own = [(work, one) for work, one in zip(plan.works, measured, strict=True) if number in work.scales]
+        unreadable = [one.message for _, one in own if isinstance(one, Failure)]
+        if not (items := [one for _, one in own if isinstance(one, ItemResult)]):
+            raise VcmError(unreadable[0])
+        curves, failures = _curves(plan.evaluator, number, items)
+        answers, classes = curves.pop(len(job.codecs), None), scorer.setup.classes
+        if not curves:
+            prefix = f"{scorer.setup.spec}: " * (len(job.networks) > 1)
+            lost += [prefix + message for message in failures or ["no codec has a point to measure"]]
+            continue
+        record = DatasetRecord(
+            name=dataset.name,
+            format=dataset.format,
+            protocol=job.protocol,
+            images=len(items),
+            frames=sum(item.frames for item in items) if job.of_clips else 0,
+            digest=cache_key([item.digests[number] for item in items], sorted(set(classes.ids.values()))),
+            split=dataset.split,
+            found=dataset.describe(),
+            notes=[*dataset.notes, *plan.notes],
+            model_labelled=job.model_labelled,
+            classes=config.classes,
+            unmatched_classes=list(classes.unmatched),
+            images_of_other_classes=plan.left_out[number],
+            unreadable=unreadable,
         )
-        results.uncompressed = _measurement(judge.metric, {}, [one.uncompressed for one in images if one.uncompressed])
-        by_seed = zip(*(one.noisy for one in images), strict=True)
-        results.noise_floor = [_measurement(judge.metric, {}, outcomes).metrics for outcomes in by_seed]
+        results = Results(
+            task=config.task,
+            metrics=list(scorer.metric.names),
+            dataset=record,
+            curves=list(curves.values()),
+            answers=answers,
+            failures=failures,
+            unserved=[f"Not measured with this network: {refusal}" for refusal in scorer.refusals.values()],
+            settings=config.model_dump(mode="json"),
+            versions=versions(),
+        )
+        if scorer.network:
+            _add_network(results, scorer, number, items)
+        if not job.of_clips:
+            scored = [work for work, one in own if isinstance(one, ItemResult)]
+            results.examples = make_examples(plan.evaluator, number, scored, results, config.examples)
+        by_network.append(results)
+    if not by_network:
+        raise VcmError(lost[0])
+    results, *results.other_networks = by_network
+    results.failures += lost
     return results

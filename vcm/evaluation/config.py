@@ -8,6 +8,8 @@ from pydantic import Field, NonNegativeInt, PositiveInt, field_validator
 from vcm.core.errors import unknown
 from vcm.core.options import split_commas
 from vcm.core.registry import TASKS
+from vcm.data.dataset import Dataset
+from vcm.data.labels.formats import open_dataset
 from vcm.report.options import ReportOptions
 
 
@@ -23,7 +25,7 @@ class EvalConfig(ReportOptions):
     sample_range: tuple[float, float] | None = None
     """The values of deep samples that become black and white."""
     network: str | list[str] | None = None
-    """With several, each judges the same streams."""
+    """With several, each reads the same streams."""
     classes: list[str] = []
     class_map: dict[str, str] = {}
     limit: PositiveInt | None = None
@@ -55,6 +57,10 @@ class EvalConfig(ReportOptions):
     @property
     def specs(self) -> list[str]:
         return [*self.codecs, *self.networks]
+
+    def open_dataset(self) -> Dataset:
+        choices = self.model_dump(include={"split", "format", "sample_range"})
+        return open_dataset(self.data, self.task, self.images, self.fps, **choices)
 
     @field_validator("network")
     @classmethod

@@ -1,157 +1,202 @@
-"""The straight line for one image: encode, bytes, decode, network, tally. Everything slow goes through the cache."""
+"""The line that every item goes down: encode, bytes, decode, task network, tally. An image is a clip of one frame.
+
+Everything slow goes through the cache.
+"""
 
 import json
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from vcm import __version__
-from vcm.codec.layers.vvc.pictures import fit_to_source
 from vcm.core.errors import VcmError, naming
-from vcm.core.types import Decoded, Pixels, Point
+from vcm.core.interfaces import DecodedFrame, Network
+from vcm.core.tracking import Detected, every_frame
+from vcm.core.types import Pixels, Point, Prediction
 from vcm.data.dataset import Item
-from vcm.data.images import pixel_digest, size_of
 from vcm.data.masks import in_pixels
 from vcm.evaluation.cache import Cache, Entry, cache_key
-from vcm.evaluation.job import Failure, ImageResult, Job, Measured, Outcome, Unreadable, Work, at_scale
-from vcm.evaluation.judge import AnswerCodec, Entrant, Judge, Rig, predictions_of
-from vcm.metrics.metric import PixelMetric, TaskMetric, as_picture
-from vcm.report.results import Seconds
+from vcm.evaluation.job import UNCOMPRESSED, Failure, ItemResult, Job, Measured, Outcome, Step, Work, at_scale
+from vcm.evaluation.judge import AnswerCodec
+from vcm.evaluation.scorer import CodecUnderTest, Scorer
+from vcm.evaluation.sources import Source, TimedFrames, open_source
+from vcm.metrics.clip_fidelity import ClipFidelity
+from vcm.metrics.metric import PixelMetric
+from vcm.report.results import NOISE_LEVELS, Seconds
 from vcm.system.files import digest
 from vcm.system.programs import processor_seconds
 
+_NOISE_SEEDS = 3
+
 Reading = dict[str, Any]
-"""What a network or the picture metric made of one picture, and the time that it took."""
+"""A network's predictions on each coded frame, or the picture's fidelity, and the time that they took."""
 
 
-class Subject:
-    """One image, its streams, and what each judge makes of them."""
+@dataclass(frozen=True)
+class Version:
+    """What a network is given of an item: a codec's stream, or else the original, with noise if there is a seed."""
 
-    def __init__(self, job: Job, cache: Cache, image: Pixels) -> None:
-        self._job, self._cache = job, cache
-        self.image, self.size, self.content = image, size_of(image), pixel_digest(image)
-        self._last_decoded: tuple[str, Decoded, float] | None = None
+    tested: CodecUnderTest | None = None
+    data: bytes = b""
+    seed: int = 0
 
-    def stream(self, judge: Judge, entrant: Entrant, point: Point) -> Entry:
-        codec, key = entrant.codec, entrant.stream_key(self.content, point)
-        if not isinstance(codec, AnswerCodec):
-            return self._cache.get_or_make(key, lambda: codec.encode(self.image, point))
-        original = self.read_out(judge)
-        data, seconds = self._cache.get_or_make(key, lambda: codec.pack(predictions_of(original), self.size, point))
-        return Entry(data, seconds + original["seconds"]["network"])
-
-    def decode(self, entrant: Entrant, data: bytes) -> tuple[Decoded, float]:
-        """Also gives the time. The last picture is kept for the next judge."""
-        key = cache_key(entrant.name, entrant.identity, digest(data))
-        if self._last_decoded is None or self._last_decoded[0] != key:
-            start, decoded = processor_seconds(), entrant.codec.decode(data)
-            if isinstance(decoded, dict | list):
-                return decoded, processor_seconds() - start
-            self._last_decoded = key, fit_to_source(decoded, self.size), processor_seconds() - start
-        return self._last_decoded[1].copy(), self._last_decoded[2]
-
-    def reading_key(self, judge: Judge, entrant: Entrant | None = None, data: bytes = b"") -> str:
-        job, codec = self._job, entrant and (entrant.spec.partition(":")[0], entrant.identity)
-        judged_by = judge.network_identity or judge.metric.names
-        return cache_key(self.content, codec, digest(data), job.task, judged_by, job.device, __version__)
-
-    def read_out(self, judge: Judge, entrant: Entrant | None = None, data: bytes = b"") -> Reading:
-        """Decode a stream, or take the original, and judge it."""
-
-        def make() -> bytes:
-            decoded, decoding = self.decode(entrant, data) if entrant else (self.image, 0.0)
-            seconds, start = {"decode": decoding}, processor_seconds()
-            if judge.network is not None:
-                found = decoded if isinstance(decoded, list) else judge.network.predict(decoded, self.size)
-                seconds["network"] = processor_seconds() - start
-                return json.dumps({"predictions": [one.to_row() for one in found], "seconds": seconds}).encode()
-            assert isinstance(judge.metric, PixelMetric)
-            tally = {name: one.tolist() for name, one in judge.metric.tally(self.image, as_picture(decoded)).items()}
-            return json.dumps({"tally": tally, "seconds": seconds}).encode()
-
-        return json.loads(self._cache.get_or_make(self.reading_key(judge, entrant, data), make).data)
+    def frames(self, source: Source) -> TimedFrames:
+        if self.tested:
+            return source.decode(self.tested, self.data)
+        random = np.random.default_rng(self.seed)
+        frames = (_with_noise(frame, random) if self.seed else frame for frame in source.frames())
+        return ((DecodedFrame(number, frame), 0.0) for number, frame in enumerate(frames, 1))
 
 
-class Evaluator(Rig):
+ORIGINAL = Version()
+
+
+def _with_noise(frame: Pixels, random: np.random.Generator) -> Pixels:
+    noise = random.integers(-NOISE_LEVELS, NOISE_LEVELS + 1, frame.shape, np.int16)
+    return (frame + noise).clip(0, 255).astype(np.uint8)
+
+
+def _detected(reading: Reading) -> list[Detected]:
+    return [Detected(number, [Prediction(**row) for row in rows], step) for number, rows, step in reading["frames"]]
+
+
+class Evaluator:
+    """Streams are keyed by what decides their bytes, so the task networks share all that they can."""
+
+    def __init__(self, job: Job, cache: Cache, networks: Sequence[Network | None] = ()) -> None:
+        self.job, self.cache = job, cache
+        loaded = zip(job.networks, networks or [None] * len(job.networks), strict=True)
+        self.scorers = [Scorer(job, setup, network) for setup, network in loaded]
+
+    def steps(self, work: Work) -> list[Step]:
+        """In an order in which all the networks read a stream while it is decoded."""
+        steps = []
+        for network in work.scales:
+            scorer = self.scorers[network]
+            counts = {number: len(tested.points) for number, tested in scorer.codecs.items()}
+            if scorer.network:
+                counts[UNCOMPRESSED] = 1 + _NOISE_SEEDS * (self.job.task == "tracking")
+            steps += [Step(codec, point, network) for codec, count in counts.items() for point in range(count)]
+        return sorted(step for step in steps if step in work.steps or not work.steps)
+
     def measure(self, work: Work) -> Measured:
         try:
-            subject = Subject(self.job, self.cache, work.item.read())
+            source = open_source(work)
         except VcmError as error:
-            return Unreadable(str(error))
+            return Failure(str(error))
+        result = ItemResult(source.size, source.length, {}, {})
         if self.job.codes_only:
-            for _, _, judge, entrant, point in self._steps(work):
-                with suppress(Exception):  # It will fail again, and be reported, when the stream is judged.
-                    subject.stream(self.judges[judge], entrant, point)
-            return {}
+            for step in self.steps(work):
+                with suppress(Exception):  # It will fail again, and be reported, when the stream is scored.
+                    self.stream(source, self.scorers[step.network], *self._coding(work, step))
+            return result
         with naming(work.item.path):
-            begun = {judge: self._begin(self.judges[judge], work.item, subject) for judge in work.scales}
-        for number, _, judge, entrant, point in self._steps(work):
-            labels, result = begun[judge]
-            result.coded[number].append(self._measure_point(self.judges[judge], labels, subject, entrant, point))
-        return {judge: result for judge, (_, result) in begun.items()}
+            labels = {network: self._labels(source, self.scorers[network]) for network in work.scales}
+            result.digests.update({network: source.digest(own, self.job.task) for network, own in labels.items()})
+            for step in self.steps(work):
+                result.outcomes[step] = self._measure_step(work, source, step, labels[step.network])
+        return result
 
-    def _steps(self, work: Work) -> list[tuple[int, int, int, Entrant, Point]]:
-        """By codec, point and judge, so that all judges read a stream while it is decoded."""
-        steps = [
-            (number, index, judge, entrant, at_scale(point, scale))
-            for judge, scale in work.scales.items()
-            for number, entrant in self.judges[judge].entrants.items()
-            for index, point in enumerate(entrant.points)
-        ]
-        return sorted(steps, key=lambda step: step[:3])
+    def _coding(self, work: Work, step: Step) -> tuple[CodecUnderTest, Point]:
+        tested = self.scorers[step.network].codecs[step.codec]
+        return tested, at_scale(tested.points[step.point], work.scales[step.network])
 
-    def _begin(self, judge: Judge, item: Item, subject: Subject) -> tuple[Item, ImageResult]:
-        original = subject.read_out(judge) if judge.network else None
-        if self.job.model_labelled and original is not None:
-            found = predictions_of(original)
-            if self.job.task != "classification":
-                item = replace(item, instances=judge.model_labels(found))
-            elif not found:
-                raise VcmError(f"{judge.brief.network} gave no class")
-            else:
-                item = replace(item, category=found[0].category_id)
-        with_masks = self.job.task in ("segmentation", "semantic")
-        labels = in_pixels(judge.brief.classes.translate(item), subject.size, with_masks)
-        whole = self._outcome(judge, labels, subject, original, subject.image.nbytes, 0.0) if original else None
-        scored = cache_key(subject.content, self._label_digest(labels))
-        return labels, ImageResult(scored, subject.size, whole, {number: [] for number in judge.entrants})
-
-    def _measure_point(
-        self, judge: Judge, labels: Item, subject: Subject, entrant: Entrant, point: Point
-    ) -> Outcome | Failure:
+    def _measure_step(self, work: Work, source: Source, step: Step, labels: Item) -> Outcome | Failure:
+        scorer = self.scorers[step.network]
+        if step.codec == UNCOMPRESSED:
+            return self._outcome(source, scorer, labels, Version(seed=step.point), 0.0)
+        tested, point = self._coding(work, step)
         try:
-            data, seconds = subject.stream(judge, entrant, point)
-            return self._outcome(judge, labels, subject, subject.read_out(judge, entrant, data), len(data), seconds)
+            stream = self.stream(source, scorer, tested, point)
+            return self._outcome(source, scorer, labels, Version(tested, stream.data), stream.seconds)
         except Exception as error:  # Whatever a codec raises, the other points are still worth having.
-            return Failure.of(labels, error)
+            cause = str(error) if isinstance(error, VcmError) else f"{type(error).__name__}: {error}"
+            return Failure(f"{work.item.name}: {' '.join(cause.split())}")
+
+    def _labels(self, source: Source, scorer: Scorer) -> Item:
+        item = source.item
+        if self.job.model_labelled:
+            item = scorer.model_labelled(item, self.predictions(source, scorer))
+        with_masks = self.job.task in ("segmentation", "semantic")
+        return in_pixels(scorer.setup.classes.translate(item), source.size, with_masks)
+
+    def _outcome(self, source: Source, scorer: Scorer, labels: Item, version: Version, encoding: float) -> Outcome:
+        reading, found = self._read(source, scorer, version), list[Prediction]()
+        if scorer.network:
+            found = self._in_every_frame(source, reading)
+            tally = scorer.tally(labels, found, source.length)
+        else:
+            tally = {name: np.array([mean]) for name, mean in reading["fidelity"].items()}
+        pixels = source.size.pixels * source.length
+        stream: dict[str, float] = {"bytes": len(version.data) if version.tested else 3 * pixels, "pixels": pixels}
+        if source.rate:
+            stream["seconds"] = float(source.length / source.rate)
+        tally |= {f"stream.{name}": np.array([value]) for name, value in stream.items()}
+        seconds = {name: total / source.length for name, total in {"encode": encoding, **reading["seconds"]}.items()}
+        return Outcome(tally, Seconds(**seconds), found if self.job.keep_predictions else None)
+
+    def stream(self, source: Source, scorer: Scorer, tested: CodecUnderTest, point: Point) -> Entry:
+        codec, key = tested.codec, tested.stream_key(source.content, point)
+        if not isinstance(codec, AnswerCodec):
+            return self.cache.get_or_make(key, lambda: source.encode(codec, point))
+        original = self._read(source, scorer, ORIGINAL)
+        frames = [frame.predictions for frame in _detected(original)]
+        entry = self.cache.get_or_make(key, lambda: source.pack(codec, frames, point))
+        return entry._replace(seconds=entry.seconds + original["seconds"]["network"])
+
+    def predictions(self, source: Source, scorer: Scorer, version: Version = ORIGINAL) -> list[Prediction]:
+        return self._in_every_frame(source, self._read(source, scorer, version))
+
+    def _in_every_frame(self, source: Source, reading: Reading) -> list[Prediction]:
+        """Tracking comes after the cache, so that it shares the entries of detection."""
+        if source.rate is None:
+            return _detected(reading)[0].predictions
+        return [one for _, found in every_frame(_detected(reading), self.job.task, source.rate) for one in found]
+
+    def _reading_key(self, source: Source, scorer: Scorer, version: Version) -> str:
+        tested, task = version.tested, "detection" if self.job.task == "tracking" else self.job.task
+        seen = (tested.name, tested.identity, digest(version.data)) if tested else (NOISE_LEVELS, version.seed)
+        reader = scorer.network_identity or scorer.metric.names
+        return cache_key(source.content, seen, task, reader, self.job.device, __version__)
+
+    def _read(self, source: Source, scorer: Scorer, version: Version) -> Reading:
+        key = self._reading_key(source, scorer, version)
+        entry = self.cache.get_or_make(key, lambda: json.dumps(_reading(source, scorer, version)).encode())
+        return json.loads(entry.data)
 
     def cached_entries(self, work: Work) -> tuple[dict[str, Entry], bool]:
-        """What the cache has for an image, and whether that is everything."""
-        subject = Subject(self.job, self.cache, work.item.read())
-        keys = [subject.reading_key(self.judges[judge]) for judge in work.scales if self.judges[judge].network]
-        for _, _, judge, entrant, point in self._steps(work):
-            keys.append(entrant.stream_key(subject.content, point))
-            if stream := self.cache.get(keys[-1]):
-                keys.append(subject.reading_key(self.judges[judge], entrant, stream.data))
+        """What the cache has for a piece of work, and whether that is everything."""
+        source, keys = open_source(work), list[str]()
+        for step in self.steps(work):
+            scorer = self.scorers[step.network]
+            versions = [ORIGINAL] if scorer.network else []
+            if step.codec == UNCOMPRESSED:
+                versions.append(Version(seed=step.point))
+            else:
+                tested, point = self._coding(work, step)
+                keys.append(tested.stream_key(source.content, point))
+                if stream := self.cache.get(keys[-1]):
+                    versions.append(Version(tested, stream.data))
+            keys += [self._reading_key(source, scorer, version) for version in versions]
         found = {key: entry for key in keys if (entry := self.cache.get(key))}
         return found, len(found) == len(set(keys))
 
-    def _label_digest(self, labels: Item) -> str:
-        boxes = [(one.category, list(one.bbox), one.crowd, str(one.segmentation)) for one in labels.instances]
-        label_map = digest(labels.label_map.read_bytes()) if labels.label_map else None
-        poses = [[(list(one.keypoints or ()), one.area) for one in labels.instances]] if self.job.task == "pose" else []
-        return cache_key(labels.category, boxes, sorted(labels.verified or ()), label_map, *poses)
 
-    def _outcome(
-        self, judge: Judge, labels: Item, subject: Subject, reading: Reading, length: int, encoding: float
-    ) -> Outcome:
-        predictions = predictions_of(reading)
-        if isinstance(judge.metric, TaskMetric):
-            tally = judge.metric.tally(labels, judge.scored(predictions))
-        else:
-            tally = {name: np.array(column) for name, column in reading["tally"].items()}
-        tally |= {"stream.bytes": np.array([length]), "stream.pixels": np.array([subject.size.pixels])}
-        seconds = Seconds(encode=encoding, **reading["seconds"])
-        return Outcome(tally, seconds, predictions if self.job.keep_predictions else None)
+def _reading(source: Source, scorer: Scorer, version: Version) -> Reading:
+    fidelity = ClipFidelity(scorer.metric, source.frames()) if isinstance(scorer.metric, PixelMetric) else None
+    frames, seconds = [], {"decode": 0.0, "network": 0.0}
+    for (number, decoded, step), decoding in version.frames(source):
+        start, found = processor_seconds(), list[Prediction]()
+        if fidelity:
+            fidelity.add(number, decoded)
+        elif scorer.network:
+            found = decoded if isinstance(decoded, list) else scorer.network.predict(decoded, source.size)
+            seconds["network"] += processor_seconds() - start
+        seconds["decode"] += decoding
+        frames.append((number, [one.to_row() for one in found], step))
+    if not frames or frames[-1][0] != source.length:
+        raise VcmError(f"a codec gave back {len(frames)} frames of {source.length}")
+    return {"frames": frames, "fidelity": fidelity and fidelity.means(), "seconds": seconds}

@@ -13,9 +13,10 @@ from pycocotools import mask as coco_mask
 from vcm.core.registry import WHOLE_IMAGE_TASKS
 from vcm.core.types import Pixels, Prediction
 from vcm.data.images import size_of
-from vcm.evaluation.evaluator import Subject
+from vcm.evaluation.evaluator import ORIGINAL, Evaluator, Version
 from vcm.evaluation.job import Work, at_scale
-from vcm.evaluation.judge import KEYPOINT_SCORE, MODEL_LABEL_SCORE, Judge, Rig, predictions_of
+from vcm.evaluation.scorer import KEYPOINT_SCORE, MODEL_LABEL_SCORE, Scorer
+from vcm.evaluation.sources import ImageSource
 from vcm.metrics.bdrate import pareto_front
 from vcm.metrics.picture import psnr
 from vcm.report.results import ANSWERS, Example, Panel, Results, point_label
@@ -25,19 +26,18 @@ _MOST_TRIES = 20
 _MASK_COLOURS = np.array([(0, 158, 115), (230, 159, 0), (86, 180, 233), (204, 121, 167), (240, 228, 66)])
 
 
-def make_examples(rig: Rig, number: int, works: Sequence[Work], results: Results, count: int) -> list[Example]:
-    """`works` are those that judge `number` scored. Each example is from its own equal stretch of them: the first image
+def make_examples(
+    evaluator: Evaluator, network: int, works: Sequence[Work], results: Results, count: int
+) -> list[Example]:
+    """`works` are those that the network scored. Each example is from its own equal stretch of them: the first image
     in whose original the network finds something. How a codec does plays no part.
     """
-    count, judge, examples = min(count, len(works)), rig.judges[number], []
+    count, scorer, examples = min(count, len(works)), evaluator.scorers[network], []
     for stretch in range(count):
         start, end = (edge * len(works) // count for edge in (stretch, stretch + 1))
-        subjects = ((n, Subject(rig.job, rig.cache, works[n].item.read())) for n in range(start, end)[:_MOST_TRIES])
-        first = next(subjects)
-        index, subject = next(
-            (pair for pairs in ([first], subjects) for pair in pairs if _shows_something(judge, pair[1])), first
-        )
-        panels = _panels(judge, subject, index, works[index].scales[number], results)
+        candidates = range(start, end)[:_MOST_TRIES]
+        index = next((n for n in candidates if _shows_something(evaluator, scorer, works[n])), start)
+        panels = _panels(evaluator, network, works[index], index, results)
         examples.append(Example(name=works[index].item.name, panels=panels))
     return examples
 
@@ -46,16 +46,20 @@ def _drawn(predictions: Sequence[Prediction]) -> list[Prediction]:
     return [one for one in predictions if one.score >= MODEL_LABEL_SCORE]
 
 
-def _shows_something(judge: Judge, subject: Subject) -> bool:
-    if judge.network is None or judge.network.task in WHOLE_IMAGE_TASKS:
+def _shows_something(evaluator: Evaluator, scorer: Scorer, work: Work) -> bool:
+    if scorer.network is None or scorer.network.task in WHOLE_IMAGE_TASKS:
         return True
-    return bool(_drawn(judge.scored(predictions_of(subject.read_out(judge)))))
+    return bool(_drawn(scorer.scored(evaluator.predictions(ImageSource(work.item), scorer))))
 
 
-def _panels(judge: Judge, subject: Subject, index: int, scale: int, results: Results) -> list[Panel]:
-    image, entrants = subject.image, {entrant.spec: entrant for entrant in judge.entrants.values()}
-    original = judge.scored(predictions_of(subject.read_out(judge))) if judge.network else None
-    panels = [make_panel(results.task, "Uncompressed", image, original)]
+def _panels(evaluator: Evaluator, network: int, work: Work, index: int, results: Results) -> list[Panel]:
+    scorer, source, scale = evaluator.scorers[network], ImageSource(work.item), work.scales[network]
+
+    def found(version: Version) -> list[Prediction] | None:
+        return scorer.scored(evaluator.predictions(source, scorer, version)) if scorer.network else None
+
+    image, codecs = source.image, {tested.spec: tested for tested in scorer.codecs.values()}
+    panels = [make_panel(results.task, "Uncompressed", image, found(ORIGINAL))]
     curves = [curve for curve in results.curves if curve.name != ANSWERS] or results.curves
     fronts = [
         [curve.points[number] for number in pareto_front(curve.rate_points(results.metrics[0]))] or curve.points
@@ -64,20 +68,18 @@ def _panels(judge: Judge, subject: Subject, index: int, scale: int, results: Res
     lengths = [[max(1, int(point.samples["stream.bytes"][index])) for point in front] for front in fronts]
     target = max(lengths[0][len(lengths[0]) // 2], *(min(row) for row in lengths))
     for curve, front, row in zip(curves, fronts, lengths, strict=True):
-        entrant = entrants[curve.spec]
+        tested = codecs[curve.spec]
         point = at_scale(front[int(np.argmin([abs(math.log(length / target)) for length in row]))].point, scale)
-        data = subject.stream(judge, entrant, point).data
-        decoded, _ = subject.decode(entrant, data)
-        caption = f"({point_label(point)}): {len(data):,} bytes, {8 * len(data) / subject.size.pixels:.3f} bpp"
-        predictions = judge.scored(predictions_of(subject.read_out(judge, entrant, data))) if judge.network else None
-        if isinstance(decoded, np.ndarray):
+        data = evaluator.stream(source, scorer, tested, point).data
+        ((frame, _),) = source.decode(tested, data)
+        caption = f"({point_label(point)}): {len(data):,} bytes, {8 * len(data) / source.size.pixels:.3f} bpp"
+        if isinstance(decoded := frame.decoded, np.ndarray):
             note = f"{psnr(image, decoded):.2f} dB"
         else:
             decoded = (image.mean(2, keepdims=True).repeat(3, 2) * 0.6 + 90).astype(np.uint8)
             note = "No pixels decoded: drawn over the original in grey"
-        panels.append(
-            make_panel(results.task, caption, decoded, predictions, note).model_copy(update={"spec": curve.spec})
-        )
+        panels.append(make_panel(results.task, caption, decoded, found(Version(tested, data)), note))
+        panels[-1].spec = curve.spec
     return panels
 
 

@@ -1,9 +1,9 @@
-"""What passes between an evaluation's driver and its workers."""
+"""What passes between an evaluation's driver and its workers. An item is an image or a clip."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from vcm.core.errors import VcmError
 from vcm.core.types import Point, Prediction, Size
 from vcm.data.categories import ClassMatch
 from vcm.data.dataset import Item
@@ -12,13 +12,15 @@ from vcm.report.results import Seconds
 
 OWN_SCALE = "network"
 """As a point's `scale`: each image is coded at the scale at which the network sees it."""
+UNCOMPRESSED = -1
+"""As a step's codec. Its point 0 is the original, and any other is the seed of a little noise that is added to it."""
 
 
 @dataclass(frozen=True)
-class Brief:
-    """What one network is to judge. The picture task has a brief with no network."""
+class NetworkSetup:
+    """A task network, and the classes that it is scored on. For the task picture, `spec` is None."""
 
-    network: str | None
+    spec: str | None
     classes: ClassMatch = field(default_factory=lambda: ClassMatch({}, []))
     scale: int | str | None = None
     """The further scale that anchors get for large images: a percentage, or `OWN_SCALE` if the images differ."""
@@ -29,10 +31,11 @@ class Job:
     """All that a worker needs to build the same evaluator as the driver's."""
 
     task: str
-    briefs: tuple[Brief, ...]
+    networks: tuple[NetworkSetup, ...]
     codecs: tuple[str, ...]
     device: str = "cpu"
     protocol: str = "coco"
+    of_clips: bool = False
     model_labelled: bool = False
     keep_predictions: bool = False
     codes_only: bool = False
@@ -41,17 +44,27 @@ class Job:
     """Score only some frames of a clip: an intra period, and the first and the last age within it."""
 
 
+class Step(NamedTuple):
+    """One measurement of an item, by the numbers of a codec, its operating point and a task network."""
+
+    codec: int
+    point: int
+    network: int
+
+
 @dataclass(frozen=True)
 class Work:
     item: Item
     scales: Mapping[int, int]
-    """For the number of each brief that scores the item: the percentage at which its network sees it."""
+    """For the number of each network that scores the item: the percentage at which it sees it."""
+    survey: tuple[str, int] | None = None
+    """A clip's digest and its number of frames, so that no worker has to read it through for them."""
+    steps: tuple[Step, ...] = ()
+    """If not all."""
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """One image at one operating point, or uncompressed."""
-
     tally: Tally
     seconds: Seconds
     predictions: list[Prediction] | None = None
@@ -59,38 +72,21 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Failure:
-    """In place of an outcome, when the point failed on the image."""
+    """In place of the outcome of a step that failed, or of the result of an item that cannot be read."""
 
     message: str
 
-    @classmethod
-    def of(cls, item: Item, error: Exception) -> "Failure":
-        cause = str(error) if isinstance(error, VcmError) else f"{type(error).__name__}: {error}"
-        return cls(f"{item.name}: {' '.join(cause.split())}")
-
 
 @dataclass(frozen=True)
-class ImageResult:
-    """One image or clip, as one network judged it."""
-
-    digest: str
+class ItemResult:
     size: Size
-    uncompressed: Outcome | None
-    coded: dict[int, list[Outcome | Failure]]
-    """By the codec's number, then by point."""
-    frames: int = 0
-    """If it is a clip."""
-    noisy: list[Outcome] = field(default_factory=list)
-    """For tracking: uncompressed, with a little noise of each seed."""
+    frames: int
+    digests: dict[int, str]
+    """For each network, of the pixels and the labels that were scored."""
+    outcomes: dict[Step, Outcome | Failure]
 
 
-@dataclass(frozen=True)
-class Unreadable:
-    message: str
-
-
-Measured = dict[int, ImageResult] | Unreadable
-"""What comes of a piece of work, by the number of each brief."""
+Measured = ItemResult | Failure
 
 
 def at_scale(point: Point, scale: int) -> Point:

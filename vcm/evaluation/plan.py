@@ -16,13 +16,12 @@ from vcm.data.categories import ClassMatch, match_classes
 from vcm.data.dataset import Dataset, Item
 from vcm.data.images import size_of
 from vcm.data.set_range import common_range
-from vcm.evaluation.cache import Cache
-from vcm.evaluation.clip_evaluator import ClipEvaluator
+from vcm.evaluation.cache import open_cache
 from vcm.evaluation.config import EvalConfig
 from vcm.evaluation.evaluator import Evaluator
-from vcm.evaluation.job import OWN_SCALE, Brief, Job, Work
-from vcm.evaluation.judge import Rig
+from vcm.evaluation.job import OWN_SCALE, Job, NetworkSetup, Work
 from vcm.metrics.picture import PERCEPTUAL, Fidelity
+from vcm.system.cache_folder import cache_folder
 
 SMALLEST_GRID_SCALE = 25
 _NETWORK_HINTS = {"pose": "onnx:FILE or torchvision:keypointrcnn_resnet50_fpn", "semantic": "torchvision:fcn_resnet50"}
@@ -30,25 +29,26 @@ _NETWORK_HINTS = {"pose": "onnx:FILE or torchvision:keypointrcnn_resnet50_fpn", 
 
 @dataclass(frozen=True)
 class Plan:
-    rig: Rig
+    evaluator: Evaluator
     works: list[Work]
     left_out: list[int]
-    """For each brief, the number of images of classes that it does not score."""
+    """For each network, the number of images of classes that it does not score."""
     notes: list[str]
 
 
-def make_plan(config: EvalConfig, dataset: Dataset, cache: Cache) -> Plan:
-    make_rig = Evaluator if dataset.items[0].clip is None else ClipEvaluator
+def make_plan(config: EvalConfig, dataset: Dataset) -> Plan:
     codecs = tuple(dict.fromkeys(config.codecs))
     for codec in codecs:  # A mistyped name should not wait for a network to load.
         lookup("codec", parse_spec(codec)[0])
-    job = Job(config.task, (Brief(None),), codecs, config.device, dataset.protocol)
+    cache = open_cache(config.cache or cache_folder() / "evaluation")
+    of_clips = dataset.items[0].clip is not None
+    job = Job(config.task, (NetworkSetup(None),), codecs, config.device, dataset.protocol, of_clips)
     if config.task == "picture":
         works = [Work(item, {0: 100}) for item in dataset.items[: config.limit]]
         if config.perceptual:
             job = replace(job, protocol=PERCEPTUAL)
             Fidelity().lpips  # noqa: B018  Fetched once, before any work.
-        return _mapped_alike(Plan(_checked(make_rig(job, cache)), works, [0], []))
+        return _mapped_alike(Plan(_checked(Evaluator(job, cache)), works, [0], []))
 
     if config.perceptual:
         raise UsageError("perceptual is for the task picture")
@@ -63,13 +63,14 @@ def make_plan(config: EvalConfig, dataset: Dataset, cache: Cache) -> Plan:
         size = _size(dataset.items[index])
         scales = {n: _seen_scale(network, size) for n, network in enumerate(networks.values()) if index in chosen[n]}
         works.append(Work(dataset.items[index], scales))
-    briefs = tuple(
-        Brief(spec, classes, _further_scale([work.scales[number] for work in works if number in work.scales]))
+    setups = tuple(
+        NetworkSetup(spec, classes, _further_scale([work.scales[number] for work in works if number in work.scales]))
         for number, (spec, classes) in enumerate(zip(networks, matches, strict=True))
     )
-    job = replace(job, briefs=briefs, model_labelled=not dataset.labelled, keep_predictions=bool(config.write_back))
-    rig = make_rig(job, cache, list(networks.values()))
-    return _mapped_alike(Plan(_checked(rig), works, [len(dataset.items) - len(indices) for indices in scorable], []))
+    job = replace(job, networks=setups, model_labelled=not dataset.labelled, keep_predictions=bool(config.write_back))
+    evaluator = Evaluator(job, cache, list(networks.values()))
+    left_out = [len(dataset.items) - len(indices) for indices in scorable]
+    return _mapped_alike(Plan(_checked(evaluator), works, left_out, []))
 
 
 def _mapped_alike(plan: Plan) -> Plan:
@@ -100,13 +101,14 @@ def _networks(config: EvalConfig) -> dict[str, Network]:
     return networks
 
 
-def _checked(rig: Rig) -> Rig:
+def _checked(evaluator: Evaluator) -> Evaluator:
     """A codec may serve only some of the networks, as a feature layer does. But each must have a part in the run."""
-    for judge in rig.judges:
-        for number, refusal in judge.refusals.items():
-            if not judge.entrants or all(number in other.refusals for other in rig.judges):
-                raise refusal if len(rig.judges) == 1 else UsageError(f"{judge.brief.network}: {refusal}")
-    return rig
+    scorers = evaluator.scorers
+    for scorer in scorers:
+        for number, refusal in scorer.refusals.items():
+            if not scorer.codecs or all(number in other.refusals for other in scorers):
+                raise refusal if len(scorers) == 1 else UsageError(f"{scorer.setup.spec}: {refusal}")
+    return evaluator
 
 
 def _scorable(config: EvalConfig, dataset: Dataset, classes: ClassMatch) -> list[int]:

@@ -10,7 +10,7 @@ from pycocotools import mask as coco_mask
 from vcm.core.errors import VcmError
 from vcm.core.types import Prediction, Size
 from vcm.data.labels.fiftyone_sets import PREDICTIONS_KEY, fiftyone, open_samples
-from vcm.evaluation.job import Measured, Outcome
+from vcm.evaluation.job import UNCOMPRESSED, ItemResult, Measured, Outcome, Step
 from vcm.evaluation.plan import Plan
 from vcm.report.labels import network_labels
 from vcm.report.privacy import shown_specs
@@ -61,17 +61,17 @@ def write_back(spec: str, prefix: str, plan: Plan, measured: Sequence[Measured])
 
     With several networks, each one's name follows the prefix.
     """
-    job = plan.rig.job
+    job = plan.evaluator.job
     dataset = open_samples(spec, job.task)[0]._dataset
-    specs = shown_specs([*job.codecs, *(str(brief.network) for brief in job.briefs)])
-    networks = network_labels([specs[str(brief.network)] for brief in job.briefs])
-    names: dict[tuple[int, int | None, int], str] = {}
-    for number, judge in enumerate(plan.rig.judges):
-        own = f"{prefix}_{networks[specs[str(judge.brief.network)]]}" if len(networks) > 1 else prefix
-        names[number, None, 0] = f"{own}_uncompressed"
-        for codec in sorted(judge.entrants.keys() - {len(job.codecs)}):
-            for index, point in enumerate(judge.entrants[codec].points):
-                names[number, codec, index] = f"{own}_{specs[job.codecs[codec]]}_{point_label(point)}"
+    specs = shown_specs([*job.codecs, *(str(setup.spec) for setup in job.networks)])
+    networks = network_labels([specs[str(setup.spec)] for setup in job.networks])
+    names: dict[Step, str] = {}
+    for number, scorer in enumerate(plan.evaluator.scorers):
+        own = f"{prefix}_{networks[specs[str(scorer.setup.spec)]]}" if len(networks) > 1 else prefix
+        names[Step(UNCOMPRESSED, 0, number)] = f"{own}_uncompressed"
+        for codec in sorted(scorer.codecs.keys() - {len(job.codecs)}):
+            for index, point in enumerate(scorer.codecs[codec].points):
+                names[Step(codec, index, number)] = f"{own}_{specs[job.codecs[codec]]}_{point_label(point)}"
     names = {key: re.sub(r"\W+", "_", name).strip("_") for key, name in names.items()}
     ours = set(dataset.info.get(PREDICTIONS_KEY, []))
     for name in names.values():
@@ -79,11 +79,9 @@ def write_back(spec: str, prefix: str, plan: Plan, measured: Sequence[Measured])
             raise VcmError(f"{spec}: already has a field {name}; choose another prefix")
     dataset.info[PREDICTIONS_KEY] = sorted(ours | set(names.values()))
     dataset.save()
-    for work, results in zip(plan.works, measured, strict=True):
+    for work, result in zip(plan.works, measured, strict=True):
         sample = dataset[work.item.sample_id]
-        for (number, own_codec, index), name in names.items():
-            if isinstance(results, dict) and (result := results.get(number)):
-                outcome = result.uncompressed if own_codec is None else result.coded[own_codec][index]
-                if isinstance(outcome, Outcome):
-                    sample.update_fields(_fields(name, outcome, result.size, job.task))
+        for step, name in names.items():
+            if isinstance(result, ItemResult) and isinstance(outcome := result.outcomes.get(step), Outcome):
+                sample.update_fields(_fields(name, outcome, result.size, job.task))
         sample.save()

@@ -6,7 +6,7 @@ from pathlib import Path
 from vcm.cli.arguments.shared import AddCommand, add_output, add_sample_range
 
 _SPEC = "name[:key=value,...], such as vcm or vvc:preset=faster,qp=32+37; repeat for each codec"
-_NETWORK = "the task network, such as onnx:FILE or hf:NAME, if not the stock one; repeat for each that is to judge"
+_NETWORK = "the task network, such as onnx:FILE or hf:NAME, if not the stock one; repeat for each network"
 
 
 def _add_comparison(parser: argparse.ArgumentParser) -> None:

@@ -7,7 +7,7 @@ driver's cache. Programs such as VTM, and vcm itself, must be installed on every
 import os
 import socket
 import tempfile
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -16,11 +16,11 @@ from typing import Any
 from vcm.core.errors import VcmError
 from vcm.core.options import parse_spec
 from vcm.evaluation.cache import Cache, Entry, cache_key
-from vcm.evaluation.clip_evaluator import ClipEvaluator
 from vcm.evaluation.evaluator import Evaluator
-from vcm.evaluation.job import Job, Unreadable
-from vcm.evaluation.local import Finished, one_thread
-from vcm.evaluation.travelling import packed, unpacked
+from vcm.evaluation.job import Failure, Job, Measured, Work
+from vcm.evaluation.local import one_thread
+from vcm.evaluation.runners.local import Finished
+from vcm.evaluation.runners.travelling import packed, unpacked
 from vcm.system.cache_folder import cache_folder
 from vcm.system.files import digest, list_files, read_bytes, write_atomically
 
@@ -31,15 +31,14 @@ _MAX_RETRIES = 5
 _CONNECT_SECONDS = 10
 
 Files = dict[str, bytes]
-AnyEvaluator = Evaluator | ClipEvaluator
-Setup = tuple[type[AnyEvaluator], str, Job, Files, str]
+Setup = tuple[str, Job, Files, str]
 
-_evaluators: dict[str, AnyEvaluator] = {}
+_evaluators: dict[str, Evaluator] = {}
 
 
 def _with_specs(job: Job, change: Callable[[str], str]) -> Job:
-    briefs = tuple(replace(brief, network=brief.network and change(brief.network)) for brief in job.briefs)
-    return replace(job, briefs=briefs, codecs=tuple(map(change, job.codecs)))
+    networks = tuple(replace(setup, spec=setup.spec and change(setup.spec)) for setup in job.networks)
+    return replace(job, networks=networks, codecs=tuple(map(change, job.codecs)))
 
 
 def _members(key: str, path: Path) -> list[Path]:
@@ -77,14 +76,14 @@ def _portable(job: Job) -> tuple[Job, Files]:
     return job, files
 
 
-def _evaluator_on_node(kind: type[AnyEvaluator], run: str, job: Job, files: Files, expected: str) -> AnyEvaluator:
+def _evaluator_on_node(run: str, job: Job, files: Files, expected: str) -> Evaluator:
     if run not in _evaluators:
         folder = cache_folder() / "cluster" / run
         for name, content in files.items():
             target = cache_folder() / name if name.startswith("weights/") else folder / name
             if not target.exists():
                 write_atomically(target, content)
-        evaluator = kind(_with_specs(job, lambda spec: spec.replace("{files}", str(folder))), Cache(None))
+        evaluator = Evaluator(_with_specs(job, lambda spec: spec.replace("{files}", str(folder))), Cache(None))
         if _fingerprint(evaluator) != expected:
             raise VcmError("a Ray node has other weights or encoder versions than the driver; install the same on all")
         _evaluators.clear()
@@ -92,15 +91,15 @@ def _evaluator_on_node(kind: type[AnyEvaluator], run: str, job: Job, files: File
     return _evaluators[run]
 
 
-def _fingerprint(evaluator: AnyEvaluator) -> str:
+def _fingerprint(evaluator: Evaluator) -> str:
     return cache_key(
-        [([one.identity for one in judge.entrants.values()], judge.network_identity) for judge in evaluator.judges]
+        [([one.identity for one in own.codecs.values()], own.network_identity) for own in evaluator.scorers]
     )
 
 
 def _measure_on_node(
     setup: Setup, work: bytes, files: dict[Path, bytes], known: dict[str, Entry]
-) -> tuple[Any, dict[str, Entry]] | str:
+) -> tuple[Measured, dict[str, Entry]] | str:
     """Gives the result and the new cache entries, or the message of an error that is the user's to fix."""
     try:
         with tempfile.TemporaryDirectory() as folder, one_thread():
@@ -119,7 +118,7 @@ def _knock(address: str) -> None:
         socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
 
 
-def measure_on_cluster(evaluator: AnyEvaluator, works: Sequence[Any], address: str) -> Generator[Finished, None, None]:
+def measure_on_cluster(evaluator: Evaluator, works: Sequence[Work], address: str) -> Finished:
     try:
         ray = import_module("ray")
     except ImportError as error:
@@ -142,15 +141,15 @@ def measure_on_cluster(evaluator: AnyEvaluator, works: Sequence[Any], address: s
             ray.shutdown()
 
 
-def _spread(ray: Any, evaluator: AnyEvaluator, works: Sequence[Any]) -> Iterator[Finished]:
+def _spread(ray: Any, evaluator: Evaluator, works: Sequence[Work]) -> Finished:
     job, files = _portable(evaluator.job)
-    run = cache_key(repr(job), evaluator.of_clips, {name: digest(content) for name, content in files.items()})
-    setup = ray.put((type(evaluator), run, job, files, _fingerprint(evaluator)))
+    run = cache_key(repr(job), {name: digest(content) for name, content in files.items()})
+    setup = ray.put((run, job, files, _fingerprint(evaluator)))
     gpus = int(job.device.startswith("cuda"))
     remote = ray.remote(num_cpus=1, num_gpus=gpus, max_calls=0, max_retries=_MAX_RETRIES)(_measure_on_node)
     running: dict[Any, int] = {}
 
-    def collect(down_to: int) -> Iterator[Finished]:
+    def collect(down_to: int) -> Finished:
         while len(running) > down_to:
             (done,), _ = ray.wait(list(running))
             answer = ray.get(done)
@@ -160,18 +159,18 @@ def _spread(ray: Any, evaluator: AnyEvaluator, works: Sequence[Any]) -> Iterator
                 evaluator.cache.put(key, entry)
             yield running.pop(done), answer[0]
 
-    last_subject = None
+    last_item = None
     for index, work in enumerate(works):
         try:
             known, complete = evaluator.cached_entries(work)
         except VcmError as error:
-            yield index, Unreadable(str(error))
+            yield index, Failure(str(error))
             continue
         if complete:
             yield index, evaluator.measure(work)
             continue
-        if (subject := getattr(work, "footage", work)) is not last_subject:  # A clip's points share one copy of it.
-            last_subject, contents = subject, dict[Path, bytes]()
+        if work.item is not last_item:  # A clip's points share one copy of it.
+            last_item, contents = work.item, dict[Path, bytes]()
             packed(work, contents)
             shared = ray.put(contents)
         running[remote.remote(setup, packed(work, contents), shared, known)] = index

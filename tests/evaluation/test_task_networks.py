@@ -9,12 +9,11 @@ import pytest
 
 import vcm
 from evaluation.spots import JPEG, scores, write_spots
-from vcm.core import registry
 from vcm.data.images import pixel_digest, read_image, write_image
-from vcm.evaluation import run as running
 from vcm.evaluation.cache import Cache, Entry
-from vcm.evaluation.cluster import _portable
-from vcm.evaluation.job import Brief, Job
+from vcm.evaluation.job import Job, NetworkSetup
+from vcm.evaluation.runners import dispatch
+from vcm.evaluation.runners.cluster import _portable
 from vcm_anchors.pillow_codecs import Jpeg
 
 NETWORKS = ["spot", "spot:level=20", "spot:level=220"]
@@ -76,19 +75,13 @@ def test_a_codec_that_only_decodes_differently_reuses_the_streams(evaluate, call
     assert dimmed.identity == {**plain.identity, "decoding": {"filter": "dim"}}
 
 
-def test_the_keys_of_a_released_cache_still_serve(evaluate, calls, tmp_path):
-    def key(*parts):
-        return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
-
-    cache, content = Cache(tmp_path / "cache"), pixel_digest(read_image(tmp_path / "data" / "0.png"))
-    identity, network = Jpeg().identity(), registry.make_network("spot").identity()
-    cache.put(key(content, "jpeg", identity, {"scale": 100, "quality": 80}), Entry(b"stream", 7.0))
-    stream = hashlib.sha256(b"stream").hexdigest()
-    reading = b'{"predictions": [], "seconds": {"decode": 1.0, "network": 2.0}}'
-    cache.put(key(content, ["jpeg", identity], stream, "detection", network, "cpu", vcm.__version__), Entry(reading, 3))
-    (point,) = evaluate(codecs="jpeg:quality=80,scale=100", limit=1).curves[0].points
-    assert (calls.encode, calls.decode) == ([], [])
-    assert (point.bpp, point.seconds.encode, point.seconds.network) == (8 * 6 / 64 / 48, 7, 2)
+def test_the_streams_of_a_released_cache_still_serve(evaluate, calls, tmp_path):
+    image, point = read_image(tmp_path / "data" / "0.png"), {"scale": 100, "quality": 80}
+    parts = [pixel_digest(image), "jpeg", Jpeg().identity(), point]
+    key, stream = hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest(), Jpeg().encode(image, point)
+    Cache(tmp_path / "cache").put(key, Entry(stream, 7.0))
+    (measured,) = evaluate(codecs="jpeg:quality=80,scale=100", limit=1).curves[0].points
+    assert (len(calls.encode), measured.bpp, measured.seconds.encode) == (1, 8 * len(stream) / 64 / 48, 7)
 
 
 def test_a_codec_may_serve_only_some_networks_and_features_bring_the_answers(evaluate, tmp_path):
@@ -150,14 +143,14 @@ def test_a_cache_that_cannot_be_written_costs_one_warning(evaluate, calls, tmp_p
 
 
 def test_a_gpu_gets_one_worker_once_all_cores_have_coded(evaluate, calls, monkeypatch):
-    passes, measure = [], running.measure_locally
+    passes, measure = [], dispatch.measure_locally
 
-    def spy(rig, works, workers):
-        passes.append((workers, [judge.network is not None for judge in rig.judges], len(calls.encode)))
-        return measure(rig, works, 1)
+    def spy(evaluator, works, workers):
+        passes.append((workers, [one.network is not None for one in evaluator.scorers], len(calls.encode)))
+        return measure(evaluator, works, 1)
 
-    monkeypatch.setattr(running, "measure_locally", spy)
-    monkeypatch.setattr(running.loky, "cpu_count", lambda: 8)
+    monkeypatch.setattr(dispatch, "measure_locally", spy)
+    monkeypatch.setattr(dispatch.loky, "cpu_count", lambda: 8)
     results = evaluate(device="meta", workers=None, network=NETWORKS[:2], codecs=[JPEG, "answers"])
     assert passes == [(None, [False, False], 0), (1, [True, True], 6)]
     assert len(calls.encode) == 6 and len(results.curves) == 2
@@ -187,9 +180,9 @@ def test_a_cluster_is_sent_every_file_that_a_network_names(tmp_path, monkeypatch
     for name in [*names, "layer2", "resnet50/results.json"]:
         (tmp_path / name).write_text(name)
     networks = ("timm:resnet50,weights=best.pth.tar,classes=coco.names,split=layer2", "onnx:a+b.onnx", "hf:hub")
-    job, files = _portable(Job("classification", tuple(map(Brief, networks)), ("jpeg:quality=5+10",)))
+    job, files = _portable(Job("classification", tuple(map(NetworkSetup, networks)), ("jpeg:quality=5+10",)))
     assert [content.decode() for content in files.values()] == names
-    assert [brief.network for brief in job.briefs] == [
+    assert [setup.spec for setup in job.networks] == [
         "timm:name=resnet50,weights={files}/0/best.pth.tar,classes={files}/1/coco.names,split=layer2",
         "onnx:name={files}/2/a+b.onnx",
         "hf:name={files}/4/",

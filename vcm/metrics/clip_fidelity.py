@@ -1,4 +1,4 @@
-"""The picture task on a clip: each source frame against the one that a viewer sees at that time."""
+"""The picture task, frame by frame: each source frame against the one that a viewer sees at that time."""
 
 from collections.abc import Iterable
 from itertools import islice

@@ -1,0 +1,76 @@
+"""Cutting an evaluation into pieces of work, handing them to a runner, and putting their results together."""
+
+import sys
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
+from itertools import groupby
+
+import loky
+
+from vcm.core.errors import VcmError
+from vcm.evaluation.config import EvalConfig
+from vcm.evaluation.evaluator import Evaluator
+from vcm.evaluation.job import Failure, ItemResult, Measured, Work
+from vcm.evaluation.runners.cluster import measure_on_cluster
+from vcm.evaluation.runners.local import measure_locally
+from vcm.evaluation.scorer import needs_network, runs_on_gpu
+from vcm.evaluation.sources import open_source, surveyed
+from vcm.report.privacy import without_secrets
+from vcm.system.progress import progress_bar
+
+
+def measure(config: EvalConfig, evaluator: Evaluator, works: Sequence[Work], show: bool) -> list[Measured]:
+    """One result for each item. Clips are few and slow, so each of their points is a piece of work of its own."""
+    if not evaluator.job.of_clips:
+        return _run(config, evaluator, works, show)
+    results: dict[int, Measured] = {}
+    pieces: list[tuple[int, Work]] = []
+    for index, work in enumerate(works):
+        try:
+            work = surveyed(work, config.frames)
+        except VcmError as error:
+            results[index] = Failure(str(error))
+            continue
+        source = open_source(work)
+        results[index] = ItemResult(source.size, source.length, {}, {})
+        by_point = groupby(evaluator.steps(work), lambda step: (step.codec, step.point))
+        pieces += [(index, replace(work, steps=tuple(steps))) for _, steps in by_point]
+    pieces.sort(key=lambda piece: piece[1].steps[0])  # The originals first, since they may serve as labels.
+    for (index, _), part in zip(pieces, _run(config, evaluator, [work for _, work in pieces], show), strict=True):
+        whole = results[index]
+        assert isinstance(whole, ItemResult) and isinstance(part, ItemResult)
+        whole.digests.update(part.digests)
+        whole.outcomes.update(part.outcomes)
+    return [results[index] for index in range(len(works))]
+
+
+def _run(config: EvalConfig, evaluator: Evaluator, works: Sequence[Work], show: bool) -> list[Measured]:
+    """Each worker loads every network, so a GPU gets one. Before it, all cores code the streams that need none."""
+    job = evaluator.job
+    if config.ray or config.workers or (job.device.startswith("cpu") and not any(map(runs_on_gpu, job.codecs))):
+        return _wait(config, evaluator, works, config.workers, show)
+    codecs = [tested for scorer in evaluator.scorers for tested in scorer.codecs.values()]
+    plain = any(not needs_network(one.codec) and not runs_on_gpu(one.spec) for one in codecs)
+    if plain and evaluator.cache.writable and min(loky.cpu_count(), len(works)) > 1:
+        _wait(config, Evaluator(replace(job, codes_only=True), evaluator.cache), works, None, show)
+    return _wait(config, evaluator, works, 1, show)
+
+
+def _wait(
+    config: EvalConfig, evaluator: Evaluator, works: Sequence[Work], workers: int | None, show: bool
+) -> list[Measured]:
+    job, results, warned = evaluator.job, {}, not show
+    finished = (
+        measure_on_cluster(evaluator, works, config.ray) if config.ray else measure_locally(evaluator, works, workers)
+    )
+    title, unit = "coding" if job.codes_only else job.task, "point" if job.of_clips else "image"
+    with progress_bar(title, len(works), show, unit=unit) as bar, closing(finished):
+        for index, result in finished:
+            results[index] = result
+            for outcome in result.outcomes.values() if isinstance(result, ItemResult) else ():
+                if isinstance(outcome, Failure) and not warned:
+                    cause, warned = without_secrets(outcome.message, config.specs), True
+                    bar.write(f"a point failed, and the others go on: {cause!r}", sys.stderr)
+            bar.update()
+    return [results[index] for index in range(len(works))]

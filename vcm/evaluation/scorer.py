@@ -1,0 +1,124 @@
+"""A task network with its metric, and each codec under test as prepared for it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from vcm.core.errors import UsageError, VcmError
+from vcm.core.interfaces import Codec, Network
+from vcm.core.options import parse_spec
+from vcm.core.registry import WHOLE_IMAGE_TASKS, make_codec, make_network
+from vcm.core.types import Point, Prediction
+from vcm.data.dataset import Instance, Item
+from vcm.evaluation.cache import cache_key
+from vcm.evaluation.job import Job, NetworkSetup
+from vcm.metrics.choose import metric_for
+from vcm.metrics.metric import Tally, TaskMetric
+from vcm.report.results import ANSWERS
+
+MODEL_LABEL_SCORE = 0.4
+"""Without labels, the network's detections on the originals that score this much stand in for them."""
+KEYPOINT_SCORE = 0.5
+_PERSON_SHARE_OF_BOX = 0.53
+
+
+@dataclass(frozen=True)
+class CodecUnderTest:
+    spec: str
+    codec: Codec
+    points: list[Point]
+    stream_identity: dict[str, Any]
+    """What decides the bytes."""
+    identity: dict[str, Any]
+    """What decides their decoding too."""
+
+    @property
+    def name(self) -> str:
+        return parse_spec(self.spec)[0]
+
+    def stream_key(self, content: str, point: Point) -> str:
+        return cache_key(content, self.name, self.stream_identity, point)
+
+
+def runs_on_gpu(codec: str) -> bool:
+    return not parse_spec(codec)[1].get("device", "cpu").startswith("cpu")
+
+
+def needs_network(codec: Codec) -> bool:
+    return type(codec).prepare is not Codec.prepare
+
+
+class Scorer:
+    """`codecs` and `refusals` are by the codec's number in the job. The number after the last is for the answers
+    that go beside a codec of features.
+    """
+
+    def __init__(self, job: Job, setup: NetworkSetup, network: Network | None = None) -> None:
+        self.setup, self._job = setup, job
+        wanted = None if job.codes_only else setup.spec
+        self.network = network or (make_network(wanted, job.device) if wanted else None)
+        self.network_identity = self.network.identity() if self.network else None
+        self.metric = metric_for(job.task, job.protocol, setup.classes.ids)
+        self.codecs: dict[int, CodecUnderTest] = {}
+        self.refusals: dict[int, UsageError] = {}
+        for number, spec in enumerate(job.codecs):
+            if job.codes_only and runs_on_gpu(spec):
+                continue
+            codec = make_codec(spec)
+            try:
+                if not (job.codes_only and needs_network(codec)):
+                    self.codecs[number] = self._prepared(spec, codec)
+            except UsageError as error:
+                self.refusals[number] = error
+        own = self.codecs.values()
+        has_answers = self.network and job.task != "retrieval"
+        if has_answers and any(one.codec.codes_features for one in own) and all(one.name != ANSWERS for one in own):
+            self.codecs[len(job.codecs)] = self._prepared(ANSWERS, make_codec(ANSWERS))
+
+    def _prepared(self, spec: str, codec: Codec) -> CodecUnderTest:
+        codec.prepare(self._job.task, self.network)
+        points, scale = list(codec.points()), self.setup.scale
+        if scale is not None:
+            points += [{**one, "scale": scale} for one in codec.points_at_scale(scale if isinstance(scale, int) else 1)]
+        identity = codec.clip_identity() if self._job.of_clips else codec.identity()
+        whole = {**identity, "decoding": decoding} if (decoding := codec.decoder_identity()) else identity
+        return CodecUnderTest(spec, codec, points, identity, whole)
+
+    def scored(self, predictions: Sequence[Prediction]) -> list[Prediction]:
+        wanted = set(self.setup.classes.ids.values())
+        return [one for one in predictions if one.category_id in wanted or self._job.task in WHOLE_IMAGE_TASKS]
+
+    def tally(self, labels: Item, predictions: Sequence[Prediction], length: int) -> Tally:
+        """Tracks are matched over the whole clip, and anything else frame by frame."""
+        assert isinstance(self.metric, TaskMetric)
+        if self._job.task == "tracking":
+            return self.metric.tally(labels, self.scored(predictions))
+        truths, found = [list[Instance]() for _ in range(length)], [list[Prediction]() for _ in range(length)]
+        period, first, last = self._job.scored_ages or (1, 0, 0)
+        for instance in labels.instances:
+            truths[(instance.frame or 1) - 1 if self._job.of_clips else 0].append(instance)
+        for prediction in self.scored(predictions):
+            found[(prediction.frame or 1) - 1 if self._job.of_clips else 0].append(prediction)
+        for index in (index for index in range(length) if not first <= index % period <= last):
+            truths[index], found[index] = [], []
+        tallies = [self.metric.tally(replace(labels, instances=a), b) for a, b in zip(truths, found, strict=True)]
+        return {name: np.concatenate([tally[name] for tally in tallies]) for name in tallies[0]}
+
+    def model_labelled(self, item: Item, predictions: Sequence[Prediction]) -> Item:
+        """The item with the network's predictions on the original as its labels."""
+        if self._job.task == "classification":
+            if not predictions:
+                raise VcmError(f"{self.setup.spec} gave no class")
+            return replace(item, category=predictions[0].category_id)
+        keeps_all = self._job.task in ("semantic", "tracking")  # These have no low scores to leave out.
+        confident = [one for one in predictions if one.score >= MODEL_LABEL_SCORE or keeps_all]
+        return replace(item, instances=[self._instance(one) for one in confident])
+
+    def _instance(self, found: Prediction) -> Instance:
+        box, area, keypoints = found.bbox or (0, 0, 0, 0), 1.0, None
+        if self._job.task == "pose":
+            area, keypoints = _PERSON_SHARE_OF_BOX * box[2] * box[3], list(found.keypoints or ())
+            keypoints[2::3] = [2 * (score >= KEYPOINT_SCORE) for score in keypoints[2::3]]
+        return Instance(found.category_id, box, area, False, found.segmentation, found.frame, found.track_id, keypoints)

@@ -1,0 +1,105 @@
+"""An item's frames, and the calls that code them. This is all that differs between an image and a clip."""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from vcm.codec.layers.vvc.pictures import fit_to_source
+from vcm.core.interfaces import Codec, DecodedFrame
+from vcm.core.types import Pixels, Point, Prediction
+from vcm.data.dataset import Item
+from vcm.data.images import pixel_digest, size_of
+from vcm.evaluation.cache import cache_key
+from vcm.evaluation.job import Work
+from vcm.evaluation.judge import AnswerCodec
+from vcm.evaluation.scorer import CodecUnderTest
+from vcm.system.files import digest
+from vcm.system.programs import processor_seconds
+
+TimedFrames = Iterable[tuple[DecodedFrame, float]]
+"""Each frame with the processor time that decoding it took."""
+
+
+class ImageSource:
+    length, rate = 1, None
+
+    def __init__(self, item: Item) -> None:
+        self.item, self.image = item, item.read()
+        self.size, self.content = size_of(self.image), pixel_digest(self.image)
+        self._last: tuple[object, Pixels, float] | None = None
+
+    def frames(self) -> Iterable[Pixels]:
+        return [self.image]
+
+    def encode(self, codec: Codec, point: Point) -> bytes:
+        return codec.encode(self.image, point)
+
+    def pack(self, codec: AnswerCodec, frames: list[list[Prediction]], point: Point) -> bytes:
+        return codec.pack(frames[0], self.size, point)
+
+    def decode(self, tested: CodecUnderTest, data: bytes) -> TimedFrames:
+        """The last picture is kept for the next network."""
+        key = tested.spec, tested.identity, data
+        if self._last is None or self._last[0] != key:
+            start, decoded = processor_seconds(), tested.codec.decode(data)
+            if isinstance(decoded, dict | list):
+                return [(DecodedFrame(1, decoded), processor_seconds() - start)]
+            self._last = key, fit_to_source(decoded, self.size), processor_seconds() - start
+        return [(DecodedFrame(1, self._last[1].copy()), self._last[2])]
+
+    def digest(self, labels: Item, task: str) -> str:
+        """Stored results join a report by this, so it must not change."""
+        boxes = [(one.category, list(one.bbox), one.crowd, str(one.segmentation)) for one in labels.instances]
+        label_map = digest(labels.label_map.read_bytes()) if labels.label_map else None
+        poses = [[(list(one.keypoints or ()), one.area) for one in labels.instances]] if task == "pose" else []
+        verified = sorted(labels.verified or ())
+        return cache_key(self.content, cache_key(labels.category, boxes, verified, label_map, *poses))
+
+
+class ClipSource:
+    def __init__(self, item: Item, content: str, length: int) -> None:
+        assert item.clip is not None
+        self.item, self.content, self.length = item, content, length
+        self._clip, self.size, self.rate = item.clip, item.clip.size, item.clip.rate
+
+    def frames(self) -> Iterable[Pixels]:
+        return self._clip.frames()
+
+    def encode(self, codec: Codec, point: Point) -> bytes:
+        return codec.encode_clip(self._clip, point)
+
+    def pack(self, codec: AnswerCodec, frames: list[list[Prediction]], point: Point) -> bytes:
+        return codec.pack_clip(frames, self.size, point)
+
+    def decode(self, tested: CodecUnderTest, data: bytes) -> Iterator[tuple[DecodedFrame, float]]:
+        start = processor_seconds()
+        for frame in tested.codec.decode_clip(data):
+            if isinstance(frame.decoded, np.ndarray):
+                frame = frame._replace(decoded=fit_to_source(frame.decoded, self.size))
+            yield frame, processor_seconds() - start
+            start = processor_seconds()
+
+    def digest(self, labels: Item, task: str) -> str:
+        rows = [(one.category, list(one.bbox), one.crowd, one.frame, one.track_id) for one in self.item.instances]
+        return cache_key(self.content, rows)
+
+
+Source = ImageSource | ClipSource
+
+
+def open_source(work: Work) -> Source:
+    return ClipSource(work.item, *work.survey) if work.survey else ImageSource(work.item)
+
+
+def surveyed(work: Work, most_frames: int | None) -> Work:
+    """Read a clip through once, and cut it and its labels to the frames that are measured."""
+    assert work.item.clip is not None
+    clip = replace(work.item.clip, limit=most_frames).at_true_rate()
+    hasher, length = hashlib.sha256(f"{clip.size} {clip.rate}".encode()), 0
+    for frame in clip.frames():
+        hasher.update(frame.data)
+        length += 1
+    instances = [one for one in work.item.instances if (one.frame or 0) <= length]
+    return replace(work, item=replace(work.item, clip=clip, instances=instances), survey=(hasher.hexdigest(), length))
