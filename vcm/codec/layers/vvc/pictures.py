@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from vcm.codec.layers.vvc.yuv import decode_picture, to_yuv420
+from vcm.codec.layers.vvc.yuv import PIXEL_FORMATS, decode_picture, to_yuv420
 from vcm.core.errors import StreamError, VcmError
 from vcm.core.types import Pixels, Size
 from vcm.data.images import resize, size_of
@@ -43,18 +43,18 @@ def coded_size(source: Size, scale: int = 100) -> Size:
     return Size(*(max(MIN_SIDE, math.ceil(side * scale / 200) * 2) for side in source))
 
 
-def planes_at_scale(image: Pixels, scale: int, pixel_format: str = "yuv420p10le") -> tuple[bytes, Size]:
+def planes_at_scale(image: Pixels, scale: int, bit_depth: int = 10) -> tuple[bytes, Size]:
     """Pad (at 100%) or scale an image to its coded size, as raw YUV."""
     source = size_of(image)
     size = coded_size(source, scale)
     if _is_padding(size, source):
         image = np.pad(image, ((0, source.height % 2), (0, source.width % 2), (0, 0)), mode="edge")
-    return to_yuv420(image, size, pixel_format), size
+    return to_yuv420(image, size, bit_depth), size
 
 
-def ffmpeg_input(size: Size, rate: Fraction | int = 25) -> list[str]:
+def ffmpeg_input(size: Size, rate: Fraction | int = 25, bit_depth: int = 10) -> list[str]:
     """The options with which FFmpeg reads such planes from standard input."""
-    return f"-f rawvideo -pix_fmt yuv420p10le -s {size} -r {rate} -color_range pc -i -".split()
+    return f"-f rawvideo -pix_fmt {PIXEL_FORMATS[bit_depth]} -s {size} -r {rate} -color_range pc -i -".split()
 
 
 def fit_to_source(decoded: Pixels, source: Size) -> Pixels:

@@ -11,20 +11,28 @@ from av.video.reformatter import ColorRange, Interpolation
 from vcm.core.errors import StreamError
 from vcm.core.types import Pixels, Size
 
+PIXEL_FORMATS = {8: "yuv420p", 10: "yuv420p10le"}
+"""By bit depth."""
+
 # Without the extra flags swscale takes shortcuts that cost an anchor up to 0.5 dB.
 _ACCURATE = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.BITEXACT
 
 
-def to_yuv420(image: Pixels, size: Size, pixel_format: str = "yuv420p10le") -> bytes:
-    """Scale to an even `size` and give the raw planes."""
+def to_yuv420(image: Pixels, size: Size, bit_depth: int = 10) -> bytes:
+    """Scale to an even `size` and give the raw planes. Each chroma sample lies at the centre of its four pixels."""
     frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(image), "rgb24").reformat(
         *size,
-        pixel_format,
+        PIXEL_FORMATS[10],
         interpolation=_ACCURATE | Interpolation.FULL_CHR_H_INP,
         dst_color_range=ColorRange.JPEG,
         threads=1,
     )
-    return b"".join(plane.tobytes() for plane in planes_of(frame))
+    planes = planes_of(frame)
+    if bit_depth == 8:
+        # swscale puts grey at the middle of the range, which at 8 bits is half a level under the standard's 128.
+        levels = (plane * (255 / 1023) + shift for plane, shift in zip(planes, (0, 0.5, 0.5), strict=True))
+        planes = [one.round().clip(0, 255).astype(np.uint8) for one in levels]
+    return b"".join(plane.tobytes() for plane in planes)
 
 
 def planes_of(frame: av.VideoFrame) -> list[np.ndarray]:
