@@ -6,7 +6,6 @@ from types import SimpleNamespace
 import pytest
 
 from vcm.core.errors import VcmError
-from vcm.system import programs
 from vcm.system.programs import NoEncoderError, find_ffmpeg, processor_seconds, run_program, split_command
 
 
@@ -29,13 +28,11 @@ def test_a_time_limit():
         run_program([sys.executable, "-c", "import time; time.sleep(60)"], timeout=0.1)
 
 
-def test_the_ffmpeg_of_imageio_serves_where_the_other_package_is_absent(monkeypatch, tmp_path):
-    real = find_ffmpeg("libvvenc")
+def test_the_ffmpeg_of_imageio_has_every_encoder(monkeypatch, tmp_path):
+    bundled = pytest.importorskip("imageio_ffmpeg").get_ffmpeg_exe()
     monkeypatch.delenv("VCM_FFMPEG", raising=False)
     monkeypatch.setenv("PATH", str(tmp_path))
-    monkeypatch.setattr(programs, "find_spec", lambda name: None)
-    monkeypatch.setitem(sys.modules, "imageio_ffmpeg", SimpleNamespace(get_ffmpeg_exe=lambda: real))
-    assert find_ffmpeg("libvvenc") == real
+    assert {find_ffmpeg(encoder) for encoder in ("libvvenc", "libx264", "libx265", "libaom-av1")} == {bundled}
     for absent in (None, SimpleNamespace(get_ffmpeg_exe=lambda: str(tmp_path / "gone"))):
         monkeypatch.setitem(sys.modules, "imageio_ffmpeg", absent)
         with pytest.raises(NoEncoderError, match="VCM_FFMPEG"):
