@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchvision import models
 from torchvision.ops import FrozenBatchNorm2d
 
-from vcm_tasks.zoo_weights import load_state, read_state
+from vcm_tasks.zoo_weights import load_state, read_state, unwrapped
 
 _TRAINED_WITHOUT_EPSILON = {f"{kind}_resnet50_fpn" for kind in ("fasterrcnn", "maskrcnn", "keypointrcnn", "retinanet")}
 _OLD_DENSENET_NAME = re.compile(r"(denselayer\d+\.(?:norm|conv))\.(?=[12]\.)")
@@ -30,9 +30,8 @@ def model_from_file(name: str, path: str, options: dict[str, Any]) -> nn.Module:
     if name in ("googlenet", "inception_v3"):
         options = {**options, "transform_input": True, "aux_logits": False, "init_weights": False}
     model = models.get_model(name, weights=None, **options)
-    state: Any = OrderedDict(
-        (_OLD_DENSENET_NAME.sub(r"\1", key), value) for key, value in read_state(Path(path)).items()
-    )
+    renamed = {_OLD_DENSENET_NAME.sub(r"\1", key): value for key, value in read_state(Path(path)).items()}
+    state: Any = OrderedDict(unwrapped(renamed, model, path))
     if isinstance(model, models.MNASNet):
         state._metadata = {"": {"version": _mnasnet_version(model, state)}}
     variances = (value for key, value in state.items() if key.endswith("running_var"))

@@ -2,12 +2,18 @@
 
 Many published weights predate the zip layout, and newer releases of PyTorch load the older one only unsafely. So it is
 repacked as a zip first. That reads the pickles' opcodes and runs none of them.
+
+Training scripts save their settings and metrics beside the weights, as objects that `weights_only` refuses. Each is
+read as an empty stand-in, so its class is never imported and none of its code runs.
 """
 
 import io
+import pickle
 import pickletools
 import struct
+import sys
 import zipfile
+from collections import OrderedDict
 from typing import Any, BinaryIO
 
 import torch
@@ -18,13 +24,43 @@ _ELEMENT_BYTES = {
     for size, names in {1: "Bool Byte Char", 2: "BFloat16 Half Short", 4: "Float Int", 8: "Double Long"}.items()
     for name in names.split()
 }
+_STANDARD_DATA = ("argparse.", "collections.", "datetime.", "functools.partial", "pathlib.", "types.Simple", "typing.")
+_BUILTIN_DATA = [f"builtins.{name}" for name in ("bool", "dict", "float", "frozenset", "int", "list", "range", "str")]
+
+
+class _Emptied:
+    """Stands in for a class or a function. It gives a mapping, since PyTorch sets items on nothing else."""
+
+    def __new__(cls, *arguments: Any) -> Any:
+        return OrderedDict()
+
+
+class _Unread:
+    """Stands in for the few whose state is not a mapping."""
+
+    def __init__(self, *arguments: Any) -> None:
+        pass
+
+    def __setstate__(self, state: Any) -> None:
+        pass
+
+
+def _stand_in(name: str) -> type:
+    """The rest of the standard library holds no settings. A file that calls it is an attack, and is refused."""
+    package = name.partition(".")[0]
+    if package in sys.stdlib_module_names and not (name.startswith(_STANDARD_DATA) or name in _BUILTIN_DATA):
+        raise pickle.UnpicklingError(f"it refers to {name}")
+    return _Unread if package in ("numpy", "functools") else _Emptied
 
 
 def load_checkpoint(data: bytes) -> Any:
+    """What `torch.save` wrote, with its tensors on the CPU and with stand-ins for objects that are not plain data."""
     # The older layout opens with a pickle of the magic number, whose framing depends on the protocol.
     if _MAGIC_NUMBER.to_bytes(10, "little") in data[:32]:
         data = _as_zip(data)
-    return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+    refused = torch.serialization.get_unsafe_globals_in_checkpoint(io.BytesIO(data))
+    with torch.serialization.safe_globals([(_stand_in(name), name) for name in refused]):
+        return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
 
 
 def _as_zip(data: bytes) -> bytes:
