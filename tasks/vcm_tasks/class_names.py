@@ -13,6 +13,13 @@ def check_count(names: Sequence[str], count: int) -> None:
         raise UsageError(f"classes= names {len(names)} classes, but these weights give {count}")
 
 
+def background_outputs(count: int, names: Sequence[str] | None) -> int:
+    """1 if the outputs are a background and then ImageNet's classes, as TensorFlow's models have them, and else 0."""
+    if count != _IMAGENET_CLASSES + 1:
+        return 0
+    return int(not names or (len(names) == count and names[1].startswith(_IMAGENET_FIRST)))
+
+
 def name_classes(count: int, names: Sequence[str] | None = None) -> tuple[dict[int, str], dict[str, int]]:
     """The categories and their aliases. A thousand classes are ImageNet's, unless their names say otherwise."""
     if names:

@@ -1,5 +1,7 @@
 """`hf:NAME` against Transformers' own pipelines: DETR with its real weights, and tiny models from folders."""
 
+import json
+
 import numpy as np
 import pytest
 import torch
@@ -11,7 +13,7 @@ from support import photo
 from vcm.codec.layers.features.network import grid
 from vcm.core.registry import make_network
 from vcm.core.tensors import to_batch
-from vcm.data.images import size_of
+from vcm.data.images import size_of, write_image
 from vcm_tasks.zoo_weights import seeded
 
 transformers = pytest.importorskip("transformers")
@@ -115,6 +117,102 @@ def test_instance_masks_are_the_processors(tmp_path):
             one for one in ours if one.category_id == segment["label_id"] and abs(one.score - segment["score"]) < 1e-4
         ]
         assert min(np.mean(coco_mask.decode(one.segmentation) != mask) for one in twins) < 1e-3
+
+
+def changed(folder, file, **values):
+    path = folder / file
+    path.write_text(json.dumps(json.loads(path.read_text()) | values))
+
+
+PADDED = {"do_pad": True, "size": {"max_height": 64, "max_width": 64}, "pad_size": {"height": 64, "width": 96}}
+
+
+@pytest.mark.parametrize("keys", ["", ",size=96"])
+@pytest.mark.parametrize("kind", ["yolos", "detr"])
+def test_a_padding_detector_that_gives_its_training_target_finds_the_box(tmp_path, kind, keys):
+    model, processor = saved(kind, tmp_path)
+    changed(tmp_path, "preprocessor_config.json", **PADDED)
+    box = [30, 20, 60, 50]
+    labels = {"image_id": 0, "annotations": [{"bbox": box, "category_id": 0, "area": 1}]}
+    target = type(processor).from_pretrained(tmp_path)(images=IMAGE, annotations=labels, return_tensors="pt")
+    last = model.bbox_predictor.layers[-1]
+    last.weight.data[:], last.bias.data[:] = 0, target["labels"][0]["boxes"][0].logit()
+    model.save_pretrained(tmp_path)
+    assert make_network(f"hf:{tmp_path}{keys}").predict(IMAGE, SIZE)[0].bbox == pytest.approx(box, abs=1.5)
+
+
+def forced(network, monkeypatch, **outputs):
+    """Replaces outputs of the model by functions of its input."""
+    forward = network._model.forward
+
+    def replaced(**inputs):
+        result = forward(**inputs)
+        for name, function in outputs.items():
+            result[name] = function(inputs["pixel_values"], result[name])
+        return result
+
+    monkeypatch.setattr(network._model, "forward", replaced)
+    return network
+
+
+def bright_corner():
+    image = np.zeros((60, 150, 3), np.uint8)
+    image[30:, 110:] = 255
+    return image
+
+
+def assert_is_the_corner(found):
+    mask, corner = coco_mask.decode(found.segmentation) > 0, bright_corner()[..., 0] > 0
+    assert (mask & corner).sum() / (mask | corner).sum() > 0.8
+
+
+@pytest.mark.parametrize("task", ["segmentation", "semantic"])
+def test_masks_leave_the_padding_out(tmp_path, monkeypatch, task):
+    saved("maskformer", tmp_path)
+    changed(tmp_path, "preprocessor_config.json", pad_size={"height": 128, "width": 160})
+    network = forced(
+        make_network(f"hf:{tmp_path},task={task}"),
+        monkeypatch,
+        masks_queries_logits=lambda pixels, _: 9 * torch.cat([pixels[:, :1] - 0.5, 0.5 - pixels[:, :1]], 1),
+        class_queries_logits=lambda *_: 9 * torch.eye(4)[None, [1, 0]],
+    )
+    found = network.predict_pixels(bright_corner())
+    assert_is_the_corner(next(one for one in found if one.label == "dog"))
+
+
+@pytest.mark.parametrize("size", [{"shortest_edge": 40}, {"height": 40, "width": 40}])
+def test_a_semantic_model_that_crops_sees_the_whole_image(tmp_path, monkeypatch, size):
+    saved("segformer", tmp_path)
+    transformers.MobileNetV2ImageProcessor(size=size, crop_size=SQUARE).save_pretrained(tmp_path)
+    network = make_network(f"hf:{tmp_path}")
+    forced(network, monkeypatch, logits=lambda pixels, _: torch.cat([-pixels[:, :1], pixels[:, :1]], 1))
+    assert_is_the_corner(next(one for one in network.predict_pixels(bright_corner()) if one.label == "dog"))
+
+
+@pytest.mark.parametrize("key", ["do_reduce_labels", "reduce_labels"])
+def test_reduced_labels_count_from_one(tmp_path, key):
+    model, _ = saved("segformer", tmp_path / "model")
+    model.decode_head.classifier.bias.data[1] = 100
+    model.save_pretrained(tmp_path / "model")
+    changed(tmp_path / "model", "preprocessor_config.json", **{key: True})
+    write_image(tmp_path / "data" / "images" / "a.png", IMAGE[:8, :8])
+    (tmp_path / "data" / "masks").mkdir()
+    Image.fromarray(np.uint8([[0, 2] * 4] * 8)).save(tmp_path / "data" / "masks" / "a.png")
+    settings = {"network": f"hf:{tmp_path / 'model'}", "codecs": "jpeg:quality=90,scale=100", "workers": 1}
+    results = vcm.evaluate(task="semantic", data=tmp_path / "data", output=tmp_path / "out", progress=False, **settings)
+    assert results.uncompressed.metrics["miou"] == 100
+
+
+def test_imagenet_with_a_background_keeps_imagenets_numbers(tmp_path):
+    saved("vit", tmp_path)
+    names = ["background", "tench, Tinca tinca", "goldfish, Carassius auratus", *map(str, range(998))]
+    config = transformers.ViTConfig(image_size=32, **VIT | {"id2label": dict(enumerate(names))})
+    model = transformers.ViTForImageClassification(config)
+    model.classifier.bias.data[2] = 100
+    model.save_pretrained(tmp_path)
+    network = make_network(f"hf:{tmp_path}")
+    assert network.predict(IMAGE, SIZE)[0] == vcm.Prediction(1, "goldfish", 1.0)
+    assert network.category_aliases["n01443537"] == 1
 
 
 @pytest.mark.parametrize(

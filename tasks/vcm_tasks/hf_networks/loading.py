@@ -15,7 +15,7 @@ from vcm.data.text import read_names
 from vcm_tasks.class_names import check_count
 from vcm_tasks.hf_networks.detr import Detr, DetrSplit, resnet_stages
 from vcm_tasks.hf_networks.judges import HubJudge
-from vcm_tasks.hf_networks.pretrained import Pretrained
+from vcm_tasks.hf_networks.pretrained import Pretrained, pads, stop_cropping
 from vcm_tasks.predictions import Score
 from vcm_tasks.reduced_precision import Precision
 from vcm_tasks.zoo_weights import first_line
@@ -89,9 +89,11 @@ def hf_network(
         if names:
             check_count(names, model.config.num_labels)
             model.config.id2label = dict(enumerate(names))
+        if own_task != "classification":
+            stop_cropping(processor)
         pretrained = Pretrained(model, processor, size, score, precision)
-        if resnet_stages(model):
+        if resnet_stages(model) and not pads(processor):
             return Detr(pretrained, split or "stage3")
         if split:
-            raise UsageError("only a DETR detector on a ResNet can be split")
+            raise UsageError("only a DETR detector on a ResNet can be split, and only if its processor has no pad_size")
         return HubJudge(pretrained, own_task)

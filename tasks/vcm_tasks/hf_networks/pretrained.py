@@ -23,6 +23,19 @@ def _sides(size: Any) -> dict[str, int]:
     return {key: side for key, side in dict(size or {}).items() if side}
 
 
+def pads(processor: Any) -> bool:
+    """Whether it pads a single image. Without a `pad_size`, it pads only to the largest of a batch."""
+    return bool(_sides(getattr(processor, "pad_size", None))) and getattr(processor, "do_pad", None) is not False
+
+
+def stop_cropping(processor: Any) -> None:
+    """Boxes and masks are wanted for the whole image. A model with a fixed input keeps the size that it was cut to."""
+    if getattr(processor, "do_center_crop", False):
+        processor.do_center_crop = False
+        if "height" in _sides(processor.size):
+            processor.size = processor.crop_size
+
+
 class Pretrained:
     def __init__(self, model: Any, processor: Any, size: int | None, score: float | None, precision: Precision) -> None:
         self.model, self.processor, self.score, self.precision = model, processor, score, precision
@@ -32,10 +45,11 @@ class Pretrained:
 
     def _scale_to(self, side: int) -> None:
         """All of the processor's sizes change in the proportion that makes the least of them this."""
-        sizes = {key: _sides(getattr(self.processor, key, None)) for key in ("size", "crop_size")}
+        sizes = {key: _sides(getattr(self.processor, key, None)) for key in ("size", "crop_size", "pad_size")}
         if not sizes["size"]:
             raise UsageError("its processor has no size to change")
-        least = min((sizes["crop_size"] or sizes["size"]).values())
+        crops = sizes["crop_size"] and getattr(self.processor, "do_center_crop", True)
+        least = min(sizes["crop_size" if crops else "size"].values())
         for key, sides in sizes.items():
             if sides:
                 scaled = {name: length * side // least for name, length in sides.items()}
@@ -70,9 +84,10 @@ class Pretrained:
     def inputs(self, image: Pixels, **options: Any) -> Mapping[str, Any]:
         return self.processor(images=[Image.fromarray(image)], return_tensors="pt", **options)
 
-    def detections(self, outputs: Any, source: Size) -> list[Prediction]:
+    def detections(self, outputs: Any, canvas: Size) -> list[Prediction]:
+        """`canvas` is the network's whole input, padding included, in the image's pixels."""
         (found,) = self.processor.post_process_object_detection(
-            outputs, threshold=self.score or 0.0, target_sizes=[source[::-1]]
+            outputs, threshold=self.score or 0.0, target_sizes=[canvas[::-1]]
         )
         corners: Tensor = found["boxes"].reshape(-1, 4)
         return object_predictions(self.names, corners, found["scores"], found["labels"].tolist())
