@@ -146,7 +146,8 @@ def test_classifiers_are_fed_as_torchvision_would_feed_them(path, metadata, scal
 def test_probabilities_are_kept_and_imagenets_background_is_dropped(path):
     found = predict(constant(path, [0.25, 0.75], metadata={**ULTRALYTICS, "task": "classify"}))
     assert found == [vcm.Prediction(1, "dog", 0.75), vcm.Prediction(0, "cat", 0.25)]
-    assert predict(constant(path, np.eye(1001)[2]))[0] == vcm.Prediction(1, "goldfish", 1.0)
+    for metadata in ({}, {"names": ["background", "tench", "goldfish", *map(str, range(998))]}):
+        assert predict(constant(path, np.eye(1001)[2], metadata=metadata))[0] == vcm.Prediction(1, "goldfish", 1.0)
 
 
 @pytest.mark.parametrize(

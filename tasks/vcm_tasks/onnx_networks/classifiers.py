@@ -8,7 +8,7 @@ from PIL import Image
 from vcm.core.tensors import to_batch
 from vcm.core.types import Pixels, Prediction, Size
 from vcm.data.images import resize
-from vcm_tasks.class_names import name_classes
+from vcm_tasks.class_names import background_outputs, name_classes
 from vcm_tasks.framing import IMAGENET_DEVIATION, IMAGENET_MEAN, Framing
 from vcm_tasks.onnx_networks.description import Description
 from vcm_tasks.onnx_networks.export import Export
@@ -16,7 +16,6 @@ from vcm_tasks.onnx_networks.exported import ExportedNetwork
 from vcm_tasks.predictions import class_predictions
 
 _IMAGENET_CROP = 0.875
-_IMAGENET_WITH_BACKGROUND = 1001
 
 
 class ExportedClassifier(ExportedNetwork):
@@ -36,8 +35,9 @@ class ExportedClassifier(ExportedNetwork):
         if outputs[0].shape[:1] != (export.batch,) or outputs[0][0].squeeze().ndim != 1:
             raise self._refusal("unknown layout, which is not a score for each of several classes", outputs)
         count = outputs[0][0].numel()
-        self._skipped = int(count == _IMAGENET_WITH_BACKGROUND and not described.names)
-        self.categories, self.category_aliases = name_classes(count - self._skipped, described.names)
+        self._skipped = background_outputs(count, described.names)
+        names = described.names and described.names[self._skipped :]
+        self.categories, self.category_aliases = name_classes(count - self._skipped, names)
 
     def identity(self) -> dict[str, Any]:
         return {**super().identity(), "framing": self._framing and self._framing.describe()}

@@ -7,16 +7,18 @@ from pydantic import PositiveInt
 from torch import Tensor
 from torch.nn import functional as F
 
-from vcm.core.errors import VcmError
+from vcm.core.errors import VcmError, naming
 from vcm.core.types import Pixels, Prediction, Size
 from vcm.data.images import size_of
 from vcm_tasks.coco_categories import COCO_CATEGORIES
 from vcm_tasks.masks import paste_mask
+from vcm_tasks.onnx_networks.boxes import BoxForm
 from vcm_tasks.onnx_networks.description import Description, stated
 from vcm_tasks.onnx_networks.export import Export
 from vcm_tasks.onnx_networks.exported import ExportedNetwork
-from vcm_tasks.onnx_networks.layouts import CONVENTIONS, DetectorLayout, Objects, Reader, recognise
+from vcm_tasks.onnx_networks.layouts import CONVENTIONS, DetectorLayout, recognise
 from vcm_tasks.onnx_networks.letterbox import Letterbox
+from vcm_tasks.onnx_networks.reader import Objects, Reader
 from vcm_tasks.predictions import object_predictions
 
 _COCO_KEYPOINTS = (17, 3)
@@ -37,6 +39,7 @@ class ExportedDetector(ExportedNetwork):
         keypoints: tuple[int, int] | None,
         score: float | None,
         overlap: float | None,
+        form: BoxForm | None,
     ) -> None:
         super().__init__(export, described, Size(640, 640))
         outputs = export.run(self._probe())
@@ -52,13 +55,17 @@ class ExportedDetector(ExportedNetwork):
             raise self._refusal(f"it has no outputs for {self.task}", outputs)
         coefficients = 0 if prototypes is None else len(prototypes)
         extras = self._keypoints[0] * self._keypoints[1] if self._keypoints else coefficients
-        if output is not None and layout is None:
+        is_guessed = layout is None
+        if output is not None and is_guessed:
             layout = recognise(output, self._size, len(described.names or ()), extras, export.metadata)
         if output is None or layout is None:
             raise self._refusal("unknown layout", outputs)
-        self._reader = Reader.of(layout, output, self._size, extras, score, overlap)
+        self._reader = Reader.of(layout, output, self._size, extras, score, overlap, form)
         if not self._reader.fits(output):
             raise self._refusal(f"unknown layout, whose columns are not those of {layout}", outputs)
+        if is_guessed and not self._reader.covers_input(output):
+            raise self._refusal(f"unknown layout, whose boxes do not lie over the input as those of {layout}", outputs)
+        self._reading = self._reader.identity(output) | {"keypoints": list(self._keypoints or ())}
         count = self._reader.class_count(output)
         if described.names and count not in (None, len(described.names)):
             raise self._refusal(f"{len(described.names)} classes are named, but as {layout} it has {count}", outputs)
@@ -74,9 +81,8 @@ class ExportedDetector(ExportedNetwork):
         return list(COCO_CATEGORIES.values()) if count == len(COCO_CATEGORIES) else [str(n) for n in range(count)]
 
     def identity(self) -> dict[str, Any]:
-        reader = self._reader
-        reading = {"layout": reader.layout, "min_score": reader.score, "nms": reader.overlap}
-        return {**super().identity(), **reading, "keypoints": list(self._keypoints or ())}
+        shrinking = {"shrinking": "area"} if CONVENTIONS[self._reader.layout].shrinks_by_area else {}
+        return {**super().identity(), **self._reading, **shrinking}
 
     def _letterbox(self, source: Size) -> Letterbox:
         return Letterbox(source, self._size, CONVENTIONS[self._reader.layout].placement)
@@ -86,9 +92,10 @@ class ExportedDetector(ExportedNetwork):
 
     def predict_pixels(self, image: Pixels) -> list[Prediction]:
         letterbox = self._letterbox(size_of(image))
-        outputs = self._export.run(self._input(letterbox.fit(image)))
+        outputs = self._export.run(self._input(letterbox.fit(image, CONVENTIONS[self._reader.layout].shrinks_by_area)))
         by_rank = {output.ndim: output[0] for output in outputs if output.ndim in (3, 4)}
-        found = self._reader.read(by_rank[3])
+        with naming(self._export.path):
+            found = self._reader.read(by_rank[3])
         if unnamed := set(found.classes.tolist()) - set(self.categories):
             raise VcmError(f"the network gave class {max(unnamed)}, but has names for just {len(self.categories)}")
         corners = letterbox.into_source(found.corners.reshape(-1, 2, 2)).flatten(1)
@@ -97,7 +104,8 @@ class ExportedDetector(ExportedNetwork):
         if self.task == "pose":
             points = found.extras.reshape(-1, *self._keypoints)
             scores = F.pad(points, (0, 1), value=1.0)[..., 2:3]
-            keypoints = torch.cat([letterbox.into_source(points[..., :2]), scores], 2)
+            places = self._reader.keypoints(by_rank[3], points[..., :2])
+            keypoints = torch.cat([letterbox.into_source(places), scores], 2)
         return object_predictions(self.categories, corners, found.scores, found.classes.tolist(), masks, keypoints)
 
     def _masks(self, found: Objects, corners: Tensor, prototypes: Tensor, letterbox: Letterbox) -> list[dict[str, Any]]:

@@ -46,7 +46,7 @@ def _shapes(nodes: Any) -> str:
 
 class Export:
     def __init__(self, path: Path) -> None:
-        self._path, self._providers = path, ["CPUExecutionProvider"]
+        self.path, self._providers = path, ["CPUExecutionProvider"]
         self._sessions: dict[int, Any] = {}
         data = read_bytes(path)
         try:
@@ -63,18 +63,18 @@ class Export:
         self.digests = [digest(data), *(self._digest_of(name) for name in sorted(beside))]
 
     def _digest_of(self, name: str) -> str:
-        with (self._path.parent / name).open("rb") as file:
+        with (self.path.parent / name).open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
 
     def _read_input(self, inputs: Any) -> None:
         if len(inputs) != 1 or len(inputs[0].shape) != 4 or inputs[0].type not in _INPUT_TYPES:
-            raise VcmError(f"{self._path}: expected one input, a batch of images; it has {_shapes(inputs) or 'none'}")
+            raise VcmError(f"{self.path}: expected one input, a batch of images; it has {_shapes(inputs) or 'none'}")
         self._input, self._type = inputs[0].name, _INPUT_TYPES[inputs[0].type]
         batch, *sides = (side if isinstance(side, int) and side > 0 else None for side in inputs[0].shape)
         self._channels_last = sides[0] not in _CHANNEL_COUNTS and sides[2] in _CHANNEL_COUNTS
         channels, height, width = (sides[2], *sides[:2]) if self._channels_last else sides
         if channels not in (*_CHANNEL_COUNTS, None):
-            raise VcmError(f"{self._path}: its input is neither RGB nor grey: {_shapes(inputs)}")
+            raise VcmError(f"{self.path}: its input is neither RGB nor grey: {_shapes(inputs)}")
         self.batch, self.is_grey, self.takes_bytes = batch or 1, channels == 1, self._type is np.uint8
         self.fixed_size = Size(width, height) if width and height else None
 
@@ -85,9 +85,9 @@ class Export:
             options = _runtime().SessionOptions()
             options.intra_op_num_threads, options.log_severity_level = threads, _FATAL_ONLY
             try:
-                self._sessions = {threads: _runtime().InferenceSession(self._path, options, self._providers)}
+                self._sessions = {threads: _runtime().InferenceSession(self.path, options, self._providers)}
             except Exception as error:  # Its errors share no other base.
-                raise VcmError(f"{self._path}: ONNX Runtime cannot load it: {first_line(error)}") from error
+                raise VcmError(f"{self.path}: ONNX Runtime cannot load it: {first_line(error)}") from error
         return self._sessions[threads]
 
     def move_to(self, device: torch.device) -> None:
@@ -95,7 +95,7 @@ class Export:
             cuda: Any = ("CUDAExecutionProvider", {"device_id": device.index or 0})
             self._providers, self._sessions = [cuda, "CPUExecutionProvider"], {}
         elif device.type != "cpu":
-            warnings.warn(f"{self._path}: this ONNX Runtime cannot use {device}, so it uses the CPU", VcmWarning, 2)
+            warnings.warn(f"{self.path}: this ONNX Runtime cannot use {device}, so it uses the CPU", VcmWarning, 2)
 
     def _feed(self, batch: Tensor) -> np.ndarray:
         ordered = batch.permute(0, 2, 3, 1) if self._channels_last else batch
@@ -107,9 +107,9 @@ class Export:
         try:
             outputs = session.run(None, {self._input: feed})
         except Exception as error:
-            raise VcmError(f"{self._path}: fails on an input of {list(feed.shape)}: {first_line(error)}") from error
+            raise VcmError(f"{self.path}: fails on an input of {list(feed.shape)}: {first_line(error)}") from error
         if not all(isinstance(output, np.ndarray) and output.dtype.kind in "fiub" for output in outputs):
-            raise VcmError(f"{self._path}: not all its outputs are arrays of numbers: {_shapes(session.get_outputs())}")
+            raise VcmError(f"{self.path}: not all its outputs are arrays of numbers: {_shapes(session.get_outputs())}")
         return [torch.from_numpy(output.astype(np.float32)) for output in outputs]
 
     def describe(self, batch: Tensor, outputs: list[Tensor]) -> str:
@@ -119,7 +119,7 @@ class Export:
 
     @cached_property
     def _graph(self) -> onnx.ModelProto:
-        return onnx.load(self._path, "protobuf", load_external_data=False)
+        return onnx.load(self.path, "protobuf", load_external_data=False)
 
     def multiply_adds(self, batch: Tensor) -> int | None:
         """Those of convolutions and matrix products, or None if their shapes cannot be inferred."""

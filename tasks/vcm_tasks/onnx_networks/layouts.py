@@ -1,4 +1,4 @@
-"""The layouts of detectors' outputs: telling them apart, and reading each into the same columns.
+"""The layouts of detectors' outputs: what each one's library does, and telling them apart.
 
 ==============  =================  ===========================================================================
 yolov8          [columns, boxes]   centre, size, a score a class; also YOLO11 and what else Ultralytics trains
@@ -9,24 +9,22 @@ end2end         [boxes, columns]   corners, score, class; NMS is built in, or no
 rtdetr          [boxes, columns]   centre and size as fractions; then score and class, or a score a class
 ==============  =================  ===========================================================================
 
-Mask coefficients or keypoints follow in further columns.
+Mask coefficients or keypoints follow in further columns. Shapes and metadata suggest a layout, and the boxes then
+correct it: they may be fractions of the input, or corners where the layout has centres.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
-import torch
 from torch import Tensor
-from torchvision.ops import batched_nms, box_convert
 
 from vcm.core.types import Size
+from vcm_tasks.coco_categories import COCO_CATEGORIES
+from vcm_tasks.onnx_networks.boxes import BoxForm, are_fractions, cannot_be_corners, cover, is_dense
 from vcm_tasks.onnx_networks.letterbox import Placement
 
 DetectorLayout = Literal["yolov8", "yolov5", "yolox", "yolox-decoded", "end2end", "rtdetr"]
 
-_MAX_CANDIDATES = 30_000
-_MAX_DETECTIONS = 300
 _YOLOV5_ANCHORS = 3
 _LARGEST_LOGARITHM = 12
 _PYRAMIDS = ((8, 16, 32), (8, 16, 32, 64), (4, 8, 16, 32), (16, 32), (4, 8, 16, 32, 64))
@@ -43,31 +41,22 @@ class Convention(NamedTuple):
     """For NMS, if that is still to do."""
     every_class: bool = True
     """Whether a box counts for every class that scores enough, and not just its best."""
+    form: BoxForm = "cxcywh"
+    shrinks_by_area: bool = False
 
 
 _YOLOX = Convention("corner", raw_bgr=True, score=0.01, overlap=0.65, every_class=False)
 CONVENTIONS: Mapping[str, Convention] = {
     "yolov8": Convention(overlap=0.7),
-    "yolov5": Convention(overlap=0.6),
+    "yolov5": Convention(overlap=0.6, shrinks_by_area=True),
     "yolox": _YOLOX,
     "yolox-decoded": _YOLOX,
-    "end2end": Convention(),
+    "end2end": Convention(form="xyxy"),
     "rtdetr": Convention("stretch", every_class=False),
 }
 
 
-class Objects(NamedTuple):
-    corners: Tensor
-    """In the network's input."""
-    scores: Tensor
-    classes: Tensor
-    extras: Tensor
-
-    def rows(self, index: Tensor) -> "Objects":
-        return Objects(*(column[index] for column in self))
-
-
-def _pyramid(size: Size, boxes: float) -> tuple[int, ...] | None:
+def pyramid(size: Size, boxes: float) -> tuple[int, ...] | None:
     """The strides of the feature pyramid that has this many cells."""
     for strides in _PYRAMIDS:
         if boxes == sum(-(-size.width // stride) * -(-size.height // stride) for stride in strides):
@@ -75,8 +64,25 @@ def _pyramid(size: Size, boxes: float) -> tuple[int, ...] | None:
     return None
 
 
-def _lists_classes(output: Tensor, extras: int) -> bool:
+def lists_classes(output: Tensor, extras: int) -> bool:
     return output.shape[1] == 6 + extras and bool((output[:, 5] == output[:, 5].round()).all())
+
+
+def _names_rtdetr(metadata: Mapping[str, Any]) -> bool:
+    """Ultralytics' description is the model's name and then its data set's path, which may hold any word."""
+    name = metadata.get("head") or str(metadata.get("description")).partition(" trained on ")[0]
+    return "rtdetr" in str(name).lower().replace("-", "")
+
+
+def _row_for_each_cell(output: Tensor, classes: int | None, extras: int) -> DetectorLayout:
+    if output.shape[1] == 4 + (classes or len(COCO_CATEGORIES)) + extras:
+        return "yolov8"  # Transposed.
+    boxes = output[:, :4]
+    are_decoded_fractions = are_fractions(boxes) and is_dense(boxes) and cover(boxes[:, :2], Size(1, 1))
+    if boxes[:, 2:].abs().max() < _LARGEST_LOGARITHM and not (are_decoded_fractions and boxes[:, 2:].min() >= 0):
+        return "yolox"
+    # A constant objectness is another family's imitation of YOLOv5's columns.
+    return "yolov5" if (output[:, 4] == 1).all() else "yolox-decoded"
 
 
 def recognise(
@@ -84,98 +90,26 @@ def recognise(
 ) -> DetectorLayout | None:
     """From the output for one image, and what is known of the number of classes and of further columns."""
     first, second = output.shape
-    if "rtdetr" in f"{metadata.get('head')} {metadata.get('description')}".lower().replace("-", ""):
-        return "rtdetr"
+    if second <= 4:
+        return None
     arguments = metadata.get("args")
     finished = metadata.get("end2end") is True or (isinstance(arguments, dict) and arguments.get("nms") is True)
-    if finished and second == 6 + extras:
-        return "end2end"
-    if _pyramid(size, second) and first < second:
+    if pyramid(size, second) and first < second and not (finished and second == 6 + extras):
         return "yolov8"
-    if _pyramid(size, first / _YOLOV5_ANCHORS):
+    boxes = output[:, :4]
+    if _names_rtdetr(metadata) and are_fractions(boxes):
+        return "rtdetr"
+    are_queries = are_fractions(boxes) and cannot_be_corners(boxes)
+    if finished and second == 6 + extras:
+        return "rtdetr" if are_queries else "end2end"
+    if pyramid(size, first / _YOLOV5_ANCHORS):
         return "yolov5"
-    if _pyramid(size, first) and "stride" not in metadata:
-        if output[:, 2:4].abs().max() < _LARGEST_LOGARITHM:
-            return "yolox"
-        # A constant objectness is another family's imitation of YOLOv5's columns.
-        return "yolov5" if second > 4 and (output[:, 4] == 1).all() else "yolox-decoded"
+    if pyramid(size, first) and ("stride" not in metadata or second == 4 + (classes or 0) + extras):
+        return _row_for_each_cell(output, classes, extras)
     if classes and first == 4 + classes + extras:
         return "yolov8"
-    if classes and second == 5 + classes + extras and (classes > 1 or not _lists_classes(output, extras)):
+    if classes and second == 5 + classes + extras and (classes > 1 or not lists_classes(output, extras)):
         return "yolov5"
-    return "end2end" if _lists_classes(output, extras) else None
-
-
-@dataclass(frozen=True)
-class Reader:
-    layout: DetectorLayout
-    size: Size
-    extras: int
-    listed: bool
-    """Whether each row names its class, in place of giving a score for every class."""
-    score: float
-    overlap: float | None
-
-    @classmethod
-    def of(
-        cls, layout: DetectorLayout, output: Tensor, size: Size, extras: int, score: float | None, overlap: float | None
-    ) -> "Reader":
-        usual = CONVENTIONS[layout]
-        listed = layout == "end2end" or (layout == "rtdetr" and _lists_classes(output, extras))
-        score, overlap = usual.score if score is None else score, usual.overlap if overlap is None else overlap
-        return cls(layout, size, extras, listed, score, overlap)
-
-    def _columns(self, output: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Boxes, all that concerns classes, and extras."""
-        rows = output.T if self.layout == "yolov8" else output
-        end = max(4, rows.shape[1] - self.extras)
-        return rows[:, :4], rows[:, 4:end], rows[:, end:]
-
-    @property
-    def _has_objectness(self) -> bool:
-        return self.layout in ("yolov5", "yolox", "yolox-decoded")
-
-    def class_count(self, output: Tensor) -> int | None:
-        return None if self.listed else self._columns(output)[1].shape[1] - self._has_objectness
-
-    def fits(self, output: Tensor) -> bool:
-        """Whether the output can have this layout. Scores out of range betray logits, or other columns."""
-        middle, count = self._columns(output)[1], self.class_count(output)
-        if self.layout == "yolox" and not _pyramid(self.size, len(output)):
-            return False
-        scores = middle[:, :1] if self.listed else middle
-        enough = middle.shape[1] == 2 if count is None else count > 0
-        return enough and not ((scores < -1e-3) | (scores > 1 + 1e-3)).any()
-
-    def _corners(self, boxes: Tensor) -> Tensor:
-        if self.layout == "end2end":
-            return boxes
-        if self.layout == "rtdetr":
-            boxes = boxes * boxes.new_tensor(self.size * 2)
-        if self.layout == "yolox":
-            cells = torch.cat([self._cells(stride) for stride in _pyramid(self.size, len(boxes)) or ()])
-            boxes = torch.cat([boxes[:, :2] + cells[:, :2], boxes[:, 2:].exp()], 1) * cells[:, 2:]
-        return box_convert(boxes, "cxcywh", "xyxy")
-
-    def _cells(self, stride: int) -> Tensor:
-        """Each cell's column, row and stride."""
-        columns, rows = (torch.arange(-(-side // stride)) for side in self.size)
-        return torch.cartesian_prod(torch.tensor([stride]), rows, columns).flip(1)
-
-    def read(self, output: Tensor) -> Objects:
-        boxes, middle, extras = self._columns(output)
-        corners = self._corners(boxes)
-        if self.listed:
-            found = Objects(corners, middle[:, 0], middle[:, 1].long(), extras)
-        else:
-            scores = middle[:, :1] * middle[:, 1:] if self._has_objectness else middle
-            if CONVENTIONS[self.layout].every_class:
-                rows, classes = (scores > self.score).nonzero().unbind(1)
-                found = Objects(corners[rows], scores[rows, classes], classes, extras[rows])
-            else:
-                found = Objects(corners, scores.amax(1), scores.argmax(1), extras)
-        found = found.rows((found.scores > self.score) & found.corners.isfinite().all(1))
-        found = found.rows(found.scores.argsort(descending=True, stable=True)[:_MAX_CANDIDATES])
-        if self.overlap is not None:
-            found = found.rows(batched_nms(found.corners, found.scores, found.classes, self.overlap))
-        return Objects(*(column[:_MAX_DETECTIONS] for column in found))
+    if are_queries and (lists_classes(output, extras) or second == 4 + (classes or 0) + extras):
+        return "rtdetr"
+    return "end2end" if lists_classes(output, extras) else None

@@ -9,6 +9,7 @@ from vcm.core.errors import UsageError, naming
 from vcm.core.interfaces import Network
 from vcm.core.types import Size
 from vcm.data.text import read_names
+from vcm_tasks.onnx_networks.boxes import BoxForm
 from vcm_tasks.onnx_networks.classifiers import ExportedClassifier
 from vcm_tasks.onnx_networks.description import Description, Deviations, Means, Sides, Task, stated, stated_names
 from vcm_tasks.onnx_networks.detectors import ExportedDetector
@@ -30,6 +31,7 @@ def onnx_network(
     std: Deviations | None = None,
     bgr: bool | None = None,
     crop: Annotated[float, Field(ge=0.1, le=1)] | None = None,
+    boxes: BoxForm | None = None,
 ) -> Network:
     names, export = read_names(classes) if classes else None, Export(Path(name))
     with naming(name):
@@ -38,9 +40,9 @@ def onnx_network(
         if layout == "classifier" or (
             layout is None and (task == "classification" or (not task and export.gives_one_row))
         ):
-            if task not in (None, "classification") or (keypoints, score, iou) != (None, None, None):
-                raise UsageError("a classifier has no other task, and takes no keypoints=, score= or iou=")
+            if task not in (None, "classification") or {keypoints, score, iou, boxes} != {None}:
+                raise UsageError("a classifier has no other task, and takes no keypoints=, boxes=, score= or iou=")
             return ExportedClassifier(export, described, crop)
         if crop is not None:
             raise UsageError("crop= applies only to classifiers")
-        return ExportedDetector(export, described, layout, keypoints, score, iou)
+        return ExportedDetector(export, described, layout, keypoints, score, iou, boxes)
