@@ -87,7 +87,7 @@ def astronaut():
 def whole_stream(astronaut):
     import vcm
 
-    return vcm.encode(astronaut)
+    return vcm.encode(astronaut, "all", quality=3)
 
 
 @pytest.fixture(scope="session")

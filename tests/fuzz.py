@@ -12,20 +12,19 @@ from pathlib import Path
 import atheris
 import torch
 
-import vcm.codec.pipeline.model  # Imported first, so that torch and the other libraries are not instrumented.
+import vcm.codec.layers.features.codec  # Imported first, so that torch and the other libraries are not instrumented.
 
 for name in [name for name in sys.modules if name == "vcm" or name.startswith("vcm.")]:
     del sys.modules[name]
 with atheris.instrument_imports(include=["vcm"]):
     import latent_digests
     import vcm
-    from vcm.api.images import shipped_model
-    from vcm.codec.bitstream import clip_uses, uses  # noqa: F401
-    from vcm.codec.bitstream.clip_container import ClipReader, FramePacket, Pictures
-    from vcm.codec.bitstream.container import Kind, Stream, checksum
-    from vcm.codec.bitstream.uses import PREDICTED_FROM
-    from vcm.codec.pipeline.clip_base_decoder import BaseDecoder
-    from vcm.codec.pipeline.clip_decoder import ObjectsDecoder, decode_pictures
+    from vcm.codec.bitstream.clip_container import packet_bytes
+    from vcm.codec.bitstream.clip_reader import ClipReader
+    from vcm.codec.bitstream.container import Stream
+    from vcm.codec.bitstream.headers import Payload, checksum
+    from vcm.codec.layers.table import LAYERS
+    from vcm.codec.model import shipped_model
     from vcm.core.types import Size
 
 TESTS = Path(__file__).parent
@@ -41,10 +40,10 @@ def spliced(original, data):
 
 
 def container(data):
-    parts = data.PickValueInList([*CLIPS, *([image] for image in IMAGES)])
-    stream = spliced(b"".join(part.to_bytes() for part in parts), data)
+    wholes = [*(b"".join(map(packet_bytes, clip)) for clip in CLIPS), *(image.to_bytes() for image in IMAGES)]
+    stream = spliced(data.PickValueInList(wholes), data)
     vcm.info(stream)
-    vcm.extract(stream, "all")
+    vcm.extract(stream, on_loss=id)
 
 
 def image_payload(data):
@@ -52,10 +51,10 @@ def image_payload(data):
     layer = data.PickValueInList(list(stream.layers))
     layer = replace(layer, quality=1 + data.ConsumeIntInRange(0, 160) / 32) if data.ConsumeBool() else layer
     layer = replace(layer, payload=spliced(layer.payload, data))
-    if layer.kind == Kind.PICTURE_VVC:
+    if layer.kind.name == "picture-vvc":
         vcm.decode(replace(stream, layers=(layer,)).to_bytes())
     else:
-        under = [one for one in stream.layers if one.kind == PREDICTED_FROM.get(layer.kind)]
+        under = [one for one in stream.layers if one.kind.name == layer.kind.depends_on]
         latent_digests.latents(model, replace(stream, layers=(*under, layer)).to_bytes())
 
 
@@ -64,7 +63,7 @@ def image_header(data):
     size = Size(*(data.ConsumeIntInRange(1, 300) for _ in range(2)))
     layers = [layer for stream in IMAGES for layer in stream.layers]
     chosen = [data.PickValueInList(layers) for _ in range(data.ConsumeIntInRange(1, 3))]
-    chosen = [replace(one, kind=data.PickValueInList(list(Kind))) if data.ConsumeBool() else one for one in chosen]
+    chosen = [replace(one, kind=data.PickValueInList(LAYERS)) if data.ConsumeBool() else one for one in chosen]
     chosen = [replace(one, payload=b"") if data.ConsumeBool() else one for one in chosen]
     stream = Stream(size, tuple(chosen)).to_bytes()
     vcm.info(stream)
@@ -72,23 +71,15 @@ def image_header(data):
 
 
 def read_clip(stream, layer):
-    reader, model = ClipReader(io.BytesIO(stream)), shipped_model()
-    if layer == "objects":
-        list(ObjectsDecoder(model, reader).latents(id))
-    elif layer == "base":
-        list(BaseDecoder(model, reader).latents(id))
-    elif reader.first.picture_is_learned:
-        list(BaseDecoder(model, reader).picture_latents(id))
-    else:
-        list(decode_pictures(reader, id))
+    list(latent_digests.decoded(shipped_model(), stream, layer.kind.name))
 
 
 def clip_structure(data):
     """Packets in any order, and a header with garbage in its fields, all behind valid checksums."""
     clip = data.PickValueInList(CLIPS)
-    entry = bytearray(clip[0].to_bytes()[:-2])
+    entry = bytearray(packet_bytes(clip[0])[:-2])
     entry[data.ConsumeIntInRange(3, len(entry) - 1)] = data.ConsumeIntInRange(0, 255)
-    packets = [data.PickValueInList(clip).to_bytes() for _ in range(data.ConsumeIntInRange(0, 5))]
+    packets = [packet_bytes(data.PickValueInList(clip)) for _ in range(data.ConsumeIntInRange(0, 5))]
     stream = bytes(entry) + checksum(entry).to_bytes(2, "big") + b"".join(packets)
     vcm.info(stream)
     read_clip(stream, data.PickValueInList(list(clip[0].layers)))
@@ -96,9 +87,9 @@ def clip_structure(data):
 
 def clip_payload(data):
     clip = data.PickValueInList(CLIPS)
-    which = data.PickValueInList([n for n, packet in enumerate(clip) if isinstance(packet, FramePacket | Pictures)])
-    packets = [*clip[:which], replace(clip[which], payload=spliced(clip[which].payload, data))]
-    read_clip(b"".join(packet.to_bytes() for packet in packets), packets[-1].layer)
+    which = data.PickValueInList([n for n, packet in enumerate(clip) if isinstance(packet, Payload)])
+    packets = [*clip[:which], replace(clip[which], data=spliced(clip[which].data, data))]
+    read_clip(b"".join(map(packet_bytes, packets)), packets[-1].layer)
 
 
 def one_input(raw):

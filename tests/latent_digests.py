@@ -11,10 +11,10 @@ import numpy as np
 import torch
 
 import vcm
-from vcm.codec.bitstream.clip_container import ClipReader
-from vcm.codec.bitstream.container import PICTURE_KINDS, Kind, Stream
-from vcm.codec.pipeline.clip_base_decoder import BaseDecoder
-from vcm.codec.pipeline.clip_decoder import ObjectsDecoder
+from vcm.codec.bitstream.clip_reader import ClipReader
+from vcm.codec.bitstream.container import Stream
+from vcm.codec.layers.interface import open_codecs
+from vcm.codec.pipeline.decoder import decoded_frames
 from vcm.core.tensors import tensor_digest
 
 OTHER_PROCESSORS = [
@@ -31,34 +31,42 @@ OTHER_PROCESSORS = [
 ]
 
 
+def decoded(model, data, name):
+    """Each frame's number, and the layer's codec as that frame left it."""
+    stream = Stream.from_bytes(data) if data[1:2] == b"V" else ClipReader(io.BytesIO(data))
+    codecs = open_codecs(model, stream.header.chain(stream.header.need(name)), stream.header.size)
+    return ((number, codecs[-1]) for number in decoded_frames(stream, codecs, print))
+
+
+def latent_of(model, data, name="base"):
+    return next(decoded(model, data, name))[1].latent
+
+
 def latents(model, data):
-    stream, found = Stream.from_bytes(data), {}
-    for layer in stream.layers:
-        if layer.kind == Kind.BASE:
-            found["base low"], found["base details"] = model.read_base(stream)[1].levels[0].each(torch.from_numpy)
-        elif layer.kind == Kind.REFINEMENT:
-            picture, given = model.refinement_decoder(stream, layer)
-            found["low"], found["details"] = picture.read_latents(layer.payload, stream.size, layer.quality, given)
-        elif layer.kind not in PICTURE_KINDS:
-            found[layer.kind.label] = model.read_latent(stream, layer)[1] * 64
-        elif layer.kind.label != "picture-vvc":
-            found["low"], found["details"] = model.picture_decoder(layer).read_latents(
-                layer.payload, stream.size, layer.quality
-            )
-    return {name: value.long() for name, value in found.items()}
+    found = {}
+    for name in (layer.kind.name for layer in Stream.from_bytes(data).layers):
+        ((_, codec),) = decoded(model, data, name)
+        if name == "base":
+            found["base low"], found["base details"] = codec.latent.levels[0]
+        elif name in ("refinement", "picture-trellis"):
+            found["low"], found["details"] = codec.levels[0]
+        elif name in ("picture", "picture-alone"):
+            found["low"], found["details"] = codec.latents
+        elif name != "picture-vvc":
+            found[name] = codec.latent * 64
+    return {name: torch.as_tensor(value).long() for name, value in found.items()}
 
 
 def clip_latents(model, data):
-    if (reader := ClipReader(io.BytesIO(data))).first.picture_is_learned:
-        found = BaseDecoder(model, reader).picture_latents(sys.exit)
-        return {
-            str(frame): torch.from_numpy(np.concatenate(coder.reference.levels[0], 1)).long() for frame, coder in found
-        }
-    if reader.first.base_quality:
-        found = BaseDecoder(model, reader).latents(sys.exit)
-        return {str(frame): torch.from_numpy(np.concatenate(one.levels[0], 1)).long() for frame, one in found}
-    decoder = ObjectsDecoder(model, reader)
-    return {str(frame): (latent * 64).long() for frame, latent in decoder.latents(sys.exit)}
+    names = [layer["name"] for layer in vcm.info(data)["layers"]]
+    name = next(name for name in ("refinement", "base", "objects") if name in names)
+
+    def latent(codec):
+        if name == "objects":
+            return codec.latent * 64
+        return torch.from_numpy(np.concatenate((codec.latent if name == "base" else codec).levels[0], 1))
+
+    return {str(frame): latent(codec).long() for frame, codec in decoded(model, data, name)}
 
 
 def digests(folder=None):

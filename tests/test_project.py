@@ -51,16 +51,17 @@ def test_the_published_reports_come_from_the_committed_weights(monkeypatch, from
             codec = make_codec(curve.spec)
             codec.prepare(results.task, results.network and network_of(results.network.spec))
             identity = codec.clip_identity() if results.dataset.frames else codec.identity()
-            for part in {"layer", "head", "objects", "picture", "temporal", "base", "refinement"} & identity.keys():
-                assert identity[part] == curve.identity[part], (path, curve.spec)
-                checked += 1
+            for now, stored in ((identity, curve.identity), (codec.decoder_identity(), curve.identity.get("decoding"))):
+                for name in (name for name, value in now.items() if isinstance(value, dict) and "decoder_id" in value):
+                    assert now[name] == stored[name], (path, curve.spec, name)
+                    checked += 1
     assert checked
 
 
-@pytest.mark.parametrize("name, part", [("picture", "post_filter"), ("any-detector", "machine_filter")])
+@pytest.mark.parametrize("name, part", [("picture", "post-filter"), ("any-detector", "machine-filter")])
 def test_the_filtered_anchors_come_from_the_shipped_filters(name, part):
     curves = vcm.Results.load(ROOT / "anchors" / "results" / f"{name}-filtered").curves
-    assert curves and all(getattr(vcm.Model(), part).decoder_id.hex() in str(curve.identity) for curve in curves)
+    assert curves and all(vcm.Model().current(part).decoder_id.hex() in str(curve.identity) for curve in curves)
 
 
 def blocks(page, language):

@@ -7,13 +7,12 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from vcm.api.clips import Frame, decode_clip, encode_clip, infer_clip
-    from vcm.api.images import decode, encode, infer
+    from vcm.api.images import Picture, decode, encode, infer
     from vcm.api.search import Match, SearchIndex, search
     from vcm.api.streams import extract, info
     from vcm.benchmark import bench
     from vcm.camera.export import export
-    from vcm.codec.pipeline.decoder import Picture
-    from vcm.codec.pipeline.model import Model
+    from vcm.codec.model import Model
     from vcm.codec.pipeline.region_sources import Regions
     from vcm.core.errors import StreamError, UsageError, VcmError, VcmWarning
     from vcm.core.function_network import FunctionNetwork
@@ -30,14 +29,13 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that `import vcm` and `vcm --help` stay quick.
 _MODULES = {
-    "vcm.api.images": ("decode", "encode", "infer"),
+    "vcm.api.images": ("Picture", "decode", "encode", "infer"),
     "vcm.api.clips": ("Frame", "decode_clip", "encode_clip", "infer_clip"),
     "vcm.api.search": ("Match", "SearchIndex", "search"),
     "vcm.api.streams": ("extract", "info"),
     "vcm.benchmark": ("bench",),
     "vcm.camera.export": ("export",),
-    "vcm.codec.pipeline.decoder": ("Picture",),
-    "vcm.codec.pipeline.model": ("Model",),
+    "vcm.codec.model": ("Model",),
     "vcm.codec.pipeline.region_sources": ("Regions",),
     "vcm.evaluation.demo": ("run_demo",),
     "vcm.core.errors": ("StreamError", "UsageError", "VcmError", "VcmWarning"),

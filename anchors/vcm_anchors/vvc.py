@@ -16,7 +16,6 @@ from vcm.codec.layers.vvc.clips import (
 from vcm.codec.layers.vvc.headers import first_qp
 from vcm.codec.layers.vvc.pictures import FIXED_QP_OPTIONS, INTRA_PARAMETERS, Preset, VvencEncoder
 from vcm.codec.layers.vvc.yuv import decode_picture
-from vcm.core.errors import UsageError
 from vcm.core.types import Pixels, Point
 from vcm.data.video.reader import Clip
 from vcm_anchors.grid import CONVERSION, QPS, SCALES, Qp, Scale
@@ -27,12 +26,9 @@ if TYPE_CHECKING:
 
 
 def _filter(purpose: str, paths: tuple[Path, ...]) -> "VvcFilter[Any]":
-    from vcm.codec.pipeline.model import Model  # Only a filter needs torch.
+    from vcm.codec.model import Model  # Only a filter needs torch.
 
-    model, recipe = Model(paths), "post-filter" if purpose == "picture" else "machine-filter"
-    if found := model.post_filter if purpose == "picture" else model.machine_filter:
-        return found
-    raise UsageError(f"vvc: the model has no {recipe}; train one with the recipe {recipe}, and give it as model=")
+    return Model(paths).current("post-filter" if purpose == "picture" else "machine-filter").module
 
 
 class Vvenc(PacedCodec):

@@ -1,4 +1,4 @@
-"""The camera package of a toy base, built and run with nothing but NumPy and Pillow in reach."""
+"""The camera package of a toy base, built and run with nothing but its own dependencies in reach."""
 
 import io
 import subprocess
@@ -8,15 +8,14 @@ from pathlib import Path
 import numpy as np
 import PIL
 import pytest
+import safetensors
 from hypothesis import given
 from hypothesis import strategies as st
 
 import vcm
 from support import GOLDEN, sliding
-from vcm.camera.encoder import Camera
-from vcm.camera.weights import read_weights
-from vcm.codec.pipeline.tuned_encoder import save_tuned_encoder
 from vcm.data.images import write_image
+from vcm.system.weight_files import load_arrays, load_description
 
 
 @pytest.fixture(scope="module")
@@ -31,13 +30,13 @@ def package(model, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def installed(package, tmp_path_factory):
-    """Runs Python where only the standard library, the installed package, NumPy and Pillow can be imported."""
+    """Runs Python where only the standard library, the installed package, its own dependencies can be imported."""
     folder = tmp_path_factory.mktemp("site")
     options = ["--quiet", "--no-deps", "--no-build-isolation", "--no-index", "--target", folder]
     subprocess.run([sys.executable, "-m", "pip", "install", *options, package], check=True, capture_output=True)
-    for library in (np, PIL):
+    for library in (np, PIL, safetensors):
         home = Path(library.__file__).parent
-        for path in (home, *home.parent.glob("numpy.libs" if library is np else "[Pp]illow.libs")):
+        for path in (home, *home.parent.glob("[Pp]illow.libs" if library is PIL else f"{home.name}.libs")):
             (folder / path.name).symlink_to(path)
 
     def run(*arguments, input=b""):
@@ -90,14 +89,16 @@ def test_bad_input_gets_one_line_and_loses_nothing(installed, tmp_path):
     assert stream.read_text() == "old"
 
 
-def test_a_tuned_encoder_goes_with_it_and_replaces_an_earlier_export(toy_base, model, cli, astronaut, tmp_path):
-    base = vcm.Model(toy_base.output).base
+def test_a_tuned_encoder_goes_with_it_and_replaces_an_earlier_export(toy_base, model, cli, astronaut, photos, tmp_path):
+    base = vcm.Model(toy_base.output).current("base").module
     base.encoder["leave8"].bias -= 3
-    save_tuned_encoder(tuned := tmp_path / "tuned.safetensors", base, {})
+    base.save_encoder(tuned := tmp_path / "tuned.safetensors", {})
     command, streams = ("export", "-o", tmp_path / "out", "--model", toy_base.output), []
     for more in ((), ("--encoder", tuned)):
         assert cli(*command, *more).status == 0
-        streams.append(Camera(next((tmp_path / "out").rglob("*.safetensors"))).encode(astronaut, quality=5))
+        script = "import sys, vcm_camera; sys.stdout.buffer.write(vcm_camera.encode(sys.argv[1]))"
+        python = [sys.executable, "-B", "-c", script, photos / "astronaut.png"]
+        streams.append(subprocess.run(python, cwd=tmp_path / "out", capture_output=True, check=True).stdout)
     assert (
         len(streams[1]) < 0.8 * len(streams[0]) and vcm.decode(streams[1], model=model).pixels.shape == astronaut.shape
     )
@@ -113,7 +114,7 @@ def test_damaged_weights_are_read_or_named(package, tmp_path_factory, at, garbag
     data.write(garbage) if garbage else data.truncate()
     (path := tmp_path_factory.getbasetemp() / "damaged.safetensors").write_bytes(data.getvalue())
     try:
-        assert read_weights(path)[0] and garbage
+        assert load_description(path) is not None and load_arrays(path) and garbage
     except vcm.VcmError as error:
         assert "damaged.safetensors" in str(error)
 

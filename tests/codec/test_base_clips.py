@@ -15,11 +15,13 @@ import reference_trellis
 import toys
 import vcm
 from support import synthetic
-from vcm.codec.bitstream.clip_container import ClipReader, FramePacket
+from vcm.codec.bitstream.clip_container import packet_bytes
+from vcm.codec.bitstream.clip_reader import ClipReader
+from vcm.codec.bitstream.headers import Payload
 from vcm.codec.inter.coder import Steps
-from vcm.codec.layers.base.frames import BaseFrames
-from vcm.codec.layers.picture.frames import PictureFrames
-from vcm.codec.pipeline import clip_encoder
+from vcm.codec.layers.base.codec import BaseCodec
+from vcm.codec.layers.interface import EncoderOptions, InputFrame, open_codecs
+from vcm.codec.pipeline.plan import plan_for
 from vcm.data.images import write_image
 from vcm.metrics.picture import psnr
 from vcm.system.programs import NoEncoderError
@@ -53,12 +55,17 @@ def packets(data):
     return list(ClipReader(io.BytesIO(data)))
 
 
+def codecs(model, size, quality, view=None):
+    headers = plan_for(model, "picture", "learned", True, True).headers(quality, quality, quality)
+    return open_codecs(model, headers, size, EncoderOptions(view, is_clip=True))
+
+
 def lengths(data, layer):
-    return [len(one.payload) for one in packets(data) if isinstance(one, FramePacket) and one.layer == layer]
+    return [len(one.data) for one in packets(data) if isinstance(one, Payload) and one.layer.kind.name == layer]
 
 
 def test_motion_saves_most_of_both_layers(whole):
-    for layer in ("base", "picture"):
+    for layer in ("base", "refinement"):
         intra, *inter = lengths(whole, layer)[:3]
         assert max(inter) < 0.6 * intra
 
@@ -66,7 +73,7 @@ def test_motion_saves_most_of_both_layers(whole):
 def test_quality_holds_at_an_intra_frames_steps_and_coarser_ones_save_bytes(pan, monkeypatch):
     # On the shipped weights: a toy's training, and so its margin, differs between processors.
     whole = b"".join(vcm.encode_clip(pan, quality=5, intra_period=3, picture_codec="learned"))
-    monkeypatch.setattr(BaseFrames, "steps", Steps(3, 3))
+    monkeypatch.setattr(BaseCodec, "steps", Steps(3, 3))
     even = b"".join(vcm.encode_clip(pan, "machines", quality=5, intra_period=3))
     assert sum(lengths(whole, "base")) < sum(lengths(even, "base"))
     for data in (whole, even):
@@ -76,11 +83,11 @@ def test_quality_holds_at_an_intra_frames_steps_and_coarser_ones_save_bytes(pan,
 
 @pytest.mark.parametrize(("quality", "finer"), [(3, [16, 4, 8, 12]), (4, [])])
 def test_at_low_qualities_every_fourth_frame_is_finer_and_the_sixteenth_most(model, astronaut, quality, finer):
-    frames = BaseFrames(model.base.exact, model.inter("base").exact, vcm.Size(64, 64), quality)
-    frames.encode_intra(astronaut[:64, :64])
+    frames, _ = codecs(model, vcm.Size(64, 64), quality)
+    frames.encode(InputFrame(astronaut[:64, :64]), 0)
     steps = {}
     for age in range(1, 18):
-        frames.encode_inter(astronaut[age:, age:][:64, :64])
+        frames.encode(InputFrame(astronaut[age:, age:][:64, :64]), 1)
         steps[age] = frames.last_work[0].steps.luma
     assert [age for age in sorted(steps, key=steps.get) if steps[age] < max(steps.values())] == finer
 
@@ -96,20 +103,13 @@ def test_a_still_scene_comes_to_cost_nothing(model, astronaut):
     ("size", "quality", "view"), [((1, 1), 6, 640), ((131, 70), 6, 640), ((140, 65), 2, 60), ((700, 9), 3, 640)]
 )
 def test_the_decoder_holds_exactly_what_the_encoder_does(model, size, quality, view):
-    def coders():
-        base = BaseFrames(model.base.exact, model.inter("base").exact, vcm.Size(*size), quality)
-        return base, PictureFrames(*model.need_refinement(), model.inter("picture").exact, base, quality)
-
-    (base, picture), decoders = coders(), coders()
+    encoders, decoders = (codecs(model, vcm.Size(*size), quality, view) for _ in range(2))
     for number in range(4):
-        frame = np.roll(synthetic(*size, number // 3), 2 * number, 1)
-        payloads = (
-            base.coder(view, None)(frame, number),
-            (picture.encode_inter if number else picture.encode_intra)(frame),
-        )
-        for encoder, decoder, payload in zip((base, picture), decoders, payloads, strict=True):
-            decoder.decode(payload, not number)
-            for ours, theirs in zip(encoder.reference.levels, decoder.reference.levels, strict=True):
+        frame = InputFrame(np.roll(synthetic(*size, number // 3), 2 * number, 1))
+        for encoder, decoder in zip(encoders, decoders, strict=True):
+            decoder.decode(encoder.encode(frame, min(number, 1)), min(number, 1))
+            both = (one.reference if number else getattr(one, "latent", one) for one in (encoder, decoder))
+            for ours, theirs in zip(*(one.levels for one in both), strict=True):
                 assert all(
                     np.array_equal(*pair) and pair[0].dtype == np.float32 for pair in zip(ours, theirs, strict=True)
                 )
@@ -120,9 +120,8 @@ def test_a_decoder_written_from_the_specification_agrees(paths, model, astronaut
     size, code = vcm.Size(199, 141), 32 * (quality - 1)
     frames = [astronaut[2 * n :, 3 * n :][: size.height, : size.width].copy() for n in (0, 1, 2, 2, 2)]
     frames[4][10:40, 140:170] = frames[4][10:40, 20:50] = (255, 0, 0)
-    base = BaseFrames(model.base.exact, model.inter("base").exact, size, quality)
-    picture = PictureFrames(*model.need_refinement(), model.inter("picture").exact, base, quality)
-    layers = {8: (code, base.encode_intra(frames[0], view)), 9: (code, picture.encode_intra(frames[0]))}
+    base, picture = codecs(model, size, quality, view)
+    layers = {8: (code, base.encode(InputFrame(frames[0]), 0)), 9: (code, picture.encode(InputFrame(frames[0]), 0))}
     intra = {
         8: (*layers[8], reference_trellis.base_levels(paths[0], *layers[8], *size)),
         9: (*layers[9], reference_trellis.refined_levels(paths, layers, *size)),
@@ -130,7 +129,7 @@ def test_a_decoder_written_from_the_specification_agrees(paths, model, astronaut
     period = reference_inter.Period(paths[3], paths[4], intra, *size)
     for frame, steps in zip(frames[1:], map(Steps, (5, 0, 7, 2), (3, 1, 6, 4)), strict=True):
         base.steps = picture.steps = steps
-        period.decode(base.encode_inter(frame), picture.encode_inter(frame))
+        period.decode(base.encode(InputFrame(frame), 1), picture.encode(InputFrame(frame), 1))
         for ours, specified in ((base, period.base), (picture, period.picture)):
             low, details = ours.reference.coefficients
             for one, other in zip([*details, low], specified.maps, strict=True):
@@ -164,12 +163,12 @@ def test_the_base_feeds_any_network_and_the_tracker(model, whole):
 
 @pytest.mark.parametrize("is_missing", [False, True])
 @pytest.mark.parametrize(
-    ("layer", "lost"), [("objects", {"objects"}), ("base", {"base", "refinement"}), ("picture", {"refinement"})]
+    ("layer", "lost"), [("objects", {"objects"}), ("base", {"base", "refinement"}), ("refinement", {"refinement"})]
 )
 def test_damage_loses_only_what_depends_on_it_until_the_next_entry(model, whole, layer, lost, is_missing):
     def spoilt(packet):
-        data = packet.to_bytes()
-        is_hit = isinstance(packet, FramePacket) and (packet.layer, packet.frame) == (layer, 2)
+        data = packet_bytes(packet)
+        is_hit = isinstance(packet, Payload) and (packet.layer.kind.name, packet.frame) == (layer, 2)
         return data if not is_hit else b"" if is_missing else data[:-3] + bytes([data[-3] ^ 1]) + data[-2:]
 
     data, told = b"".join(map(spoilt, packets(whole))), []
@@ -184,9 +183,9 @@ def test_garbage_behind_a_valid_checksum_is_refused_or_decoded(model, layer, kep
     frames = [np.roll(synthetic(70, 20), number, 1) for number in (0, 3)]
     parts = packets(b"".join(vcm.encode_clip(frames, "picture", picture_codec="learned", model=model)))
     at = -2 if layer == "picture" else -3
-    parts[at] = replace(parts[at], payload=parts[at].payload[:kept] + garbage)
+    parts[at] = replace(parts[at], data=parts[at].data[:kept] + garbage)
     try:
-        assert len(list(vcm.decode_clip(b"".join(one.to_bytes() for one in parts), model=model))) == 2
+        assert len(list(vcm.decode_clip(b"".join(packet_bytes(one) for one in parts), model=model))) == 2
     except vcm.StreamError as error:
         assert "damaged" in str(error)
 
@@ -194,7 +193,7 @@ def test_garbage_behind_a_valid_checksum_is_refused_or_decoded(model, layer, kep
 def test_skipped_frames_repeat(model, pan):
     data = b"".join(vcm.encode_clip(pan[:4], "picture", picture_codec="learned", frame_step=2, model=model))
     frames = list(vcm.decode_clip(data, model=model))
-    assert [frame.number for frame in frames] == [1, 2, 3, 4] and len(lengths(data, "picture")) == 3
+    assert [frame.number for frame in frames] == [1, 2, 3, 4] and len(lengths(data, "refinement")) == 3
     assert (frames[0].pixels == frames[1].pixels).all() and (frames[2].pixels != frames[3].pixels).any()
 
 
@@ -209,7 +208,7 @@ def test_the_picture_is_vvc_unless_there_is_no_encoder(model, pan, monkeypatch):
         raise NoEncoderError("none")
 
     assert names() == ["picture-vvc"]
-    monkeypatch.setattr(clip_encoder, "VvencEncoder", no_encoder)
+    monkeypatch.setattr("vcm.codec.layers.vvc.codec.VvencEncoder", no_encoder)
     assert names() == ["base", "refinement"]
 
 

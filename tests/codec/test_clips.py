@@ -13,11 +13,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import vcm
+from latent_digests import decoded
 from support import photo, sliding
-from vcm.api.images import shipped_model
-from vcm.codec.bitstream.clip_container import ClipReader, FramePacket
+from vcm.codec.bitstream.clip_container import packet_bytes
+from vcm.codec.bitstream.clip_reader import ClipReader
+from vcm.codec.bitstream.headers import Payload
 from vcm.codec.layers.features.temporal import Memory
-from vcm.codec.pipeline.clip_decoder import ObjectsDecoder
+from vcm.codec.model import shipped_model
 from vcm.data.images import size_of
 from vcm.data.video.reader import open_clip
 from vcm.metrics.picture import psnr
@@ -32,23 +34,23 @@ def packets(data):
 
 
 def latents(data):
-    return dict(ObjectsDecoder(shipped_model(), ClipReader(io.BytesIO(data))).latents(print))
+    return {number: codec.latent for number, codec in decoded(shipped_model(), data, "objects")}
 
 
 def true_latent(frame, quality):
-    layer = shipped_model().objects
+    layer = shipped_model().current("objects").module
     network = shipped_model().network(layer.design.network)
     return layer.analyse(network.front(network.preprocess(frame)), network.input_size(size_of(frame)), quality)
 
 
 @pytest.fixture(scope="module")
 def whole_clip(sequence):
-    return coded(sequence, "tracking,picture", intra_period=4)
+    return coded(sequence, "tracking,picture", quality=3, intra_period=4)
 
 
 def test_the_decoder_has_exactly_the_encoders_memory():
-    objects = shipped_model().objects
-    temporal, (first, *rest) = shipped_model().temporal_of(objects), (true_latent(one, 4.5) for one in sliding(4))
+    objects = shipped_model().current("objects").module
+    temporal, (first, *rest) = shipped_model().current("temporal").module, (true_latent(one, 4.5) for one in sliding(4))
     ours = theirs = Memory.after_intra(objects.compress(first, 4.5)[1] * 64)
     for latent in rest:
         payload, ours = temporal.compress(latent, ours, 4.5, 1)
@@ -58,19 +60,21 @@ def test_the_decoder_has_exactly_the_encoders_memory():
 
 
 def test_a_still_scene_costs_almost_nothing():
-    intra, *inter = [p for p in packets(coded([photo("astronaut.png", 256)] * 8)) if isinstance(p, FramePacket)]
-    assert sum(len(packet.payload) for packet in inter[-4:]) < len(intra.payload) / 50
+    intra, *inter = [p for p in packets(coded([photo("astronaut.png", 256)] * 8)) if isinstance(p, Payload)]
+    assert sum(len(packet.data) for packet in inter[-4:]) < len(intra.data) / 50
 
 
 def test_inter_frames_are_smaller_and_do_not_drift():
     frames = list(sliding(32, 416, 96, photo("astronaut.png", 96)))
     inter, intra = coded(frames), coded(frames[-8:], intra_period=1)
     assert len(inter) / 32 < 0.6 * len(intra) / 8
-    decoded = latents(inter)
+    found = latents(inter)
 
     def error_over_intra(number):
         latent = true_latent(frames[number - 1], 3)
-        return (decoded[number] - latent).norm() / (shipped_model().objects.compress(latent, 3)[1] - latent).norm()
+        return (found[number] - latent).norm() / (
+            shipped_model().current("objects").module.compress(latent, 3)[1] - latent
+        ).norm()
 
     assert error_over_intra(32) < 1.1 * error_over_intra(16) < 1.6
 
@@ -84,7 +88,7 @@ def test_tracks_from_the_whole_clip_its_layer_and_a_later_entry(whole_clip):
     assert ([entry["frame"] for entry in facts["intra_frames"]], facts["bytes"]) == ([1, 5, 9], len(whole_clip))
     assert facts["kbps"] == pytest.approx(8 * len(whole_clip) * 25 / 9000)
     later = whole_clip[facts["intra_frames"][1]["offset"] :]
-    assert vcm.extract(whole_clip, "all", start=2) == later
+    assert vcm.extract(whole_clip, "all", start=5) == later
     assert list(vcm.infer_clip(later, "segmentation")) == list(vcm.infer_clip(whole_clip, "segmentation"))[4:]
 
 
@@ -99,7 +103,7 @@ def test_pictures_and_previews(whole_clip, sequence):
 
 def test_skipped_frames_are_interpolated(sequence):
     data = coded(sequence, frame_step=3)
-    assert [packet.frame for packet in packets(data) if isinstance(packet, FramePacket)] == [1, 4, 7, 9]
+    assert [packet.frame for packet in packets(data) if isinstance(packet, Payload)] == [1, 4, 7, 9]
     boxes = np.array([found[0].bbox for _, found in vcm.infer_clip(data, "tracking")])
     assert len(boxes) == 9
     assert boxes[1:3] == pytest.approx(np.linspace(boxes[0], boxes[3], 4)[1:3], abs=0.01)
@@ -107,7 +111,7 @@ def test_skipped_frames_are_interpolated(sequence):
 
 def test_after_damage_the_loss_is_reported_and_the_next_period_is_whole(whole_clip, cli, tmp_path):
     damaged, losses = bytearray(whole_clip), []
-    damaged[sum(len(packet.to_bytes()) for packet in packets(whole_clip)[:3]) + 2] ^= 4
+    damaged[sum(len(packet_bytes(packet)) for packet in packets(whole_clip)[:3]) + 2] ^= 4
     found, clean = (
         dict(vcm.infer_clip(bytes(damaged), "detection", on_loss=losses.append)),
         dict(vcm.infer_clip(whole_clip, "detection")),
@@ -120,15 +124,15 @@ def test_after_damage_the_loss_is_reported_and_the_next_period_is_whole(whole_cl
     assert json.loads((tmp_path / "a.json").read_text())[-1]["frame"] == 9
     cli("info", tmp_path / "a.vcm").refused(1, "3 to 4")
     cli("extract", tmp_path / "a.vcm", "--for", "tracking", "-o", tmp_path / "b.vcm").refused(1, "3 to 4")
-    assert not (tmp_path / "b.vcm").exists()
+    assert dict(vcm.infer_clip(tmp_path / "b.vcm", "detection", on_loss=losses.append)) == found
 
 
 @settings(max_examples=15)
 @given(st.integers(1, 5), st.integers(0, 30), st.binary(max_size=200))
 def test_garbage_behind_a_valid_checksum_is_refused_or_decoded(whole_clip, which, kept, garbage):
     parts = packets(whole_clip)[:6]
-    parts[which] = replace(parts[which], payload=parts[which].payload[:kept] + garbage)
-    data = b"".join(part.to_bytes() for part in parts)
+    parts[which] = replace(parts[which], data=parts[which].data[:kept] + garbage)
+    data = b"".join(packet_bytes(part) for part in parts)
     try:
         count = len(list(vcm.decode_clip(data, on_loss=print) if which == 5 else latents(data)))
     except vcm.StreamError:
@@ -151,9 +155,9 @@ def test_through_pipes_frame_by_frame(sequence, whole_clip):
     command = [sys.executable, "-m", "vcm", "infer", "-", "--task", "tracking", "--format", "mot", "-q", "-o", "-"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as reader:
         for part in parts:
-            reader.stdin.write(part.to_bytes())
+            reader.stdin.write(packet_bytes(part))
             reader.stdin.flush()
-            while isinstance(part, FramePacket) and not reader.stdout.readline().startswith(b"%d," % part.frame):
+            while isinstance(part, Payload) and not reader.stdout.readline().startswith(b"%d," % part.frame):
                 assert reader.poll() is None
     assert (reader.returncode, parts[0].rate, parts[-1].frame) == (0, 25, 9)
 
@@ -179,7 +183,9 @@ def test_a_clip_through_every_command(cli, sequence, tmp_path):
 
 def test_another_temporal_decoder_is_refused_by_name(whole_clip):
     entry, *rest = packets(whole_clip)[:3]
-    data = b"".join(part.to_bytes() for part in (replace(entry, temporal_id=b"\1\2\3"), *rest))
+    data = b"".join(
+        packet_bytes(part) for part in (replace(entry, layers=(replace(entry.layers[0], inter_id=b"\1\2\3"),)), *rest)
+    )
     with pytest.raises(vcm.StreamError, match="temporal layer was made for decoder 010203"):
         latents(data)
 

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import vcm
+from latent_digests import latent_of
 from support import GOLDEN, photo, synthetic
 from vcm.codec.bitstream.container import Stream
 from vcm.core.registry import DEFAULT_NETWORKS, make_network
@@ -40,8 +41,8 @@ def test_infer_never_runs_the_reconstruction_decoder(whole_stream):
         return seen
 
     for stream, names in (
-        (whole_stream, ("trellis_picture", "refinement", "wavelet")),
-        (GOLDEN / "image-all.vcm", ("picture_layer", "restoration", "wavelet", "preview")),
+        (whole_stream, ("picture.network", "picture.refinement", "base.coder")),
+        (GOLDEN / "image-all.vcm", ("retired.picture", "retired.restoration", "features.preview")),
     ):
         reconstruction = {f"vcm.codec.layers.{name}" for name in names}
         assert reconstruction <= modules_run_by(partial(vcm.decode, stream))
@@ -64,7 +65,7 @@ def test_rate_rises_with_quality(astronaut, use):
 
 
 def test_picture_quality_is_its_own(astronaut):
-    streams = [vcm.encode(astronaut, quality=2, picture_quality=quality) for quality in (1, 6)]
+    streams = [vcm.encode(astronaut, "all", quality=2, picture_quality=quality) for quality in (1, 6)]
     assert vcm.extract(streams[0], "detection") == vcm.extract(streams[1], "detection")
     low, high = (psnr(astronaut, vcm.decode(stream).pixels) for stream in streams)
     assert 24 < low < 32 < 38 < high
@@ -112,7 +113,7 @@ def test_any_size(size, codec):
     if codec == "vvc" and size[0] > 20:
         size = (size[0] // 8 | 1, size[1] // 4)
     image = synthetic(*size)
-    stream = vcm.encode(image, quality=5, picture_codec=codec)
+    stream = vcm.encode(image, "all", quality=5, picture_codec=codec)
     assert psnr(image, vcm.decode(stream).pixels) > (30 if codec == "learned" else 20)
     assert len(vcm.infer(stream, "classification")) == 5
     assert all(found.segmentation["size"] == [size[1], size[0]] for found in vcm.infer(stream, "segmentation"))
@@ -133,7 +134,7 @@ def test_another_decoder_is_refused_by_name(whole_stream):
 @pytest.fixture(scope="module")
 def small_streams():
     choices = [{}, {"picture_codec": "vvc"}, {"model": vcm.Model(FOLDER / "picture.safetensors")}]
-    return [Stream.from_bytes(vcm.encode(synthetic(48, 20), **options)) for options in choices]
+    return [Stream.from_bytes(vcm.encode(synthetic(48, 20), "all", **options)) for options in choices]
 
 
 @settings(max_examples=100)
@@ -162,13 +163,13 @@ def test_the_encoder_is_lighter_than_its_network(task):
 
 def test_effort_lowers_the_cost_that_the_layer_was_trained_for(astronaut):
     model, image = vcm.Model(), astronaut[:128]
-    layer, network = model.objects, model.network("yolox-nano")
+    layer, network = model.current("objects").module, model.network("yolox-nano")
     teacher = network.tail(network.front(network.preprocess(image)))
 
     def cost(effort):
         data = vcm.encode(image, "detection", quality=2, effort=effort)
         stream = Stream.from_bytes(data)
-        features = layer.synthesise(model.read_latent(stream, stream.layers[0])[1], network.input_size(stream.size), 2)
+        features = layer.synthesise(latent_of(model, data, "objects"), network.input_size(stream.size), 2)
         return network.distillation_loss(network.tail(features), teacher) + layer.encoder.log_bit_prices[
             1
         ].exp() * 8 * len(data)

@@ -8,9 +8,9 @@ import torch
 import latent_digests
 import reference_decoder
 import vcm
+from latent_digests import latent_of
 from reference_trellis import base_levels, refined_levels, trellis_latents
 from support import GOLDEN, sliding, synthetic
-from vcm.codec.bitstream.container import Stream
 from vcm.codec.blocks.quality import quality_weights
 from vcm.codec.entropy import coder
 from vcm.codec.entropy.fixed_point import exact_copy
@@ -40,14 +40,14 @@ def test_with_and_without_onednn(onednn, monkeypatch):
 
 def test_without_constriction(monkeypatch):
     image = synthetic(96, 64)
-    stream = vcm.encode(image)
+    stream = vcm.encode(image, "all")
     monkeypatch.setattr(coder, "stream", None)
     assert latent_digests.digests() == EXPECTED
-    assert vcm.encode(image) == stream
+    assert vcm.encode(image, "all") == stream
 
 
 def test_batch_size_does_not_change_a_prediction():
-    prior = exact_copy(vcm.Model().objects.prior)
+    prior = exact_copy(vcm.Model().current("objects").module.prior)
     symbols = torch.randint(-3, 4, (4, 17, prior.channels, 5, 6), generator=torch.Generator().manual_seed(0))
     conditions = quality_weights(1 + torch.arange(17) * 9 / 32) * 64
 
@@ -91,7 +91,7 @@ def test_a_base_decoder_written_from_the_specification_agrees():
     data = (LATER_GOLDEN / "image-base.vcm").read_bytes()
     width, height, layers = reference_decoder.parse(data)
     reference = base_levels(FOLDER / "base.safetensors", *layers[8], width, height, TILE)
-    for ours, theirs in zip(vcm.Model().read_base(Stream.from_bytes(data))[1].levels, reference, strict=True):
+    for ours, theirs in zip(latent_of(vcm.Model(), data).levels, reference, strict=True):
         assert all((mine[0].transpose(1, 2, 0) == other).all() for mine, other in zip(ours, theirs, strict=True))
 
 

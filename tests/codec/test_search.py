@@ -14,7 +14,7 @@ import vcm
 from vcm import benchmark
 from vcm.benchmark.search import search as search_benchmark
 from vcm.codec.layers.base import network as base
-from vcm.codec.pipeline import model as model_module
+from vcm.core import registry
 from vcm.core.registry import make_network
 from vcm.data.images import read_image, resize, size_of, write_image
 from vcm.metrics.retrieval import RetrievalAccuracy
@@ -37,9 +37,7 @@ def archive(toy_base, photos, tmp_path, monkeypatch):
         return [vcm.Prediction(0, "embedding", 1, embedding=resize(image, vcm.Size(6, 6)).ravel() - 118.0)]
 
     seen, model = [], vcm.Model(toy_base.output)
-    monkeypatch.setattr(
-        model_module, "make_network", lambda *_: vcm.FunctionNetwork(thumbnail, "retrieval", ["embedding"])
-    )
+    monkeypatch.setattr(registry, "make_network", lambda *_: vcm.FunctionNetwork(thumbnail, "retrieval", ["embedding"]))
     (folder := tmp_path / "archive" / "day").mkdir(parents=True)
     for path in photos.iterdir():
         (folder / f"{path.stem}.vcm").write_bytes(vcm.encode(path, "machines", model=model))

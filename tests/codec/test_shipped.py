@@ -5,22 +5,21 @@ import torch
 
 import vcm
 from support import GOLDEN, synthetic
-from vcm.codec.pipeline import model as model_module
-from vcm.codec.pipeline.model import purpose_of
-from vcm.weights import FOLDER, SHIPPED, Shipped
+from vcm.codec import model as model_module
+from vcm.weights import FOLDER, SHIPPED, Row
 
 
 @pytest.fixture
 def loaded(monkeypatch):
-    names, load = [], model_module._load_parts
-    monkeypatch.setattr(model_module, "_load_parts", lambda path: names.append(path.stem) or load(path))
+    names, load = [], model_module.load_arrays
+    monkeypatch.setattr(model_module, "load_arrays", lambda path: names.append(path.stem) or load(path))
     return names
 
 
 @pytest.mark.parametrize("row", SHIPPED, ids=lambda row: row.file)
 def test_a_row_describes_its_file(row):
-    (part,) = model_module._load_parts(row.path)
-    assert (part.decoder_id.hex(), purpose_of(part), part.depends_on) == (row.decoder_id, row.kind, row.depends_on)
+    module = model_module.Weights(row, "cpu").module
+    assert (module.decoder_id.hex(), module.role, module.depends_on) == (row.decoder_id, row.role, row.depends_on)
     assert row.depends_on in (None, *(other.decoder_id for other in SHIPPED))
 
 
@@ -32,20 +31,25 @@ def test_every_file_has_one_row():
 def test_only_what_is_needed_is_loaded(loaded):
     model = vcm.Model(encoder=GOLDEN / "encoder.safetensors")
     vcm.infer(GOLDEN / "image-all.vcm", "detection", model=model)
-    assert loaded == ["objects"]
+    assert loaded == ["encoder", "objects"]
     vcm.decode(GOLDEN / "image-all.vcm", model=model)
-    assert sorted(loaded) == ["objects", "picture", "preview"]
+    assert sorted(loaded) == ["encoder", "objects", "picture", "preview"]
+
+
+def test_a_base_loads_only_the_head_for_its_task(loaded):
+    vcm.infer(GOLDEN.with_name("golden-2") / "image-refined.vcm", "classification", model=vcm.Model())
+    assert sorted(loaded) == ["base", "base-scene-head"]
 
 
 @pytest.fixture
 def second_generation(monkeypatch, tmp_path):
     """The id of a newer objects layer, which is one more file and one more row."""
-    newer = vcm.Model().objects.as_stored()
+    newer = vcm.Model().current("objects").module.as_stored()
     with torch.no_grad():
         newer.adapter.log_gains += 0.01
     newer.save(tmp_path / "objects-2.safetensors")
-    rows = [row._replace(current=row.kind == "scene") for row in SHIPPED]
-    rows.append(Shipped(newer.decoder_id.hex(), "objects", str(tmp_path / "objects-2.safetensors")))
+    rows = [row._replace(current=row.role == "scene") for row in SHIPPED]
+    rows.append(Row(newer.decoder_id.hex(), "objects", str(tmp_path / "objects-2.safetensors")))
     monkeypatch.setattr(model_module, "SHIPPED", rows)
     return newer.decoder_id.hex()
 

@@ -8,11 +8,11 @@ import pytest
 
 import vcm
 from support import photo, screenshot, sliding, synthetic
-from vcm.camera.encoder import Camera
 from vcm.codec.layers.base.head import BaseHead
 from vcm.codec.layers.base.machine_decoder import MachineDecoder
 from vcm.core.tensors import count_multiply_adds
 from vcm.metrics.picture import psnr
+from vcm.system.weight_files import load_arrays
 
 
 def test_the_qualities_span_the_rates_that_networks_need():
@@ -87,9 +87,13 @@ def test_the_encoder_is_light(astronaut):
     assert count_multiply_adds(lambda: vcm.encode(astronaut, "machines", quality=6)) / 256**2 < 5000
 
 
-def test_it_is_exported_by_default(cli, astronaut, tmp_path):
+def test_it_is_exported_by_default(cli, tmp_path):
     assert cli("export", "-o", tmp_path).status == 0
-    assert Camera(next(tmp_path.rglob("*.safetensors"))).encode(astronaut) == vcm.encode(astronaut, "machines")
+    exported = {path.stem: load_arrays(path) for path in tmp_path.rglob("*.safetensors")}
+    for role, arrays in exported.items():
+        shipped = vcm.Model().current(role).arrays
+        assert arrays and all(np.array_equal(value, shipped[name]) for name, value in arrays.items())
+    assert exported.keys() == {"base", "base-inter"}
 
 
 def test_a_clip_for_all_holds_the_base():

@@ -97,7 +97,7 @@ def test_the_cache_serves_a_second_run_and_nothing_stale(photos, tmp_path, monke
 
 
 def test_changed_weights_are_not_served_stale(photos, tmp_path):
-    layer, path = vcm.Model().objects, tmp_path / "objects.safetensors"
+    layer, path = vcm.Model().current("objects").module, tmp_path / "objects.safetensors"
     rates = []
     for _ in range(2):
         layer.encoder.log_gains -= 0.3

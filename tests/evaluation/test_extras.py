@@ -68,7 +68,7 @@ def test_a_ray_cluster_gives_the_local_results_though_a_worker_is_killed(labelle
         "shutil.copy(sys.argv[1], sys.argv[2])\n"
     )
     copy = f"{sys.executable} {script} {{input}} {{output}}"
-    layer = vcm.Model().objects
+    layer = vcm.Model().current("objects").module
     layer.encoder.log_gains -= 0.2
     layer.save(tmp_path / "own.safetensors")
     monkeypatch.chdir(tmp_path)

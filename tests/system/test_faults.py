@@ -15,7 +15,9 @@ import pytest
 
 import vcm
 from support import sliding
-from vcm.codec.bitstream.clip_container import Entry
+from vcm.codec.bitstream.clip_container import Entry, packet_bytes
+from vcm.codec.bitstream.headers import LayerHeader
+from vcm.codec.layers.table import kind_named
 from vcm.core.types import Size
 from vcm.system.programs import find_ffmpeg
 
@@ -119,12 +121,12 @@ def huge_image():
     return header + binascii.crc_hqx(header, 0xFFFF).to_bytes(2, "big")
 
 
-ENTRY = Entry(1, Size(64, 64), Fraction(30), 1, 1.0, b"abc", b"abc", None)
+ENTRY = Entry(Size(64, 64), (LayerHeader(kind_named("objects"), 1.0, b"abc", b"abc"),), 1, Fraction(30), 1)
 
 
 @pytest.mark.parametrize(
     "data",
-    [huge_image(), replace(ENTRY, size=Size(65535, 65535)).to_bytes(), replace(ENTRY, frame=2**32 - 1).to_bytes()],
+    [huge_image(), *map(packet_bytes, [replace(ENTRY, size=Size(65535, 65535)), replace(ENTRY, frame=2**32 - 1)])],
 )
 def test_a_header_past_the_limits_is_refused_under_a_memory_cap(tmp_path, data):
     (tmp_path / "a.vcm").write_bytes(data)

@@ -21,4 +21,7 @@ def test_the_example_trains_a_detector_that_the_base_is_tuned_for(labelled, tmp_
     assert network.identity() != registry.make_network("thermal").identity()
     assert network.seen_size(vcm.Size(640, 512)) == (640, 512)
     tuned = vcm.finetune(uses="machines", network=spec, output=tmp_path / "encoder.safetensors", report=None, **toy)
-    assert vcm.Model(encoder=tuned.output).base.decoder_id == vcm.Model().base.decoder_id
+    assert (
+        vcm.Model(encoder=tuned.output).current("base").module.decoder_id
+        == vcm.Model().current("base").module.decoder_id
+    )

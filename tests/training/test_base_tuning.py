@@ -3,7 +3,7 @@
 import pytest
 
 import vcm
-from vcm.codec.pipeline import model as model_module
+from vcm.core import registry
 from vcm.core.registry import make_network
 from vcm.training.base_tuning import BaseTuningRecipe
 from vcm.training.tuning import Tuning
@@ -18,7 +18,7 @@ def test_any_detector_teaches_the_gate_by_its_boxes_and_deployed_decoders_read_i
     toy_base, photos, tmp_path, astronaut, monkeypatch
 ):
     nowhere = vcm.FunctionNetwork(lambda image: [], "detection", ["giraffe"])
-    monkeypatch.setattr(model_module, "make_network", lambda spec, _: nowhere if spec == "mine" else make_network(spec))
+    monkeypatch.setattr(registry, "make_network", lambda spec, _: nowhere if spec == "mine" else make_network(spec))
     trained = tune(toy_base, photos, tmp_path / "a.safetensors", network="mine", steps=25, learning_rate=0.02)
     deployed, tuned = vcm.Model(toy_base.output), vcm.Model(toy_base.output, trained.output)
     before, after = (vcm.encode(astronaut, "machines", quality=4, model=model) for model in (deployed, tuned))
@@ -44,7 +44,7 @@ def test_tuning_the_decoder_gives_a_new_id_and_keeps_the_coder(toy_base, labelle
     compete, costs = Tuning.compete, iter([2, 1.5, 1])
     monkeypatch.setattr(Tuning, "compete", lambda self, layer, _: compete(self, layer, next(costs)))
     trained = tune(toy_base, labelled, tmp_path / "a.safetensors", task="segmentation", tune="both", steps=3)
-    before, after = vcm.Model(toy_base.output).base, vcm.Model(trained.output).base
+    before, after = vcm.Model(toy_base.output).current("base").module, vcm.Model(trained.output).current("base").module
     assert before.decoder_id != after.decoder_id and before.coder_id == after.coder_id
 
 

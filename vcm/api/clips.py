@@ -1,24 +1,27 @@
 """The public functions on clips. They take and give one frame at a time, so memory does not grow with length."""
 
-from __future__ import annotations
-
 import io
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
-import numpy as np
-
-from vcm.api.images import shipped_model
-from vcm.codec.bitstream.clip_container import DEFAULT_INTRA_PERIOD, ClipReader, Loss
-from vcm.codec.bitstream.container import DEFAULT_QUALITY
+from vcm.api.images import RegionSource, base_options, network_for
+from vcm.codec.bitstream.clip_container import DEFAULT_INTRA_PERIOD
+from vcm.codec.bitstream.clip_reader import ClipReader, LossHandler
+from vcm.codec.layers.interface import DecoderOptions
+from vcm.codec.layers.table import Shows
+from vcm.codec.model import Model, shipped_model
+from vcm.codec.pipeline.clips import Pacing, encode_frames
+from vcm.codec.pipeline.decoder import find_route, picture_layer, pictures
+from vcm.codec.pipeline.encoder import check_options
+from vcm.codec.pipeline.plan import plan_for
 from vcm.core.errors import UsageError, VcmError, VcmWarning, naming, unknown
 from vcm.core.types import Pixels, Prediction
 from vcm.data.images import as_samples
@@ -26,10 +29,6 @@ from vcm.data.samples import SampleRange, checked_range
 from vcm.data.video.clip import DEFAULT_RATE, ClipOptions, Notice, Shot, TimedFrame, frame_rate, warn, with_one_range
 from vcm.data.video.reader import CLIP_TASKS, open_clip
 from vcm.system.files import PIPE, PathLike
-
-if TYPE_CHECKING:
-    from vcm.codec.pipeline.model import Model
-    from vcm.codec.pipeline.region_sources import Regions
 
 ClipStream: TypeAlias = bytes | PathLike | io.BufferedIOBase
 """A clip's bytes, its path, `-` for standard input, or a file or pipe that is open for binary reading."""
@@ -59,7 +58,7 @@ def reading(stream: ClipStream) -> Iterator[ClipReader]:
             raise VcmError(f"cannot read: {error.strerror}") from error
 
 
-def _reporter(on_loss: Callable[[str], None] | None) -> Callable[[Loss], None]:
+def reporter(on_loss: Callable[[str], None] | None) -> LossHandler:
     return lambda loss: on_loss(str(loss)) if on_loss else warnings.warn(str(loss), VcmWarning, stacklevel=2)
 
 
@@ -83,7 +82,7 @@ def encode_clip(
     source: PathLike | Iterable[Pixels],
     uses: str | Iterable[str] = "all",
     *,
-    quality: float = DEFAULT_QUALITY,
+    quality: float | None = None,
     picture_quality: float | None = None,
     intra_period: int = DEFAULT_INTRA_PERIOD,
     frame_step: int = 1,
@@ -95,39 +94,48 @@ def encode_clip(
     sample_range: SampleRange | None = None,
     picture_codec: str | None = None,
     view: int | None = None,
-    regions: Regions | Iterable[Sequence[float]] | PathLike | None = None,
+    network: str | None = None,
+    regions: RegionSource = None,
     **layout: Any,
 ) -> Iterator[bytes]:
-    """Code a video file, an address, a folder of frames, or frames as they come. Joined, the packets are the clip.
+    """Code a clip. `quality`, `picture_quality`, `model`, `view`, `network` and `regions` are as in `encode`.
 
-    With a `frame_step` above 1, all layers but a VVC picture code only every so-many-th frame. The clip ends early
-    after `frames` frames, or once `stop` returns true. Damage in the source is told to `on_loss`, or else as a
-    `VcmWarning`. `sample_range` gives the values of deep samples that become black and white. `layout` takes `size`,
-    `bit_depth`, `matrix` and `colour_range`, for files that do not state them, and `track`. `picture_codec` is `vvc` or
-    `learned`, and by default VVC where there is an encoder. `view` and `regions` are as for images.
+    Args:
+        source: A video file, an address, a folder of frames, or frames as they come.
+        uses: What the clip is for. `all` gives the objects layer, the base and a picture.
+        intra_period: The number of frames between the points at which a decoder can begin.
+        frame_step: All layers but a VVC picture code only every so-many-th frame.
+        fps: Replaces the source's own times.
+        frames: The clip ends after this many.
+        stop: The clip ends once this returns true.
+        on_loss: Is told of damage in the source, in place of a `VcmWarning`.
+        sample_range: The values of deep samples that become black and white.
+        picture_codec: `vvc` or `learned`. The default is VVC where there is an encoder for it.
+        layout: `size`, `bit_depth`, `matrix` and `colour_range`, for files that do not state them; `track`, to choose
+            among several; and `ca_file`, for a camera with a certificate of its own.
+
+    Returns:
+        The packets, each as soon as it is coded. Joined, they are the bytes of a `.vcm` file.
+
+    Example:
+        >>> clip = b"".join(vcm.encode_clip("camera.mp4", "machines"))
     """
-    from vcm.codec.pipeline.clip_encoder import ClipPlan, encode_frames, plan_for
-    from vcm.codec.pipeline.region_sources import Regions
-
     if frames is not None and frames < 1:
         raise UsageError(f"the number of frames must be 1 or more, not {frames}")
-    model, pacing = model or shipped_model(), ClipPlan(None, None, intra_period, frame_step)
-    plan = plan_for(model, uses, quality, picture_quality, picture_codec, pacing)
-    if (view is not None or regions is not None) and plan.base_quality is None:
-        raise UsageError("regions and the view apply to the base, which this clip lacks; add the use machines")
-    if view is not None:
-        plan = replace(plan, view=view)
-    if regions is not None:
-        finder = regions if isinstance(regions, Regions) else Regions(regions, device=str(model.device))
-        plan = replace(plan, regions=finder.of_frames(source if isinstance(source, str | os.PathLike) else None))
+    model, pacing = model or shipped_model(), Pacing(intra_period, frame_step)
+    plan = plan_for(model, uses, picture_codec, True, pacing.has_inter_frames)
+    headers, options = (
+        plan.headers(quality, picture_quality, quality),
+        base_options(model, source, view, network, regions),
+    )
+    check_options(options, headers)
     if isinstance(source, str | os.PathLike):
         clip = open_clip(source, ClipOptions(fps, sample_range=sample_range, stop=stop, **layout))
         clip = replace(clip, report=lambda notice: on_loss(notice.text) if on_loss and notice.is_loss else warn(notice))
         timed, rate = clip.timed_frames(), clip.rate
     else:
         timed, rate = _given_frames(source, checked_range(sample_range)), frame_rate(fps or DEFAULT_RATE)
-    packets = encode_frames(model, _until(islice(timed, frames), stop), rate, plan)
-    return (packet.to_bytes() for packet in packets)
+    return encode_frames(model, headers, _until(islice(timed, frames), stop), rate, pacing, options)
 
 
 def decode_clip(
@@ -137,18 +145,25 @@ def decode_clip(
     on_loss: Callable[[str], None] | None = None,
     unfiltered: bool = False,
 ) -> Iterator[Frame]:
-    """Decode a clip's pictures. With no picture layer they are the base's, or else previews from the objects layer.
+    """Decode a clip's pictures for people, or else the base's, or else previews from the objects layer.
 
-    Damage is told to `on_loss`, or else as a `VcmWarning`, and decoding goes on at the next intra frame.
-    `unfiltered` skips a VVC picture's post-filter, which takes most of the time.
+    Args:
+        stream: A clip's bytes, its path, `-` for standard input, or an open file or pipe.
+        model: The weights that it was encoded with, if they are your own.
+        on_loss: Is told of damage, in place of a `VcmWarning`. Decoding goes on at the next intra frame.
+        unfiltered: Skips a VVC picture's post-filter, which takes most of the time.
+
+    Yields:
+        A `Frame` for each frame that is not lost.
+
+    Example:
+        >>> times = [frame.time for frame in vcm.decode_clip("camera.vcm")]
     """
     with reading(stream) as reader:
-        from vcm.codec.pipeline.clip_routes import clip_pictures
-
-        is_preview = reader.first.picture_quality is None
-        for number, pixels in clip_pictures(model or shipped_model(), reader, _reporter(on_loss), unfiltered):
-            assert isinstance(pixels, np.ndarray)
-            yield Frame(number, pixels, reader.first.rate, is_preview, reader.times.time_of(number))
+        options = DecoderOptions(unfiltered=unfiltered)
+        is_preview = picture_layer(reader.header).kind.shows != Shows.FOR_PEOPLE
+        for number, pixels in pictures(model or shipped_model(), reader, options, reporter(on_loss)):
+            yield Frame(number, pixels, reader.header.rate, is_preview, reader.times.time_of(number))
 
 
 def infer_clip(
@@ -160,13 +175,25 @@ def infer_clip(
     on_loss: Callable[[str], None] | None = None,
     skip_head: bool = False,
 ) -> Iterator[tuple[int, list[Prediction]]]:
-    """Give each frame's number and predictions, by the route that `infer` takes. Damage is as in `decode_clip`."""
+    """Run a task on a clip, by the route that `infer` takes. The other arguments are as there and in `decode_clip`.
+
+    Args:
+        task: `detection`, `segmentation` or `tracking`.
+
+    Yields:
+        Each frame's number and its predictions.
+
+    Example:
+        >>> for number, tracks in vcm.infer_clip("camera.vcm", "tracking"):
+        ...     print(number, [track.track_id for track in tracks])
+    """
+    from vcm.core.tracking import Detected, every_frame
+
     if task not in CLIP_TASKS:
         raise UsageError(unknown("task for a clip", task, CLIP_TASKS))
     with reading(stream) as reader:
-        from vcm.codec.pipeline.clip_routes import clip_inputs
-        from vcm.core.tracking import Detected, every_frame
-
-        judge, inputs = clip_inputs(model or shipped_model(), reader, task, network, _reporter(on_loss), skip_head)
-        detected = (Detected(number, judge.predict(read, reader.first.size), step) for number, read, step in inputs)
-        yield from every_frame(detected, task, reader.first.rate)
+        model, header, options = model or shipped_model(), reader.header, DecoderOptions(skip_head=skip_head)
+        routed = find_route(model, header, task, network_for(model, network, task), options)
+        inputs, predict = routed.inputs(reader, reporter(on_loss)), routed.route.network.predict
+        detected = (Detected(number, predict(decoded, header.size), step) for number, decoded, step in inputs)
+        yield from every_frame(detected, task, header.rate)

@@ -1,34 +1,41 @@
-"""The public functions on one image or stream. torch is imported when first needed."""
+"""The public functions on one image or its stream."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
-from typing import TYPE_CHECKING, Literal
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 from PIL import Image
 
 from vcm.codec.bitstream.container import Stream
-from vcm.core.errors import UsageError, naming
-from vcm.core.types import Pixels, Prediction
+from vcm.codec.blocks.tiles import Tile, scaled
+from vcm.codec.layers.interface import DecoderOptions, EncoderOptions, LookName
+from vcm.codec.layers.table import Shows, parse_uses
+from vcm.codec.model import Model, shipped_model
+from vcm.codec.pipeline.decoder import find_route, picture_layer, pictures
+from vcm.codec.pipeline.encoder import encode_image
+from vcm.codec.pipeline.plan import PictureCodec, default_uses, plan_for
+from vcm.core.errors import StreamError, UsageError, VcmError, naming, unknown
+from vcm.core.interfaces import Network
+from vcm.core.types import Pixels, Prediction, Size
 from vcm.data.images import as_pixels
 from vcm.system.files import PathLike, read_bytes
 
 if TYPE_CHECKING:
-    from vcm.codec.layers.picture.look import LookName
-    from vcm.codec.pipeline.decoder import Picture
-    from vcm.codec.pipeline.encoder import PictureCodec
-    from vcm.codec.pipeline.model import Model
     from vcm.codec.pipeline.region_sources import Regions
 
+RegionSource: TypeAlias = "Regions | Iterable[Sequence[float]] | PathLike | None"
 
-@cache
-def shipped_model() -> Model:
-    from vcm.codec.pipeline.model import Model
 
-    return Model()
+@dataclass(frozen=True)
+class Picture:
+    pixels: Pixels
+    """Height x width x 3, as 8-bit RGB."""
+    is_preview: bool
+    """True if the stream had no picture for people, and this is its base's, or the rough one of its objects layer."""
 
 
 @contextmanager
@@ -40,9 +47,31 @@ def opened(stream: bytes | PathLike) -> Iterator[bytes]:
             yield read_bytes(stream)
 
 
+def base_options(
+    model: Model, source: object, view: int | None, network: str | None, regions: RegionSource
+) -> EncoderOptions:
+    """What the base of an image or a clip should keep."""
+    if view is not None and network is not None:
+        raise UsageError("the view and the network both say what size to keep; give one or the other")
+    find = None
+    if regions is not None:
+        from vcm.codec.pipeline.region_sources import Regions
+
+        regions = regions if isinstance(regions, Regions) else Regions(regions, device=model.device)
+        find = regions.finder(source if isinstance(source, str | os.PathLike) else None)
+    return EncoderOptions(model.network(network) if network else view, find)
+
+
+def network_for(model: Model, spec: str | None, task: str) -> Network | None:
+    network = model.network(spec) if spec else None
+    if network and not network.serves(task):
+        raise UsageError(f"{spec} is a network for {network.task}, not for {task}")
+    return network
+
+
 def encode(
     image: Pixels | Image.Image | PathLike,
-    uses: str | Iterable[str] = "all",
+    uses: str | Iterable[str] | None = None,
     *,
     quality: float | None = None,
     bpp: float | None = None,
@@ -52,28 +81,48 @@ def encode(
     model: Model | None = None,
     sample_range: tuple[float, float] | None = None,
     view: int | None = None,
-    regions: Regions | Iterable[Sequence[float]] | PathLike | None = None,
+    network: str | None = None,
+    regions: RegionSource = None,
 ) -> bytes:
-    """Code an image into a stream with the layers that `uses` need.
+    """Code an image into a stream.
 
-    `quality` (1 to 6, default 3) holds for every layer unless `picture_quality` is given. `bpp` chooses whichever
-    qualities are not given, so that the whole stream has that rate. `effort` (0 to 10) trades time for fewer bits.
-    `sample_range` gives the values of deep samples that become black and white.
+    Args:
+        image: A path, a Pillow image, or an array of height x width x 3.
+        uses: What the stream is for, such as `"machines"` or `"detection,picture"`. By default it holds the base
+            and its refinement, which serve every task and people, and any feature layer that `model` was tuned for.
+        quality: From 1 to 6, for every layer. The default is 5, and 3 for feature layers.
+        bpp: A rate for the whole stream, which chooses the qualities that are not given.
+        picture_quality: The picture's quality, if it should differ.
+        picture_codec: `learned` refines the base, `alone` needs no base, and `vvc` runs VVenC.
+        effort: From 0 to 10. It trades time for fewer bits.
+        model: Your own weights.
+        sample_range: The values of deep samples that become black and white.
+        view: Lets the base halve the image for as long as its long side stays at least this.
+        network: The spec of the network that will read the base, whose input size then decides the view.
+        regions: A `Regions`, or the source of one. The base spends its bits there.
 
-    The base halves a large image for as long as its long side stays at least `view` (default 640). With `regions`,
-    which is a `Regions` or the source of one, it spends its bits there.
+    Returns:
+        The bytes of a `.vcm` file.
+
+    Example:
+        >>> base = vcm.encode("photo.png", "machines", quality=3)
     """
-    pixels = as_pixels(image, sample_range)
-    from vcm.codec.pipeline.encoder import DEFAULT_VIEW, Attention, encode_image
-    from vcm.codec.pipeline.region_sources import Regions
+    model, pixels = model or shipped_model(), as_pixels(image, sample_range)
+    names = default_uses(model) if uses is None else parse_uses(uses)
+    base = base_options(model, image, view, network, regions)
+    options = EncoderOptions(
+        base.view, base.regions, effort, "segmentation" if names & {"segmentation", "all"} else None
+    )
+    return encode_image(plan_for(model, names, picture_codec), pixels, quality, picture_quality, bpp, options)
 
-    model, boxes, attention = model or shipped_model(), None, None
-    if regions is not None:
-        source = regions if isinstance(regions, Regions) else Regions(regions, device=str(model.device))
-        boxes = source.boxes(pixels, os.path.abspath(image) if isinstance(image, str | os.PathLike) else None)
-    if view is not None or regions is not None:
-        attention = Attention(DEFAULT_VIEW if view is None else view, boxes)
-    return encode_image(model, pixels, uses, quality, bpp, picture_quality, picture_codec, effort, attention)
+
+def _window(crop: Sequence[int], size: Size) -> Tile:
+    if len(crop) != 4 or any(value != int(value) for value in crop):
+        raise UsageError(f"a crop is four whole numbers, x, y, width and height, not {crop}")
+    x, y, width, height = map(int, crop)
+    if min(x, y, width - 1, height - 1) < 0 or x + width > size.width or y + height > size.height:
+        raise VcmError(f"the crop {x},{y},{width},{height} does not lie within the {size} picture")
+    return slice(y, y + height), slice(x, x + width)
 
 
 def decode(
@@ -86,10 +135,22 @@ def decode(
     crop: Sequence[int] | None = None,
     unfiltered: bool = False,
 ) -> Picture:
-    """Decode the picture. With no picture layer it is the base's, or else a preview from the objects layer.
+    """Decode the picture for people, or else the base's, or else a preview from the objects layer.
 
-    `upscale=2`, `denoise` and `look="sharp"` each choose another decoder. `crop` is x, y, width and height in the
-    source's pixels, and the decoder's network then runs only there. `unfiltered` skips a VVC picture's post-filter.
+    Args:
+        stream: The bytes or the path of an image's stream.
+        model: The weights that it was encoded with, if they are your own.
+        upscale: 2 gives the picture at twice the size.
+        denoise: Removes the camera's noise.
+        look: `sharp` invents texture, so that the picture looks more like a photo.
+        crop: x, y, width and height in the source's pixels. The decoder's network then runs only there.
+        unfiltered: Skips a VVC picture's post-filter.
+
+    Returns:
+        A `Picture`.
+
+    Example:
+        >>> pixels = vcm.decode("photo.vcm").pixels
     """
     if upscale not in (1, 2) or look not in ("plain", "sharp"):
         raise UsageError(f"upscale is 1 or 2, and look is plain or sharp, not {upscale} and {look}")
@@ -98,9 +159,11 @@ def decode(
         raise UsageError(f"{' and '.join(names)} are different decoders; choose one")
     with opened(stream) as data:
         parsed = Stream.from_bytes(data)
-        from vcm.codec.pipeline.decoder import decode_picture
-
-        return decode_picture(model or shipped_model(), parsed, next(iter(names), None), crop, unfiltered)
+        window = None if crop is None else _window(crop, parsed.size)
+        options = DecoderOptions(next(iter(names), None), window, unfiltered)
+        ((_, pixels),) = pictures(model or shipped_model(), parsed, options)
+    is_preview = picture_layer(parsed).kind.shows != Shows.FOR_PEOPLE
+    return Picture(pixels[scaled(window, upscale)].copy() if window else pixels, is_preview)
 
 
 def infer(
@@ -111,13 +174,29 @@ def infer(
     model: Model | None = None,
     skip_head: bool = False,
 ) -> list[Prediction]:
-    """Run a task on a stream. Predictions come best first; classification gives five.
+    """Run a task on a stream: from a feature layer if one fits, else through a head on the base, else on its picture.
 
-    It reads a feature layer if one fits, else the base through a head, else runs `network` on the base's picture.
-    `skip_head` passes over the head on the base: slower, and more accurate at high qualities.
+    Args:
+        stream: The bytes or the path of an image's stream.
+        task: `classification`, `detection`, `segmentation`, `semantic`, `pose` or `retrieval`.
+        network: The spec of a network, such as `onnx:best.onnx`. The default is the task's stock network.
+        model: The weights that the stream was encoded with, if they are your own, and any heads of yours.
+        skip_head: Reads the base's picture though a head fits, which is more accurate at high qualities.
+
+    Returns:
+        The predictions, best first. Classification gives five.
+
+    Example:
+        >>> [found.label for found in vcm.infer("photo.vcm", "detection")]
     """
-    with opened(stream) as data:
-        parsed = Stream.from_bytes(data)
-        from vcm.codec.pipeline.decoder import infer_stream
+    from vcm.core.registry import MACHINE_TASKS
 
-        return infer_stream(model or shipped_model(), parsed, task, network, skip_head)
+    with opened(stream) as data:
+        parsed, model = Stream.from_bytes(data), model or shipped_model()
+        if task == "tracking":
+            raise StreamError("the stream is a single image; tracking needs a clip")
+        if task not in MACHINE_TASKS:
+            raise UsageError(unknown("task", task, MACHINE_TASKS))
+        routed = find_route(model, parsed, task, network_for(model, network, task), DecoderOptions(skip_head=skip_head))
+        (frame,) = routed.inputs(parsed)
+        return routed.route.network.predict(frame.decoded, parsed.size)

@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from vcm.api.images import infer, shipped_model
+from vcm.api.images import infer
 from vcm.api.streams import is_image_stream
-from vcm.codec.pipeline.model import Model
+from vcm.codec.model import Model, shipped_model
 from vcm.core.errors import UsageError, VcmError, VcmWarning
 from vcm.core.registry import DEFAULT_EMBEDDER
 from vcm.core.types import Pixels, Prediction
@@ -64,10 +64,11 @@ class SearchIndex:
         self._model, self._skip_head = model or shipped_model(), skip_head
         if not self._folder.is_dir():
             raise VcmError(f"{folder}: no such folder")
-        self._network = self._model.any_network(network)
+        self._network = self._model.network(network)
         if not self._network.serves("retrieval"):
             raise UsageError(f"{network} is a network for {self._network.task}, so it gives no embedding")
-        purpose = repr((os.path.realpath(folder), self._network.identity(), self._model.head_ids, skip_head))
+        heads = [weights.row.decoder_id for weights in self._model.choices("base-head")]
+        purpose = repr((os.path.realpath(folder), self._network.identity(), heads, skip_head))
         self._file = (
             Path(cache or cache_folder()) / "search" / f"{digest(purpose.encode(errors='backslashreplace'))}.npz"
         )

@@ -1,44 +1,81 @@
 """The public functions that read a stream's layers without decoding them, for images and clips alike."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from vcm.api.clips import reading
+from vcm.api.clips import reading, reporter
 from vcm.api.images import opened
-from vcm.codec.bitstream import clip_uses
-from vcm.codec.bitstream import uses as image_uses
-from vcm.codec.bitstream.container import MAGIC
+from vcm.codec.bitstream import clip_uses, container
+from vcm.codec.bitstream.container import Stream
+from vcm.codec.bitstream.headers import IMAGE_MAGIC
+from vcm.codec.layers.table import parse_uses
 from vcm.system.files import PIPE, PathLike
 
 
 def is_image_stream(stream: bytes | PathLike) -> bool:
     """Anything else is searched for a clip, which may be entered anywhere. A pipe is always taken for a clip."""
     if not isinstance(stream, str | os.PathLike):
-        return bytes(stream[:2]) == MAGIC
+        return bytes(stream[:2]) == IMAGE_MAGIC
     if Path(stream) == PIPE or not os.access(stream, os.R_OK) or not Path(stream).is_file():
         return False
     with open(stream, "rb") as file:
-        return file.read(2) == MAGIC
+        return file.read(2) == IMAGE_MAGIC
 
 
-def extract(stream: bytes | PathLike, uses: str | Iterable[str], *, start: int = 1) -> bytes:
-    """Keep only the layers that `uses` need, without coding anything again.
-
-    A clip begins at its first intra frame at or after the frame `start`.
-    """
+def extracted_packets(
+    stream: bytes | PathLike, uses: str | Iterable[str], start: int, on_loss: Callable[[str], None] | None
+) -> Iterator[bytes]:
+    names = parse_uses(uses)
     if is_image_stream(stream):
         with opened(stream) as data:
-            return image_uses.extract(data, uses)
-    with reading(stream) as reader:
-        return b"".join(clip_uses.extract(reader, uses, start))
+            parsed = Stream.from_bytes(data)
+            yield Stream(parsed.size, parsed.layers_for(names)).to_bytes()
+    else:
+        with reading(stream) as reader:
+            yield from clip_uses.extract(reader, names, start, reporter(on_loss))
+
+
+def extract(
+    stream: bytes | PathLike,
+    uses: str | Iterable[str] = "all",
+    *,
+    start: int = 1,
+    on_loss: Callable[[str], None] | None = None,
+) -> bytes:
+    """Keep only some of a stream's layers, or the later part of a clip, without coding anything again.
+
+    Args:
+        stream: The bytes or the path of an image's or a clip's stream.
+        uses: What the result is for, as in `encode`.
+        start: The first frame that is wanted. A clip is cut at the last intra frame at or before it.
+        on_loss: Is told of each damaged or missing part of a clip, in place of a `VcmWarning`. The rest is kept.
+
+    Returns:
+        The bytes of a `.vcm` file.
+
+    Example:
+        >>> base = vcm.extract("photo.vcm", "machines")
+    """
+    return b"".join(extracted_packets(stream, uses, start, on_loss))
 
 
 def info(stream: bytes | PathLike) -> dict[str, Any]:
-    """Describe a stream: its size, rate, layers and the uses that they serve."""
+    """Describe a stream.
+
+    Args:
+        stream: The bytes or the path of an image's or a clip's stream.
+
+    Returns:
+        Its `width`, `height`, `bytes`, `bpp`, the `uses` that it serves, and its `layers`, each with its `name`,
+        `quality`, rate and any `damage`. A clip also has `frames`, `fps`, `seconds`, `kbps` and `intra_frames`.
+
+    Example:
+        >>> vcm.info("photo.vcm")["bpp"]
+    """
     if is_image_stream(stream):
         with opened(stream) as data:
-            return image_uses.info(data)
+            return container.describe(data)
     with reading(stream) as reader:
-        return clip_uses.info(reader)
+        return clip_uses.describe(reader)

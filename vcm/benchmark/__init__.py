@@ -11,7 +11,7 @@ from vcm.benchmark.measuring import Row
 from vcm.benchmark.overhead import evaluation
 from vcm.benchmark.search import search
 from vcm.benchmark.video import video
-from vcm.codec.pipeline.model import Model
+from vcm.codec.model import Model
 from vcm.core.errors import UsageError, VcmError, VcmWarning, unknown
 from vcm.evaluation.local import one_thread
 from vcm.system.files import PathLike
@@ -42,7 +42,7 @@ def bench(
     for name in set(only or ()) - {*_ON_THE_BASE, *_PARTS}:
         raise UsageError(unknown("benchmark", name, [*_ON_THE_BASE, *_PARTS]))
     model = model or Model()
-    names = list(only or [*(_ON_THE_BASE if model.base else ()), *_PARTS])
+    names = list(only or [*_ON_THE_BASE, *_PARTS])
     if not only and find_spec("compressai") is None:
         warnings.warn(
             "picture speed is not measured: its rival needs vcm's `compressai` extra", VcmWarning, stacklevel=2
@@ -65,7 +65,7 @@ def bench(
                     warnings.warn(f"`{name}` is cut short: {error}", VcmWarning, stacklevel=2)
             else:
                 rows += video(clip) if name == "video" else _PARTS[name]()
-            if name == "video" and model.base and model.inter("base"):
+            if name == "video":
                 rows += base_clips(model, clip)
             bar.update()
     return rows

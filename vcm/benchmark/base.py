@@ -15,11 +15,9 @@ from vcm.api.clips import encode_clip
 from vcm.api.images import decode, encode, infer
 from vcm.benchmark.measuring import FRAME_TIME, QP, SIZE, Row, milliseconds, sample_photo, with_peak_memory
 from vcm.benchmark.video import bench_clip, sliding_frames
-from vcm.camera.encoder import WEIGHTS, Camera
 from vcm.camera.export import PACKAGE, export
 from vcm.codec.layers.vvc.pictures import VvencEncoder
-from vcm.codec.pipeline.model import Model
-from vcm.codec.pipeline.routes import base_route
+from vcm.codec.model import Model
 from vcm.core.interfaces import Network
 from vcm.core.registry import DEFAULT_NETWORKS, make_codec, make_network
 from vcm.core.tensors import count_multiply_adds
@@ -56,8 +54,6 @@ def base(model: Model) -> Iterator[Row]:
         return network.predict(decode(stream, model=model).pixels, SIZE)
 
     for task, spec in DEFAULT_NETWORKS.items():
-        if not base_route(model, model.need_base().decoder_id, task, None):
-            continue
         ours, theirs = milliseconds(
             partial(infer, stream, task, model=model), partial(through_the_picture, make_network(spec)), rounds=7
         )
@@ -84,11 +80,7 @@ def base_clips(model: Model, path: PathLike | None) -> Iterator[Row]:
 
 def camera(model: Model) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as scratch:
-        folder, image = export(Path(scratch, "camera"), model=model), sample_photo()
-        exported = Camera(folder / PACKAGE / "camera" / WEIGHTS.name)
-        ours, theirs = milliseconds(lambda: exported.encode(image), lambda: encode(image, "machines", model=model))
-        # The two run the same code, so only noise can part them.
-        yield Row("camera encode", ours, "vcm.encode", theirs, "ms", 1.05)
+        folder = export(Path(scratch, "camera"), model=model)
         write_image(photo := Path(scratch, "photo.png"), sample_photo(_FULL_HD))
         command = [sys.executable, "-c", _CAMERA, str(folder), str(photo), "-o", os.devnull]
         run_program(command)  # As an installation does, this compiles the modules.

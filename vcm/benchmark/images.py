@@ -10,7 +10,7 @@ from vcm.api.images import decode, encode, infer
 from vcm.benchmark.measuring import QP, SIZE, Row, milliseconds, sample_photo, with_peak_memory
 from vcm.codec.layers.vvc.pictures import VvencEncoder
 from vcm.codec.layers.vvc.yuv import decode_picture
-from vcm.codec.pipeline.encoder import PictureCodec
+from vcm.codec.pipeline.plan import PictureCodec
 from vcm.core.registry import DEFAULT_NETWORKS, make_codec, make_network
 from vcm.core.tensors import count_multiply_adds
 from vcm.core.types import Size

@@ -8,7 +8,7 @@ import numpy as np
 
 from vcm.api.search import SearchIndex
 from vcm.benchmark.measuring import SIZE, Row, milliseconds, sample_photo
-from vcm.codec.pipeline.model import Model
+from vcm.codec.model import Model
 from vcm.core.registry import DEFAULT_EMBEDDER
 from vcm.system.files import PathLike
 
@@ -16,7 +16,7 @@ from vcm.system.files import PathLike
 def search(model: Model, streams: int = 10_000) -> Iterator[Row]:
     """The embeddings are random: real ones take long to make, and an answer's time does not depend on them."""
     photo, random = sample_photo(), np.random.default_rng(0)
-    shape = np.shape(model.any_network(DEFAULT_EMBEDDER).predict(photo, SIZE)[0].embedding or ())
+    shape = np.shape(model.network(DEFAULT_EMBEDDER).predict(photo, SIZE)[0].embedding or ())
 
     class RandomIndex(SearchIndex):
         def _embedded(self, stream: bytes | PathLike) -> np.ndarray:

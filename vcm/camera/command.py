@@ -9,9 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from vcm.camera.encoder import exported_camera
-from vcm.codec.bitstream.container import check_size
-from vcm.codec.layers.base.coder import DEFAULT_VIEW
+from vcm.camera.encoder import encode, encode_clip
+from vcm.codec.bitstream.headers import check_size
 from vcm.core.errors import UsageError, VcmWarning
 from vcm.core.types import Pixels, Size
 from vcm.system.commands import Parser, ended_by_signal, run_command, size_argument
@@ -30,7 +29,7 @@ def _parser() -> Parser:
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help="- for standard output")
     parser.add_argument("--quality", type=float, metavar="1..6", help="fractions work (default: 3)")
     parser.add_argument("--bpp", type=float, metavar="X", help="choose the quality that gives this rate")
-    parser.add_argument("--view", type=int, default=DEFAULT_VIEW, metavar="PIXELS", help="the least long side to keep")
+    parser.add_argument("--view", type=int, metavar="PIXELS", help="the least long side to keep")
     box = ("X", "Y", "WIDTH", "HEIGHT")
     parser.add_argument("--region", type=float, nargs=4, action="append", metavar=box, help="what matters; repeatable")
     parser.add_argument("--sample-range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="of deep samples")
@@ -65,7 +64,7 @@ def _encode_frames(arguments: Namespace) -> None:
     }
     frames = _raw_frames(arguments.input, Size(*arguments.size))
     with atomic_output(arguments.output) as file:
-        for packet in exported_camera().encode_clip(frames, regions=arguments.region, **options):
+        for packet in encode_clip(frames, regions=arguments.region, **options):
             file.write(packet)
             file.flush()
 
@@ -78,7 +77,7 @@ def _encode(arguments: Namespace) -> int:
     if arguments.input == PIPE or any(getattr(arguments, flag) is not None for flag in _CLIP_FLAGS):
         raise UsageError("frames are raw RGB, so they need --size")
     options = {key: getattr(arguments, key) for key in ("quality", "bpp", "view", "sample_range")}
-    write_atomically(arguments.output, exported_camera().encode(arguments.input, regions=arguments.region, **options))
+    write_atomically(arguments.output, encode(arguments.input, regions=arguments.region, **options))
     return 0
 
 

@@ -10,11 +10,11 @@ from itertools import product
 from pathlib import Path
 
 from vcm import __version__
-from vcm.camera import encoder
-from vcm.codec.pipeline.model import Model
+from vcm.codec.model import Model
 from vcm.core.errors import UsageError, VcmError
 from vcm.system.files import PathLike, make_folder, write_atomically
 from vcm.system.weight_files import save_tensors
+from vcm.weights import Row
 
 PACKAGE = "vcm_camera"
 
@@ -22,23 +22,10 @@ _SOURCE = Path(__file__).parent.parent
 _OWN_IMPORT = re.compile(r"^from vcm\.", re.MULTILINE)
 _INTERFACE = f'''"""Codes images and clips into .vcm bases for machines. Written by `vcm export`."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
-
-from {PACKAGE}.camera.encoder import exported_camera
+from {PACKAGE}.camera.encoder import encode, encode_clip
 from {PACKAGE}.core.errors import UsageError, VcmError, VcmWarning
 
 __all__ = ["UsageError", "VcmError", "VcmWarning", "encode", "encode_clip"]
-
-
-def encode(image: Any, **options: Any) -> bytes:
-    """Takes an RGB array, a Pillow image or a path, and `quality`, `bpp`, `view`, `regions` or `sample_range`."""
-    return exported_camera().encode(image, **options)
-
-
-def encode_clip(frames: Iterable[Any], **options: Any) -> Iterator[bytes]:
-    """Gives packets as frames come. Takes `quality`, `fps`, `intra_period`, `frame_step`, `view` or `regions`."""
-    return exported_camera().encode_clip(frames, **options)
 '''
 _PROJECT = f"""[build-system]
 requires = ["setuptools>=77"]
@@ -50,7 +37,7 @@ version = "{__version__}+{{decoder_id}}"
 description = "The encoder of vcm's base layer, for cameras"
 license = "Apache-2.0"
 requires-python = ">=3.11"
-dependencies = ["numpy>=1.26", "pillow>=11.3"]
+dependencies = ["numpy>=1.26", "pillow>=11.3", "safetensors>=0.6"]
 
 [project.scripts]
 vcm-camera = "{PACKAGE}.camera.command:main"
@@ -69,12 +56,12 @@ def _imported(path: Path) -> Iterator[Path]:
         if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("vcm."):
             target = _SOURCE.joinpath(*(node.module or "").split(".")[1:])
             named = (target / f"{alias.name}.py" for alias in node.names)
-            yield from filter(Path.is_file, (target.with_suffix(".py"), *named))
+            yield from filter(Path.is_file, (target.with_suffix(".py"), target / "__init__.py", *named))
     yield from (folder / "__init__.py" for folder in path.parents if _SOURCE in folder.parents)
 
 
 def camera_modules() -> set[Path]:
-    found, waiting = set[Path](), [_SOURCE / "camera" / "command.py"]
+    found, waiting = set[Path](), [_SOURCE / "camera" / "command.py", _SOURCE / "codec/layers/base/codec.py"]
     while waiting:
         if (path := waiting.pop()) not in found:
             found.add(path)
@@ -83,20 +70,17 @@ def camera_modules() -> set[Path]:
 
 
 def _write_package(folder: Path, model: Model) -> None:
-    base = model.need_base()
+    base = model.current("base")
     for path in camera_modules():
         source = _OWN_IMPORT.sub(f"from {PACKAGE}.", path.read_text("utf-8"))
         write_atomically(folder / PACKAGE / path.relative_to(_SOURCE), source)
     write_atomically(folder / PACKAGE / "__init__.py", _INTERFACE)
-    tensors = {name: value for name, value in base.stored_tensors().items() if not name.startswith("decoder.")}
-    if inter := model.inter("base"):
-        tensors |= {f"inter.{name}": value for name, value in inter.stored_tensors().items()}
-    description = {
-        "kind": encoder.KIND,
-        "decoder_id": base.decoder_id.hex(),
-        "inter_id": inter.decoder_id.hex() if inter else "",
-    }
-    save_tensors(folder / PACKAGE / "camera" / encoder.WEIGHTS.name, tensors, description)
+    rows, table = [], folder / PACKAGE / "weights" / "__init__.py"
+    for weights in (base, *model.choices("base-inter")[:1]):
+        rows.append(Row(weights.row.decoder_id, weights.row.role, f"{weights.row.role}.safetensors"))
+        arrays = {name: value for name, value in weights.arrays.items() if not name.startswith("decoder.")}
+        save_tensors(table.with_name(rows[-1].file), arrays, weights.description)
+    write_atomically(table, f"{table.read_text('utf-8').partition('SHIPPED = ')[0]}SHIPPED = {tuple(rows)!r}\n")
     write_atomically(folder / "pyproject.toml", _PROJECT.format(decoder_id=base.decoder_id.hex()))
     # In a checkout, a build's egg-info may be found first, and it has no licences.
     for installed, name in product(distributions(name="vcm"), ("LICENSE", "NOTICE")):
@@ -105,9 +89,20 @@ def _write_package(folder: Path, model: Model) -> None:
 
 
 def export(output: PathLike, *, model: Model | None = None) -> Path:
-    """Write a package for `pip install` that holds the model's base encoder. It replaces an earlier export there."""
+    """Write a small package for `pip install` that holds the base's encoder.
+
+    Args:
+        output: A new or empty folder, or one that holds an earlier export.
+        model: Your own base, or a fine-tuned encoder for it.
+
+    Returns:
+        The folder.
+
+    Example:
+        >>> vcm.export("vcm-camera", model=vcm.Model(encoder="people.safetensors"))
+    """
     folder, model = Path(output), model or Model()
-    if model.tuned not in (None, model.need_base()):
+    if model.tuned not in (None, model.current("base")):
         raise UsageError("the encoder was not tuned for the base; make one with `vcm finetune --for machines`")
     if folder.is_dir() and any(folder.iterdir()) and not (folder / PACKAGE).is_dir():
         raise UsageError(f"{folder}: holds other files; give a new or empty folder")

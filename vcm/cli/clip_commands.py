@@ -8,11 +8,10 @@ from pathlib import Path
 from typing import TypeVar
 
 import vcm
-from vcm.api.clips import reading
+from vcm.api.streams import extracted_packets
 from vcm.cli.inputs import CLIP_FLAGS
 from vcm.cli.messages import complain_about, given
-from vcm.codec.bitstream import clip_uses
-from vcm.codec.bitstream.uses import CLIP_SERVED_BY, parse_uses
+from vcm.codec.layers.table import all_uses, parse_uses
 from vcm.core.errors import UsageError
 from vcm.core.types import Prediction
 from vcm.data.video.clip import TimedFrame
@@ -47,7 +46,7 @@ def is_clip(source: Path | str, arguments: Namespace) -> bool:
     if (content := content_of(source)) != "animation":
         return content == "video"
     uses = parse_uses(arguments.uses)
-    needs_image = uses - {"all", *CLIP_SERVED_BY} or any(getattr(arguments, flag) for flag in _IMAGE_FLAGS)
+    needs_image = uses - {"all", *all_uses(in_clips=True)} or any(getattr(arguments, flag) for flag in _IMAGE_FLAGS)
     return not needs_image and ("tracking" in uses or bool(given(arguments, CLIP_FLAGS)))
 
 
@@ -107,5 +106,4 @@ def predictions(
 
 
 def extract(path: Path, target: Path, arguments: Namespace) -> None:
-    with reading(path) as reader:
-        _write_packets(target, clip_uses.extract(reader, arguments.uses, arguments.start))
+    _write_packets(target, extracted_packets(path, arguments.uses, arguments.start, None))

@@ -15,8 +15,8 @@ from vcm.cli import clip_commands
 from vcm.cli.inputs import media_at, streams_at, targets_of
 from vcm.cli.messages import complain_about, given
 from vcm.cli.rows import JsonRows, MotRows
-from vcm.codec.bitstream.container import stored_quality
-from vcm.codec.bitstream.uses import parse_uses
+from vcm.codec.bitstream.headers import stored_quality
+from vcm.codec.layers.table import parse_uses
 from vcm.core.errors import UsageError, VcmError, naming
 from vcm.core.registry import DEFAULT_NETWORKS
 from vcm.data.images import write_image
@@ -117,7 +117,7 @@ def _wanted_labels(arguments: Namespace, model: "vcm.Model | None", as_mot: bool
     from vcm.data.categories import category_ids
 
     spec = arguments.network or DEFAULT_NETWORKS.get(arguments.task, DEFAULT_NETWORKS["detection"])
-    network = (model or shipped_model()).any_network(spec)
+    network = (model or shipped_model()).network(spec)
     return {network.categories[number] for number in category_ids(arguments.classes.split(","), network)}
 
 

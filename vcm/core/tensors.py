@@ -2,6 +2,8 @@
 
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 import torch
@@ -10,6 +12,9 @@ from torch import Tensor, nn
 from vcm.core.arrays import COUNTED_MULTIPLY_ADDS
 from vcm.core.errors import UsageError
 from vcm.core.types import Features, Pixels
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def tensor_digest(tensors: Mapping[str, Tensor], prefix: str = "") -> str:
@@ -35,6 +40,23 @@ def count_multiply_adds(run: Callable[[], object]) -> int:
     finally:
         COUNTED_MULTIPLY_ADDS.reset(token)
     return counter.get_total_flops() // 2 + sum(under_numpy)
+
+
+def inference(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run with no gradients, and in float32 whatever the caller has set."""
+
+    @wraps(function)
+    def run(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        try:
+            with torch.no_grad(), torch.autocast("cpu", enabled=False):
+                return function(*arguments, **options)
+        except RuntimeError as error:
+            # torch has a type for this only on a GPU.
+            if isinstance(error, torch.OutOfMemoryError) or "can't allocate memory" in str(error):
+                raise MemoryError from error
+            raise
+
+    return run
 
 
 def to_batch(image: Pixels) -> Tensor:

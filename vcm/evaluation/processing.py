@@ -9,16 +9,14 @@ from PIL import Image
 from pydantic import Field
 
 from vcm.codec.bitstream.container import Stream
-from vcm.codec.layers.picture.look import LookName
-from vcm.codec.pipeline.decoder import decode_picture
-from vcm.codec.pipeline.model import Model
-from vcm.core.errors import UsageError
+from vcm.codec.layers.interface import DecoderOptions, LookName
+from vcm.codec.model import Model
+from vcm.codec.pipeline.decoder import pictures
 from vcm.core.interfaces import Codec, Compute
 from vcm.core.tensors import count_multiply_adds
 from vcm.core.types import Pixels, Point
 from vcm.data.images import with_noise
-from vcm.evaluation.learned import Quality
-from vcm.evaluation.learned_layers import FullPicture
+from vcm.evaluation.learned import LearnedCodec, Quality
 
 
 class Processing(Codec):
@@ -35,17 +33,16 @@ class Processing(Codec):
         decoder: Literal["look", "plain"] = "look",
         noise: Annotated[float, Field(ge=0, le=100)] = 15,
     ) -> None:
-        self._name, self._qualities, self._noise, self._model = name, quality, noise * (name == "denoise"), Model(model)
-        self._way = FullPicture(self._model, "alone", 0, None, None)
-        self._look = self._model.look(name, self._model.trellis_picture) if decoder == "look" else None
-        if decoder == "look" and self._look is None:
-            raise UsageError(f"look: the model has no decoder for {name}; train one with the recipe look")
+        self._name, self._noise, self._model = name, noise * (name == "denoise"), Model(model)
+        self._plain = LearnedCodec(quality, model, picture="alone")
+        picture = self._model.current("picture-trellis")
+        self._look = self._model.current(name, picture.decoder_id) if decoder == "look" else None
 
     def points(self) -> list[Point]:
-        return [{"quality": float(quality)} for quality in self._qualities]
+        return self._plain.points()
 
     def identity(self) -> dict[str, Any]:
-        return {**self._way.identity(), "halved": self._name == "upscale", "noise": self._noise}
+        return {**self._plain.identity(), "halved": self._name == "upscale", "noise": self._noise}
 
     def decoder_identity(self) -> dict[str, Any]:
         return {"look": self._look.decoder_id.hex()} if self._look else {}
@@ -56,10 +53,12 @@ class Processing(Codec):
             image = np.array(even.resize((even.width // 2, even.height // 2), Image.Resampling.BICUBIC))
         if self._noise:
             image = with_noise(image, self._noise, np.random.default_rng(zlib.crc32(image.tobytes())))
-        return self._way.encode(image, float(point["quality"]))
+        return self._plain.encode(image, point)
 
     def decode(self, data: bytes) -> Pixels:
-        pixels = decode_picture(self._model, Stream.from_bytes(data), self._name if self._look else None).pixels
+        ((_, pixels),) = pictures(
+            self._model, Stream.from_bytes(data), DecoderOptions(self._name if self._look else None)
+        )
         if self._name == "upscale" and not self._look:
             return np.array(
                 Image.fromarray(pixels).resize((2 * pixels.shape[1], 2 * pixels.shape[0]), Image.Resampling.BICUBIC)

@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.blocks.quality import quality_weights, spread_qualities
-from vcm.codec.layers.base.coder import DEFAULT_VIEW, halved, halvings_for
+from vcm.codec.layers.base.coder import halved, halvings_for
 from vcm.codec.layers.base.network import BaseNetwork, to_picture
 from vcm.codec.layers.base.regions import steered
-from vcm.codec.pipeline.model import Model
+from vcm.codec.model import Model
 from vcm.core.boxes import Box
 from vcm.core.errors import UsageError, unknown
 from vcm.core.interfaces import TaskNetwork
@@ -74,7 +74,7 @@ class BaseTuningRecipe(Recipe[BaseSample]):
             raise UsageError(unknown("task", settings.task, MACHINE_TASKS))
         if not (spec := settings.network or STOCK_NETWORKS.get(settings.task)):
             raise UsageError(f"the task {settings.task} has no stock network; name one")
-        self._spec, self._start, self._network = spec, model.need_base(), model.any_network(spec)
+        self._spec, self._start, self._network = spec, model.current("base").module, model.network(spec)
         self._task = settings.task or self._network.task
         if not self._network.serves(self._task):
             raise UsageError(f"{spec} is a network for {self._network.task}, not for {self._task}")
@@ -96,7 +96,7 @@ class BaseTuningRecipe(Recipe[BaseSample]):
         """Of a crop, for the base and for the network."""
         if isinstance(self._network, TaskNetwork) and self._network.task in WHOLE_IMAGE_TASKS:
             return (min(self._network.input_size(usual)),) * 2
-        scale = self._network.seen_size(usual).width / halved(usual, halvings_for(usual, DEFAULT_VIEW)).width
+        scale = self._network.seen_size(usual).width / halved(usual, halvings_for(usual, self._network)).width
         seen = min(_MOST_SEEN, max(32, round(_CROP * scale / 32) * 32))
         return min(2 * _CROP, round(seen / scale)), seen
 
@@ -116,7 +116,7 @@ class BaseTuningRecipe(Recipe[BaseSample]):
     def _sample(self, number: int, random: np.random.Generator) -> BaseSample:
         image, labels = self._seen(number)
         size = size_of(image)
-        long_side = max(halved(size, halvings_for(size, DEFAULT_VIEW)))
+        long_side = max(halved(size, halvings_for(size, self._network)))
         if self._network.task in WHOLE_IMAGE_TASKS:
             long_side = self._side * max(size) // min(size)
         crop = random_crop(image, self._side, (round(0.75 * long_side), round(1.25 * long_side)), random)

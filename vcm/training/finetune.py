@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from vcm.codec.bitstream.container import QUALITY_COUNT
-from vcm.codec.bitstream.uses import MACHINE_USES
+from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.blocks.quality import quality_weights, spread_qualities
+from vcm.codec.layers.features.codec import custom_layers_for
 from vcm.codec.layers.features.entropy_model import Rounding
 from vcm.codec.layers.features.network import FeatureNetwork
-from vcm.codec.pipeline.model import Model
+from vcm.codec.layers.table import LAYERS
+from vcm.codec.model import Model
 from vcm.core.errors import UsageError, unknown
 from vcm.core.interfaces import Targets
 from vcm.core.losses import balanced_cost
@@ -45,12 +46,11 @@ def _layer_for(model: Model, task: str) -> tuple[FeatureNetwork, str]:
     """The layer that serves a task, and the network that finishes it."""
     if task not in MACHINE_TASKS:
         raise UsageError(unknown("task", task, MACHINE_TASKS))
-    for layer in model.custom_layers_for(task):
-        return layer, layer.design.network
-    if task not in MACHINE_USES:
-        raise UsageError(f"the model has no layer for the task {task}; train one first")
-    layer = model.machine_layers(MACHINE_USES[task])[0]
-    return layer, sibling_network(layer.design.network, task)
+    for weights in custom_layers_for(model, task):
+        return weights.module, weights.design["network"]
+    for weights in (model.current(kind.name) for kind in LAYERS if task in kind.made_for):
+        return weights.module, sibling_network(weights.design["network"], task)
+    raise UsageError(f"the model has no layer for the task {task}; train one first")
 
 
 class FinetuneRecipe(Recipe[TuningSample]):
@@ -62,7 +62,7 @@ class FinetuneRecipe(Recipe[TuningSample]):
         self.settings = settings
         model = Model(settings.model, device=settings.device)
         layer, self._spec = _layer_for(model, settings.task)
-        self._network = network = model.network(self._spec)
+        self._network = network = model.split_network(self._spec)
         self.module, self._data = (
             Tuning(layer, _TUNED_PARTS[settings.tune]),
             TuningData(settings, settings.task, network),

@@ -12,7 +12,6 @@ from torch import Tensor, nn
 
 from vcm.codec.layers.base.network import BaseNetwork
 from vcm.codec.layers.features.network import FeatureNetwork
-from vcm.codec.pipeline.tuned_encoder import save_tuned_encoder
 from vcm.core.options import split_commas
 from vcm.training.recipe import TrainingSettings
 
@@ -84,6 +83,6 @@ class Tuning(nn.Module, Generic[Layer]):
 
     def save_best(self, settings: FinetuneSettings, task: str) -> None:
         if settings.tune == "encoder":
-            save_tuned_encoder(settings.output, self.best.as_stored(), {"task": task, "classes": settings.classes})
+            self.best.as_stored().save_encoder(settings.output, {"task": task, "classes": settings.classes})
         else:
             self.best.as_stored().save(settings.output)

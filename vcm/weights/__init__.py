@@ -1,4 +1,4 @@
-"""Every decoder that was ever released. A stream names its decoder by id, so rows and files are only ever added."""
+"""The shipped weights. A stream names its decoder by id, so the files that streams name stay for good."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -6,13 +6,13 @@ from typing import NamedTuple
 FOLDER = Path(__file__).parent
 
 
-class Shipped(NamedTuple):
+class Row(NamedTuple):
     decoder_id: str
-    kind: str
-    """What it is for. A layer's is the label of its kind in a stream."""
+    role: str
+    """What a model uses it for. A layer's role is the name of its kind."""
     file: str
     depends_on: str | None = None
-    """The id of the part whose output it reads."""
+    """The id of the weights whose output it reads."""
     current: bool = True
     """Whether new streams use it. The others only decode."""
 
@@ -22,23 +22,23 @@ class Shipped(NamedTuple):
 
 
 SHIPPED = (
-    Shipped("fec57c", "scene", "scene.safetensors"),
-    Shipped("8f6dd0", "objects", "objects.safetensors"),
-    Shipped("afc6d8", "preview", "preview.safetensors", depends_on="8f6dd0"),
-    Shipped("b5f4ee", "picture", "picture.safetensors", depends_on="afc6d8", current=False),
-    Shipped("bab9c4", "temporal", "temporal.safetensors", depends_on="8f6dd0", current=False),
-    Shipped("943310", "picture", "trellis-picture.safetensors"),
-    Shipped("98b907", "post-filter", "post-filter.safetensors"),
-    Shipped("df2798", "look", "upscale.safetensors", depends_on="943310"),
-    Shipped("683faa", "look", "denoise.safetensors", depends_on="943310"),
-    Shipped("dd0a42", "look", "sharp.safetensors", depends_on="943310"),
-    Shipped("8303b7", "temporal", "temporal-motion.safetensors", depends_on="8f6dd0"),
-    Shipped("46d926", "base", "base.safetensors"),
-    Shipped("ad868c", "refinement", "refinement.safetensors"),
-    Shipped("950b0f", "inter", "base-inter.safetensors"),
-    Shipped("5dbded", "head", "base-objects-head.safetensors", depends_on="46d926"),
-    Shipped("79bfdf", "machine-filter", "machine-filter.safetensors"),
-    Shipped("94d5c0", "head", "base-scene-head.safetensors", depends_on="46d926"),
-    Shipped("393754", "inter", "picture-inter.safetensors"),
-    Shipped("0e3c89", "head", "base-search-head.safetensors", depends_on="46d926"),
+    Row("46d926", "base", "base.safetensors"),
+    Row("950b0f", "base-inter", "base-inter.safetensors"),
+    Row("5dbded", "base-head", "base-objects-head.safetensors", depends_on="46d926"),
+    Row("94d5c0", "base-head", "base-scene-head.safetensors", depends_on="46d926"),
+    Row("0e3c89", "base-head", "base-search-head.safetensors", depends_on="46d926"),
+    Row("fec57c", "scene", "scene.safetensors"),
+    Row("8f6dd0", "objects", "objects.safetensors"),
+    Row("afc6d8", "preview", "preview.safetensors", depends_on="8f6dd0"),
+    Row("8303b7", "temporal", "temporal-motion.safetensors", depends_on="8f6dd0"),
+    Row("bab9c4", "temporal", "temporal.safetensors", depends_on="8f6dd0", current=False),
+    Row("943310", "picture-trellis", "trellis-picture.safetensors"),
+    Row("ad868c", "refinement", "refinement.safetensors"),
+    Row("393754", "picture-inter", "picture-inter.safetensors"),
+    Row("df2798", "upscale", "upscale.safetensors", depends_on="943310"),
+    Row("683faa", "denoise", "denoise.safetensors", depends_on="943310"),
+    Row("dd0a42", "sharp", "sharp.safetensors", depends_on="943310"),
+    Row("98b907", "post-filter", "post-filter.safetensors"),
+    Row("79bfdf", "machine-filter", "machine-filter.safetensors"),
+    Row("b5f4ee", "picture", "picture.safetensors", depends_on="afc6d8", current=False),
 )

@@ -3,25 +3,28 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import vcm
-from vcm.codec.bitstream import container
-from vcm.codec.bitstream.container import Kind, Layer, Stream
+from vcm.codec.bitstream import headers
+from vcm.codec.bitstream.container import Layer, Stream
+from vcm.codec.layers.table import LAYERS, kind_named
 from vcm.core.errors import StreamError
 from vcm.core.types import Size
 
 layers = st.builds(
     Layer,
-    st.sampled_from(Kind),
+    st.sampled_from(LAYERS),
     st.integers(32, 192).map(lambda n: n / 32),
     st.binary(min_size=3, max_size=3),
-    st.binary(max_size=300),
+    payload=st.binary(max_size=300),
 )
 sizes = st.builds(Size, st.integers(1, 65535), st.integers(1, 2048))
 streams = st.builds(Stream, sizes, st.lists(layers, min_size=1, max_size=4).map(tuple))
 
 
 def three_layers():
-    kinds = (Kind.SCENE, Kind.OBJECTS, Kind.PICTURE)
-    return Stream(Size(64, 48), tuple(Layer(kind, 3.0, b"abc", bytes([kind]) * 40) for kind in kinds)).to_bytes()
+    kinds = (kind_named("scene"), kind_named("objects"), kind_named("picture"))
+    return Stream(
+        Size(64, 48), tuple(Layer(kind, 3.0, b"abc", payload=bytes([kind.code]) * 40) for kind in kinds)
+    ).to_bytes()
 
 
 def is_whole(data):
@@ -38,7 +41,11 @@ def test_round_trip(stream):
 
 @pytest.mark.parametrize("length", [0, 127, 128, 2**14, 2**21, 2**22])
 def test_one_layer_costs_at_most_20_bytes(length):
-    assert len(Stream(Size(65535, 2048), (Layer(Kind.PICTURE, 6.0, b"abc", bytes(length)),)).to_bytes()) - length <= 20
+    assert (
+        len(Stream(Size(65535, 2048), (Layer(kind_named("picture"), 6.0, b"abc", payload=bytes(length)),)).to_bytes())
+        - length
+        <= 20
+    )
 
 
 def test_every_bit_flip_and_truncation_is_noticed():
@@ -53,7 +60,7 @@ def test_every_bit_flip_and_truncation_is_noticed():
 
 @given(st.binary(max_size=60))
 def test_garbage_is_only_ever_a_stream_error(tail):
-    assert not is_whole(container.MAGIC + b"\x11" + tail)
+    assert not is_whole(headers.IMAGE_MAGIC + b"\x11" + tail)
 
 
 def test_future_versions_and_foreign_files_are_named():
@@ -66,8 +73,8 @@ def test_future_versions_and_foreign_files_are_named():
 
 def test_a_header_past_the_limits_is_refused(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(container, "MAX_PIXELS", 2**40)
-        data = Stream(Size(65535, 65535), (Layer(Kind.PICTURE_ALONE, 1.0, b"abc", b"x"),)).to_bytes()
+        patch.setattr(headers, "MAX_PIXELS", 2**40)
+        data = Stream(Size(65535, 65535), (Layer(kind_named("picture-alone"), 1.0, b"abc", payload=b"x"),)).to_bytes()
     with pytest.raises(StreamError, match="limits"):
         vcm.decode(data)
 

@@ -15,13 +15,15 @@ import latent_digests
 import reference_decoder
 import toys
 import vcm
+from latent_digests import latent_of
 from reference_trellis import base_levels
 from support import screenshot, synthetic
-from vcm.codec.bitstream.container import Kind, Stream
+from vcm.codec.bitstream.container import Stream
 from vcm.codec.entropy.array_conv import ArrayConv
 from vcm.codec.layers.base import importance as gate
 from vcm.codec.layers.base import machine_decoder
 from vcm.codec.layers.base.coder import STATES, halvings_for, step_size, view_of
+from vcm.codec.layers.table import kind_named
 from vcm.codec.wavelet import pyramid_scan as pyramid_walk
 from vcm.codec.wavelet import transform as wavelet
 from vcm.codec.wavelet.exact_coder import quality_condition
@@ -47,7 +49,10 @@ def test_training_saves_bits_and_reaches_the_gate_and_the_steps(model, photos, t
     start = vcm.Model(toys.train("base", photos, tmp_path_factory, toys.BASE, steps=1).output)
     (before, was), (after, now) = (round_trip(one, astronaut, quality=4) for one in (start, model))
     assert np.log2(after / before) < (now - was) / 4 - 0.1  # A doubling of the bits buys about 4 dB here.
-    for weights in (model.base.encoder["leave8"].weight, model.base.coder.priors[2].steppers[0].weight):
+    for weights in (
+        model.current("base").module.encoder["leave8"].weight,
+        model.current("base").module.coder.priors[2].steppers[0].weight,
+    ):
         assert weights.abs().max() > 0.01
 
 
@@ -78,7 +83,7 @@ def test_a_decoder_written_from_the_specification_agrees(toy_base, model, monkey
     data = vcm.encode(synthetic(*size), "machines", quality=quality, view=view, model=model)
     code, payload = reference_decoder.parse(data)[2][8]
     assert payload[0] == (16 if quality == 6 else 1)
-    levels = model.read_base(Stream.from_bytes(data))[1].levels
+    levels = latent_of(model, data).levels
     for ours, theirs in zip(levels, base_levels(toy_base.output, code, payload, *size, tile), strict=True):
         assert all((mine[0].transpose(1, 2, 0) == other).all() for mine, other in zip(ours, theirs, strict=True))
 
@@ -91,7 +96,7 @@ def test_other_instruction_sets_and_thread_counts(toy_base, model, astronaut, th
 
 
 def test_training_sees_what_the_encoder_does(model, astronaut):
-    base, image = model.base, astronaut[:150, :170]
+    base, image = model.current("base").module, astronaut[:150, :170]
     payload, latent = base.exact.encode(view_of(image, 0), size_of(image), 0, 5.0)
     codebook = base.coder.magnitudes.codebook
     coded = BaseCoding()(base, to_batch(image).contiguous(), torch.tensor([5.0]), codebook)
@@ -100,7 +105,7 @@ def test_training_sees_what_the_encoder_does(model, astronaut):
 
 
 def test_the_gate_is_the_same_under_numpy(model, astronaut):
-    view, weights, base = view_of(astronaut[:75, :131], 0) / 50, quality_condition(2.5), model.base
+    view, weights, base = view_of(astronaut[:75, :131], 0) / 50, quality_condition(2.5), model.current("base").module
     ours, theirs = (wavelet.Pyramid.of(x, finest_in_colour=False) for x in (view, torch.from_numpy(view)))
     arrays = {name: ArrayConv(conv.weight.numpy(), conv.bias.numpy()) for name, conv in base.encoder.items()}
     under_numpy = gate.gates(lambda name, x, stride: arrays[name](x, stride), ours, 50, weights)
@@ -162,7 +167,9 @@ def test_garbage_behind_a_valid_checksum_is_refused_or_decoded(model, kept, garb
 def test_all_holds_the_base_and_extracting_it_codes_nothing_again(model, astronaut):
     whole = vcm.encode(astronaut, model=model)
     assert vcm.extract(whole, "machines") == vcm.encode(astronaut, "machines", model=model)
-    assert [layer.kind for layer in Stream.from_bytes(vcm.extract(whole, "detection")).layers] == [Kind.OBJECTS]
+    assert [layer.kind for layer in Stream.from_bytes(vcm.extract(whole, "detection")).layers] == [
+        kind_named("objects")
+    ]
     base = vcm.extract(whole, "machines")
     assert vcm.extract(base, "detection,classification") == base and vcm.decode(base, model=model).is_preview
     assert {"machines", "segmentation"} <= set(vcm.info(base)["uses"]) and "picture" not in vcm.info(base)["uses"]

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import toys
 import vcm
+from latent_digests import latent_of
 from vcm.codec.bitstream.container import Stream
 from vcm.codec.layers.base import head as base_head
 from vcm.codec.layers.base import network as base
@@ -38,8 +39,14 @@ def model(paths):
 
 def test_training_brings_the_features_closer(model, astronaut):
     stream = Stream.from_bytes(vcm.encode(astronaut, "machines", quality=6, model=model))
-    (head,), network = model.base_heads(model.base.decoder_id), make_network("yolox-nano:split=first")
-    ours = head(aligned(*model.read_base(stream), Framing.of(network, stream.size)), network.input_size(stream.size))
+    (head,), network = (
+        [one.module for one in model.choices("base-head", model.current("base").decoder_id)],
+        make_network("yolox-nano:split=first"),
+    )
+    ours = head(
+        aligned(model.current("base").module, latent_of(model, stream.to_bytes()), Framing.of(network, stream.size)),
+        network.input_size(stream.size),
+    )
     assert feature_error(ours, network.front(network.preprocess(astronaut))) < 0.98  # No constant gets below 1.
 
 
@@ -98,10 +105,17 @@ def test_the_low_band_is_resampled_to_where_the_network_looks(width, halvings, s
 
 def test_a_head_sizes_itself_for_features_of_any_strides(model, astronaut):
     shapes = {"fine": FeatureShape(3, 2), "middle": FeatureShape(5, 8), "coarse": FeatureShape(7, 32)}
-    inputs = base_head.aligned_channels(model.base)
+    inputs = base_head.aligned_channels(model.current("base").module)
     head = BaseHead(BaseHeadDesign(layer="", inputs=inputs, network="", task="", features=shapes, width=8, blocks=0))
     stream = Stream.from_bytes(vcm.encode(astronaut, "machines", model=model))
     size = Size(101, 70)
-    features = head(aligned(*model.read_base(stream), Framing((0, 0, *size_of(astronaut)), Size(90, 70), size)), size)
+    features = head(
+        aligned(
+            model.current("base").module,
+            latent_of(model, stream.to_bytes()),
+            Framing((0, 0, *size_of(astronaut)), Size(90, 70), size),
+        ),
+        size,
+    )
     for name, (channels, stride) in shapes.items():
         assert features[name].shape == (1, channels, np.ceil(70 / stride), np.ceil(101 / stride))

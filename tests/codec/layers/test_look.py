@@ -102,7 +102,7 @@ def test_the_network_runs_only_there_and_tiles_of_an_enlargement_leave_no_seams(
     picture, weights, network = (
         torch.randn(1, 3, 300, 310),
         torch.eye(6)[:1],
-        model.look("upscale", model.picture).network,
+        model.current("upscale").module.network,
     )
     whole, part = (
         count_multiply_adds(lambda w=window: network(picture, weights, w)) for window in (None, np.s_[90:99, 90:99])

@@ -45,7 +45,7 @@ def test_tiles_leave_no_seams(model, monkeypatch, astronaut):
     def decibels():
         return psnr(astronaut, vcm.decode(vcm.encode(astronaut, "picture", model=model)).pixels)
 
-    layer, picture = model.picture, torch.from_numpy(astronaut / 30).float().permute(2, 0, 1)[None]
+    layer, picture = model.current("picture").module, torch.from_numpy(astronaut / 30).float().permute(2, 0, 1)[None]
     whole, untiled = layer.restoration(picture, quality_weights(2)), decibels()
     monkeypatch.setattr(restoration, "TILE", 96)
     monkeypatch.setattr(picture_layer, "TILE", 48)
@@ -54,7 +54,7 @@ def test_tiles_leave_no_seams(model, monkeypatch, astronaut):
 
 
 def test_effort_lowers_rate_plus_distortion(model, astronaut):
-    image, price = astronaut[:96, 64:160], float(model.picture.encoder.rate_weight)
+    image, price = astronaut[:96, 64:160], float(model.current("picture").module.encoder.rate_weight)
 
     def cost(effort):
         data = vcm.encode(image, "picture", quality=3, effort=effort, model=model)

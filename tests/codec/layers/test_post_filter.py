@@ -41,7 +41,7 @@ def test_training_lowers_the_error_on_its_pool_and_codes_it_once(toy, trained, m
 
 
 def test_a_run_can_start_from_the_restoration_of_a_picture_of_its_sizes(toy, toy_picture):
-    picture = vcm.Model(toy_picture.output).trellis_picture
+    picture = vcm.Model(toy_picture.output).current("picture-trellis").module
     settings = toy | {"start_from_picture": toy_picture.output, "sizes": picture.design.restoration.model_dump()}
     recipe = PostFilterRecipe(load_settings(PostFilterSettings, CONFIG, settings))
     recipe.initialise()
@@ -55,7 +55,10 @@ def test_the_payload_stays_standard_and_the_stream_names_its_filter(trained, ast
     model, image = vcm.Model(trained.output), astronaut[:63, :81]
     stream = vcm.encode(image, "picture", picture_codec="vvc", model=model)
     (layer,) = Stream.from_bytes(stream).layers
-    assert (layer.payload, layer.decoder_id) == (VvencEncoder().encode(image, 37), model.post_filter.decoder_id)
+    assert (layer.payload, layer.decoder_id) == (
+        VvencEncoder().encode(image, 37),
+        model.current("post-filter").module.decoder_id,
+    )
     with pytest.warns(vcm.VcmWarning, match="lacks the post-filter"):
         plain = vcm.decode(stream).pixels
     assert 0 < np.abs(vcm.decode(stream, model=model).pixels.astype(int) - plain).mean() < 3
@@ -74,7 +77,7 @@ def test_a_clip_is_filtered_unless_that_is_skipped():
     pairs = list(zip(vcm.decode_clip(stream), vcm.decode_clip(stream, unfiltered=True), strict=True))
     assert len(pairs) == 2
     for filtered, plain in pairs:
-        assert (filtered.pixels == vcm.Model().post_filter.filtered(plain.pixels, 37)).all()
+        assert (filtered.pixels == vcm.Model().current("post-filter").module.filtered(plain.pixels, 37)).all()
         assert (filtered.pixels != plain.pixels).any()
 
 
@@ -96,7 +99,10 @@ def test_the_anchor_shares_its_streams_and_filters_at_their_qp(trained, astronau
     )
     assert plain.identity() == filtered.identity() and plain.decoder_identity() != filtered.decoder_identity()
     data = plain.encode(astronaut[:64, :64], {"qp": 42, "scale": 100})
-    assert (filtered.decode(data) == vcm.Model(trained.output).post_filter.filtered(plain.decode(data), 42)).all()
+    assert (
+        filtered.decode(data)
+        == vcm.Model(trained.output).current("post-filter").module.filtered(plain.decode(data), 42)
+    ).all()
     assert plain.clip_identity() == filtered.clip_identity()
 
 

@@ -14,7 +14,8 @@ import reference_decoder
 import vcm
 from reference_trellis import refined_levels
 from support import synthetic
-from vcm.codec.bitstream.container import Stream, quality_of_code
+from vcm.codec.bitstream.container import Stream
+from vcm.codec.bitstream.headers import quality_of_code
 from vcm.codec.layers.base import coder as base_coder
 from vcm.codec.layers.picture import network as trellis_picture
 from vcm.codec.layers.picture.base_prediction import conversion, step_ratio

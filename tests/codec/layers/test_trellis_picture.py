@@ -14,11 +14,12 @@ import vcm
 from reference_trellis import trellis_latents
 from support import ROOT, synthetic
 from toys import PICTURE as TOY
-from vcm.codec.bitstream.container import Kind, Stream
+from vcm.codec.bitstream.container import Stream
 from vcm.codec.blocks import unet
 from vcm.codec.layers.picture.colour_axes import fit_rotation, rotate, rotation_matrix
 from vcm.codec.layers.picture.compensation import compensation
 from vcm.codec.layers.picture.network import step_size
+from vcm.codec.layers.table import kind_named
 from vcm.codec.wavelet import pyramid_scan as pyramid_walk
 from vcm.codec.wavelet import transform as wavelet
 from vcm.codec.wavelet.passes import Passes
@@ -67,7 +68,8 @@ def test_it_stands_alone_and_needs_its_model(model, astronaut):
     parsed = Stream.from_bytes(stream)
     with pytest.raises(vcm.StreamError):
         vcm.decode(
-            replace(parsed, layers=(replace(parsed.layers[0], kind=Kind.PICTURE_ALONE),)).to_bytes(), model=model
+            replace(parsed, layers=(replace(parsed.layers[0], kind=kind_named("picture-alone")),)).to_bytes(),
+            model=model,
         )
 
 
@@ -119,10 +121,12 @@ def test_effort_lowers_rate_plus_distortion(model, astronaut):
 
 def test_tiles_of_the_restoration_leave_no_seams(model, monkeypatch):
     picture = 5 * torch.randn(1, 3, 150, 170, generator=torch.Generator().manual_seed(0))
-    whole = model.picture.restoration(picture, torch.eye(6)[:1])
+    whole = model.current("picture-trellis").module.restoration(picture, torch.eye(6)[:1])
     monkeypatch.setattr(unet, "TILE", 40)
     assert not torch.allclose(whole, picture, atol=1e-3)
-    assert torch.allclose(model.picture.restoration(picture, torch.eye(6)[:1]), whole, atol=1e-5)
+    assert torch.allclose(
+        model.current("picture-trellis").module.restoration(picture, torch.eye(6)[:1]), whole, atol=1e-5
+    )
 
 
 @given(st.integers(1, 9), st.integers(1, 9), st.sampled_from([Passes(), Passes(1, 2)]), st.sampled_from([np, torch]))

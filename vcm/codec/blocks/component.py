@@ -1,40 +1,37 @@
-"""A trained part of a model, as one safetensors file that describes itself."""
+"""A trained component of a model, as one safetensors file that describes itself."""
 
 import json
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
+import numpy as np
 import torch
 from pydantic import ValidationError
 from torch import Tensor, nn
 
-from vcm.codec.bitstream.container import DECODER_ID_BYTES
+from vcm.codec.bitstream.headers import DECODER_ID_BYTES
 from vcm.core.errors import VcmError
 from vcm.core.options import Settings
 from vcm.core.tensors import freeze, halved, tensor_digest
 from vcm.system.files import PathLike
-from vcm.system.weight_files import load_tensors, save_tensors
-
-FORMAT = 1
-ENCODER_PREFIX = "encoder."
+from vcm.system.weight_files import (
+    ENCODER_PREFIX,
+    FORMAT,
+    check_description,
+    load_arrays,
+    load_description,
+    save_tensors,
+)
 
 Design = TypeVar("Design", bound=Settings)
-
-
-def check_description(path: PathLike, description: Mapping[str, Any], kind: str, version: int) -> None:
-    if description.get("kind") != kind:
-        raise VcmError(f"{path}: holds {description.get('kind')} weights, not {kind} weights")
-    if description.get("format") != version:
-        raise VcmError(f"{path}: weights format {description.get('format')}, but this vcm reads format {version}")
 
 
 class Component(nn.Module, Generic[Design]):
     """Built from its design alone. Weights under `encoder.` can change without changing the decoder id."""
 
     kind: ClassVar[str]
-    purpose: ClassVar[str]
-    """What a model uses it for. Parts of different kinds can share one."""
+    """Names the class in a weights file."""
     design_class: ClassVar[type[Settings]]
 
     def __init__(self, design: Design) -> None:
@@ -42,8 +39,13 @@ class Component(nn.Module, Generic[Design]):
         self.design = design
 
     @property
+    def role(self) -> str:
+        """What a model uses it for."""
+        return self.kind
+
+    @property
     def depends_on(self) -> str | None:
-        """The id of the part whose output this one reads."""
+        """The id of the component whose output this one reads."""
         return None
 
     @property
@@ -72,22 +74,30 @@ class Component(nn.Module, Generic[Design]):
         return twin.to(self.device)
 
     def continue_from(self, path: PathLike, fresh: str | None = None) -> None:
-        """Take the weights of a stored part of the same sizes. It may lack those whose names start with `fresh`."""
+        """Take stored weights of the same sizes. They may lack those whose names start with `fresh`."""
         kept = {name: value for name, value in self.state_dict().items() if fresh and name.startswith(fresh)}
         try:
             self.load_state_dict(kept | self.load(path).state_dict())
         except RuntimeError as error:
             raise VcmError(f"{path}: its sizes differ from those in the config") from error
 
+    def save_encoder(self, path: PathLike, purpose: Mapping[str, Any]) -> None:
+        """The small file of a fine-tuned encoder, for a decoder that stays as it is."""
+        facts = {"kind": "encoder", "format": FORMAT, "decoder_id": self.decoder_id.hex(), "purpose": dict(purpose)}
+        save_tensors(path, halved(self.get_submodule("encoder").state_dict()), facts)
+
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        tensors, description = load_tensors(path)
-        check_description(path, description, cls.kind, FORMAT)
+        return cls.from_arrays(load_arrays(path), load_description(path), path)
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray], description: Mapping[str, Any], path: PathLike) -> Self:
+        check_description(path, description, cls.kind)
         try:
             with torch.random.fork_rng([]):  # Loading must not disturb a caller's seeded run.
-                part = cls(cls.design_class.model_validate(description.get("design")))  # type: ignore[arg-type]
-            part.load_state_dict(tensors)
+                component = cls(cls.design_class.model_validate(description.get("design")))  # type: ignore[arg-type]
+            component.load_state_dict({name: torch.tensor(value) for name, value in arrays.items()})
         except (ValidationError, RuntimeError) as error:
             raise VcmError(f"{path}: the weights do not fit the design that the file states") from error
-        freeze(part)
-        return part
+        freeze(component)
+        return component

@@ -4,7 +4,7 @@ from typing import TypeVar
 
 from torch import Tensor, nn
 
-from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.core.gradients import revived
 
 Conv = TypeVar("Conv", bound=nn.Conv2d)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.bitstream.headers import QUALITY_COUNT
 
 
 def quality_weights(quality: float | Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.entropy.ans import IntervalReader, IntervalWriter
 from vcm.codec.entropy.array_conv import Weights, under
 from vcm.codec.entropy.integers import UNIT, compand, divided, nearby

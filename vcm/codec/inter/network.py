@@ -27,7 +27,7 @@ class InterDesign(Settings):
 class InterNetwork(Component[InterDesign]):
     """It works in the steps of its layer, and so fits any weights for that layer."""
 
-    kind = purpose = "inter"
+    kind = "inter"
     design_class = InterDesign
 
     def __init__(self, design: InterDesign) -> None:
@@ -40,6 +40,10 @@ class InterNetwork(Component[InterDesign]):
         ]
         self.coder = CoefficientCoder(priors, STATES)
         self.correctors = nn.ModuleList(Corrector(width, inter_coder.CONDITIONS) for width in design.correctors)
+
+    @property
+    def role(self) -> str:
+        return f"{self.design.layer}-inter"
 
     @cached_property
     def exact(self) -> InterCoder:

@@ -30,8 +30,14 @@ def _is_file(source: PathLike) -> bool:
 class Regions:
     """What matters in an image, for the base layer. Build one once to use it for many images.
 
-    `source` is a list of boxes (x, y, width, height), a JSON file, or the spec of a detector to run on each image.
-    `classes` keeps only the file's or the detector's boxes with these labels.
+    Args:
+        source: A list of boxes (x, y, width, height), a JSON file, or the spec of a detector to run on each image.
+        classes: Keeps only the file's or the detector's boxes with these labels.
+        device: Where the detector runs.
+
+    Example:
+        >>> people = vcm.Regions("yolox-nano", "person")
+        >>> stream = vcm.encode("photo.png", "machines", regions=people)
     """
 
     def __init__(
@@ -73,15 +79,14 @@ class Regions:
         kept = (one for one in regions if not wanted or (one.label or "").casefold() in wanted)
         return [one.bbox for one in kept if one.score >= MIN_SCORE]
 
-    def boxes(self, image: Pixels, path: PathLike | None = None) -> list[Box]:
-        if self._network is None:
-            return self._listed(path)
+    def _detected(self, image: Pixels) -> list[Box]:
+        assert self._network is not None
         found = self._network.predict(image, size_of(image))
         return [one.bbox for one in found if one.bbox and one.score >= MIN_SCORE and one.category_id in self._wanted]
 
-    def of_frames(self, clip: PathLike | None) -> Callable[[Pixels], list[Box]]:
-        """A detector runs on every frame. Listed boxes hold for the whole clip."""
+    def finder(self, path: PathLike | None = None) -> Callable[[Pixels], list[Box]]:
+        """For the frames of one image or clip. A detector runs on each, and listed boxes hold for all of them."""
         if self._network:
-            return self.boxes
-        boxes = self._listed(clip and os.path.abspath(clip))
+            return self._detected
+        boxes = self._listed(path and os.path.abspath(path))
         return lambda _: boxes

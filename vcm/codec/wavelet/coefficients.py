@@ -7,7 +7,7 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.blocks.quality import quality_weights
 from vcm.codec.entropy.ans import TOTAL
 from vcm.codec.entropy.codebook import ALPHABET, OFFSET_MAGNITUDES, TABLE_COUNT, Codebook

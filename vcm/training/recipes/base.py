@@ -11,7 +11,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.blocks.quality import quality_weights, spread_qualities
 from vcm.codec.layers.base.coder import STATES
 from vcm.codec.layers.base.network import BaseDesign, BaseNetwork, to_picture

@@ -10,13 +10,13 @@ import torch
 from pydantic import Field, PositiveInt
 from torch import Tensor
 
-from vcm.codec.bitstream.container import QUALITY_COUNT, stored_quality
+from vcm.codec.bitstream.headers import QUALITY_COUNT, stored_quality
 from vcm.codec.blocks.quality import quality_weights
 from vcm.codec.layers.base.coder import view_of
 from vcm.codec.layers.base.decoders import BaseDecoder, BaseDecoderDesign, DecoderName
 from vcm.codec.layers.base.machine_decoder import DecoderSizes
 from vcm.codec.layers.base.network import to_picture
-from vcm.codec.pipeline.model import Model
+from vcm.codec.model import Model
 from vcm.codec.wavelet.transform import Bands
 from vcm.core.precision import quick_precision
 from vcm.core.tensors import to_batch
@@ -60,7 +60,7 @@ class BaseDecoderRecipe(Recipe[Sample]):
     def __init__(self, settings: BaseDecoderSettings) -> None:
         self.settings, self._size = settings, Size(settings.crop, settings.crop)
         self._photos = Photos(settings.data, settings.validation_images)
-        self._base = Model(settings.model, device=settings.device).need_base()
+        self._base = Model(settings.model, device=settings.device).current("base").module
         design = BaseDecoderDesign(name=settings.name, coder=self._base.coder_id, sizes=settings.sizes)
         self.module = BaseDecoder(design).to(settings.device)
         self.module.to(memory_format=torch.channels_last)

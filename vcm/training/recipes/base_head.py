@@ -11,10 +11,10 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.layers.base.coder import view_of
 from vcm.codec.layers.base.head import BaseHead, BaseHeadDesign, Framing, aligned, aligned_channels
-from vcm.codec.pipeline.model import Model
+from vcm.codec.model import Model
 from vcm.core.losses import feature_error
 from vcm.core.precision import quick_precision
 from vcm.core.registry import WHOLE_IMAGE_TASKS
@@ -46,7 +46,7 @@ class BaseHeadRecipe(Recipe[BaseHeadSample]):
     def __init__(self, settings: "HeadSettings") -> None:
         self.settings, model = settings, Model(settings.model, device=settings.device)
         self._photos = Photos(settings.data, settings.validation_images)
-        self._base, self._network = model.need_base(), model.network(settings.network)
+        self._base, self._network = model.current("base").module, model.split_network(settings.network)
         settings.check_report(self._network.task)
         design = BaseHeadDesign(
             layer=self._base.decoder_id.hex(),

@@ -10,10 +10,9 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 from torch import Tensor
 
-from vcm.codec.bitstream.container import Kind
 from vcm.codec.layers.features.head import Head, HeadDesign
-from vcm.codec.pipeline.model import Model
-from vcm.core.errors import VcmError
+from vcm.codec.layers.features.network import FeatureNetwork
+from vcm.codec.model import Model
 from vcm.core.losses import feature_error
 from vcm.core.tensors import join_features
 from vcm.core.types import Features, Size
@@ -71,11 +70,11 @@ class HeadRecipe(Recipe[HeadSample]):
         self.settings = settings
         self._photos = Photos(settings.data, settings.validation_images)
         model = Model(settings.model, device=settings.device)
-        layers = model.machine_layers(Kind[settings.layer.upper()])
-        if not layers:
-            raise VcmError("layer: custom needs a model with a machine layer of your own")
-        self._layer = layers[0]
-        self._own, self._network = model.network(self._layer.design.network), model.network(settings.network)
+        self._layer: FeatureNetwork = model.current(settings.layer).module
+        self._own, self._network = (
+            model.split_network(self._layer.design.network),
+            model.split_network(settings.network),
+        )
         settings.check_report(self._network.task)
         design = HeadDesign(
             layer=self._layer.decoder_id.hex(),

@@ -1,6 +1,7 @@
 """Training inter coding, for the base or the picture, on frames from the real encoder's closed loop."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -9,12 +10,14 @@ import torch
 from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
-from vcm.codec.bitstream.container import QUALITY_COUNT, stored_quality
+from vcm.codec.bitstream.headers import QUALITY_COUNT, stored_quality
 from vcm.codec.inter.coder import RD_LAMBDA, STATES, Area, Steps
 from vcm.codec.inter.network import InterDesign, InterNetwork
-from vcm.codec.layers.base.frames import EVEN_STEPS, BaseFrames
-from vcm.codec.layers.picture.frames import PictureFrames
-from vcm.codec.pipeline.model import Model
+from vcm.codec.layers.base.codec import EVEN_STEPS, BaseCodec
+from vcm.codec.layers.interface import EncoderOptions, InputFrame
+from vcm.codec.layers.picture.codec import PictureCodec
+from vcm.codec.layers.table import kind_named
+from vcm.codec.model import Model
 from vcm.codec.wavelet.conditioning import conditioners_of
 from vcm.codec.wavelet.correction import Prediction
 from vcm.codec.wavelet.level_scan import Forecast
@@ -69,7 +72,7 @@ class _Training(nn.Module):
         self.layer, self.likelihood, self.fitting = InterNetwork(design), Likelihood(), CodebookFitting()
 
 
-def _sample(frames: BaseFrames | PictureFrames, quality: float, finest_channels: int) -> InterSample | None:
+def _sample(frames: BaseCodec | PictureCodec, quality: float, finest_channels: int) -> InterSample | None:
     assert frames.last_work is not None
     forecast, (residual, area) = frames.last_work
     if not area.depth:
@@ -97,7 +100,6 @@ class InterRecipe(Recipe[InterSample]):
         design = InterDesign(layer=settings.layer, priors=settings.priors, correctors=settings.correctors)
         self.module, self._size = _Training(design).to(settings.device), Size(settings.crop, settings.crop)
         self._stored: InterNetwork | None = None
-        self._model.need_base()
 
     def initialise(self) -> None:
         if self.settings.start_from:
@@ -120,19 +122,19 @@ class InterRecipe(Recipe[InterSample]):
 
     def _coded(
         self, frames: Sequence[Pixels], quality: float, steps: Steps | None = None
-    ) -> Iterator[tuple[int, BaseFrames | PictureFrames]]:
+    ) -> Iterator[tuple[int, BaseCodec | PictureCodec]]:
         """Each frame's bytes, and the coder as that frame left it."""
-        model, inter, of_base = self._model, self._stored_layer().exact, self.settings.layer == "base"
-        base = BaseFrames(
-            model.need_base().exact, inter if of_base else model.need_inter("base").exact, self._size, quality
-        )
+        model, of_base = self._model, self.settings.layer == "base"
+        (header,) = BaseCodec.headers(model, kind_named("base"), quality, not of_base)
+        base = BaseCodec(model, header, self._size, options=EncoderOptions(is_clip=True))
         base.steps = EVEN_STEPS  # The middle of the encoder's cycle; `steps` gives the others.
-        coders: list[BaseFrames | PictureFrames] = (
-            [base] if of_base else [base, PictureFrames(*model.need_refinement(), inter, base, quality)]
-        )
-        coders[-1].steps = steps or coders[-1].steps
+        coders: list[BaseCodec | PictureCodec] = [base]
+        if not of_base:
+            (header,) = PictureCodec.headers(model, kind_named("refinement"), quality, False)
+            coders.append(PictureCodec(model, replace(header, inter_id=b"new"), self._size, base))
+        coders[-1].inter, coders[-1].steps = self._stored_layer().exact, steps or coders[-1].steps
         for number, frame in enumerate(frames):
-            payloads = [coder.encode_inter(frame) if number else coder.encode_intra(frame) for coder in coders]
+            payloads = [coder.encode(InputFrame(frame), min(number, 1)) for coder in coders]
             yield len(payloads[-1]), coders[-1]
 
     def draw(self, count: int, random: np.random.Generator) -> list[InterSample]:

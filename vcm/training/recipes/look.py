@@ -12,10 +12,10 @@ from PIL import Image
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 from torch import Tensor
 
-from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.layers.picture.look import Look, LookDesign, LookName
 from vcm.codec.layers.picture.network import aims_at, analyse
-from vcm.codec.pipeline.model import Model
+from vcm.codec.model import Model
 from vcm.codec.wavelet.level_scan import Forecast
 from vcm.codec.wavelet.pyramid_scan import RD_LAMBDA, Aim
 from vcm.codec.wavelet.transform import Bands
@@ -68,7 +68,7 @@ class LookRecipe(Recipe[CodedCrop]):
 
     def __init__(self, settings: LookSettings) -> None:
         self.settings, self.weight_decay = settings, settings.weight_decay
-        picture = Model(settings.model, device=settings.device).trellis_picture
+        picture = Model(settings.model, device=settings.device).current("picture-trellis").module
         self._picture, self._photos = picture, DetailedCrops(settings.data, settings.validation_images)
         design = LookDesign(
             name=settings.look,

@@ -11,7 +11,7 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor
 
-from vcm.codec.bitstream.container import QUALITY_COUNT, stored_quality
+from vcm.codec.bitstream.headers import QUALITY_COUNT, stored_quality
 from vcm.codec.blocks.quality import quality_weights, spread_qualities
 from vcm.codec.entropy.coder import SymbolWriter
 from vcm.codec.layers.features.entropy_model import Rounding

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from vcm.codec.layers.vvc.machine_filter import HIGHEST_QP, LOWEST_QP, MachineFilter, MachineFilterDesign
 from vcm.codec.layers.vvc.pictures import Preset
-from vcm.codec.pipeline.model import Model
+from vcm.codec.model import Model
 from vcm.core.types import Pixels
 from vcm.data.images import read_image
 from vcm.training.distillation import Distillation, DistillationSettings
@@ -45,7 +45,10 @@ class MachineFilterRecipe(Recipe[CodedPicture]):
 
     def __init__(self, settings: MachineFilterSettings) -> None:
         self.settings, self.weight_decay = settings, settings.weight_decay
-        self._photos, self._base = Photos(settings.data, settings.validation_images), Model(settings.model).need_base()
+        self._photos, self._base = (
+            Photos(settings.data, settings.validation_images),
+            Model(settings.model).current("base").module,
+        )
         self._pool = VvcPool(settings.pool, settings.preset, settings.seed, self._member)
         self.module = MachineFilter(MachineFilterDesign(sizes=self._base.design.decoder)).to(settings.device)
         self.module.to(memory_format=torch.channels_last)

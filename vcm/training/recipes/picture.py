@@ -10,14 +10,17 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor
 
-from vcm.codec.bitstream.container import QUALITY_COUNT, stored_quality
+from vcm.codec.bitstream.headers import QUALITY_COUNT, stored_quality
 from vcm.codec.blocks.quality import spread_qualities
 from vcm.codec.entropy.coder import SymbolWriter
+from vcm.codec.layers.features.codec import FeatureCodec
+from vcm.codec.layers.interface import InputFrame
 from vcm.codec.layers.retired.picture import LEVELS, PictureDesign, PictureSizes, RetiredPicture, step_size
-from vcm.codec.pipeline.model import Model
+from vcm.codec.layers.table import kind_named
+from vcm.codec.model import Model
 from vcm.codec.wavelet.transform import GREY
 from vcm.core.tensors import to_batch
-from vcm.core.types import Size
+from vcm.core.types import Pixels, Size
 from vcm.data.images import read_image, resize, size_of
 from vcm.training.calibration import calibrate
 from vcm.training.photos import Photos
@@ -45,6 +48,12 @@ class PictureSample(NamedTuple):
     prediction: Tensor
 
 
+def _preview(model: Model, image: Pixels, quality: float) -> Tensor:
+    objects = FeatureCodec(model, FeatureCodec.headers(model, kind_named("objects"), quality, False)[0], size_of(image))
+    objects.encode(InputFrame(image), 0)
+    return objects.preview().cpu()
+
+
 class PictureRecipe(Recipe[PictureSample]):
     settings_class = PictureSettings
     settings: PictureSettings
@@ -54,8 +63,10 @@ class PictureRecipe(Recipe[PictureSample]):
         self.settings = settings
         self._photos = Photos(settings.data, settings.validation_images)
         self._model = Model(settings.model, device=settings.device) if settings.model is not None else None
-        preview = self._model.preview_of(self._model.objects).decoder_id.hex() if self._model else None
-        self.module = RetiredPicture(PictureDesign(sizes=settings.sizes, preview=preview)).to(settings.device)
+        preview = (
+            self._model and self._model.current("preview", self._model.current("objects").decoder_id).row.decoder_id
+        )
+        self.module = RetiredPicture(PictureDesign(sizes=settings.sizes, preview=preview or None)).to(settings.device)
 
     def initialise(self) -> None:
         if self.settings.start_from:
@@ -74,9 +85,7 @@ class PictureRecipe(Recipe[PictureSample]):
         picture = to_batch(image).contiguous()
         # Always drawn, so that runs with and without a model see the same crops.
         quality = stored_quality(random.choice([1.0, random.uniform(1, QUALITY_COUNT)]))
-        prediction = (
-            self._model.predict_picture(image, quality).cpu() if self._model else torch.full_like(picture, GREY)
-        )
+        prediction = _preview(self._model, image, quality) if self._model else torch.full_like(picture, GREY)
         samples = []
         for _ in range(count):
             top, left = (random.integers(extent - side + 1) for extent in image.shape[:2])

@@ -10,12 +10,12 @@ import torch
 from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
-from vcm.codec.bitstream.container import QUALITY_COUNT, stored_quality
+from vcm.codec.bitstream.headers import QUALITY_COUNT, stored_quality
 from vcm.codec.layers.base.coder import BaseLatent, view_of
 from vcm.codec.layers.picture.base_prediction import BasePrediction
 from vcm.codec.layers.picture.network import REFINEMENT_LAMBDA, STATES, aims_at, analyse, step_size
 from vcm.codec.layers.picture.refinement import Refinement, RefinementDesign
-from vcm.codec.pipeline.model import Model
+from vcm.codec.model import Model
 from vcm.codec.wavelet.conditioning import conditioners_of
 from vcm.codec.wavelet.level_scan import Forecast
 from vcm.codec.wavelet.likelihood import Likelihood
@@ -64,8 +64,11 @@ class RefinementRecipe(Recipe[Refinable]):
 
     def __init__(self, settings: RefinementSettings) -> None:
         self.settings, model = settings, Model(settings.model, device=settings.device)
-        self._photos, self._base = DetailedCrops(settings.data, settings.validation_images), model.need_base()
-        self._picture = model.trellis_picture
+        self._photos, self._base = (
+            DetailedCrops(settings.data, settings.validation_images),
+            model.current("base").module,
+        )
+        self._picture = model.current("picture-trellis").module
         ids = {"base": self._base.coder_id, "picture": self._picture.decoder_id.hex()}
         self.module = _Training(RefinementDesign(**ids, widths=settings.widths)).to(settings.device)
 

@@ -10,13 +10,14 @@ import torch
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor
 
-from vcm.codec.bitstream.container import QUALITY_COUNT, stored_quality
+from vcm.codec.bitstream.headers import QUALITY_COUNT, stored_quality
 from vcm.codec.entropy.coder import SymbolWriter
 from vcm.codec.entropy.integers import UNIT
 from vcm.codec.layers.features import skip_flags
 from vcm.codec.layers.features.motion import STRIDE, find_vectors, luma_of
+from vcm.codec.layers.features.network import FeatureNetwork
 from vcm.codec.layers.features.temporal import Memory, TemporalDesign, TemporalNetwork
-from vcm.codec.pipeline.model import Model
+from vcm.codec.model import Model
 from vcm.core.errors import VcmError
 from vcm.core.tensors import join_features
 from vcm.core.types import Features, Size
@@ -72,7 +73,8 @@ class TemporalRecipe(Recipe[Run]):
         self._clips = Clips(settings.data, settings.validation_images)
         self._photos = Photos(settings.photos, 1) if settings.photos else None
         model = Model(settings.model, device=settings.device)
-        self._objects, self._network = model.objects, model.network(model.objects.design.network)
+        self._objects: FeatureNetwork = model.current("objects").module
+        self._network = model.split_network(self._objects.design.network)
         self._size = Size(settings.crop, settings.crop)
         sizes = self._objects.design.sizes
         design = TemporalDesign(
@@ -111,8 +113,8 @@ class TemporalRecipe(Recipe[Run]):
         features = self._network.front(batch.to(self.settings.device))
         latents = self._objects.analyse(features, self._size, quality)
         last = {name: x[-1:].clone() for name, x in features.items()}
-        intra = self._objects.estimate(latents[:1], quality, rounding="real")
-        return Run(latents, *intra, last, quality, gap, self._vectors(luma_of(batch), latents.cpu()))
+        intra, bits = self._objects.estimate(latents[:1], quality, rounding="real")
+        return Run(latents, intra, bits, last, quality, gap, self._vectors(luma_of(batch), latents.cpu()))
 
     def _vectors(self, lumas: np.ndarray, latents: Tensor) -> Tensor:
         found = [Memory.after_intra(latents[:1]).motion.vectors]
@@ -163,7 +165,7 @@ class TemporalRecipe(Recipe[Run]):
         for quality, runs in self._validation_runs.items():
             bits, _, inter = self._code(runs, 0)
             last = torch.cat([run.latents[-1:] for run in runs])
-            intra = self._objects.estimate(last, torch.full((len(runs),), quality), rounding="real")[0]
+            intra, bits = self._objects.estimate(last, torch.full((len(runs),), quality), rounding="real")[0]
             figures[f"q{quality} bits over intra"] = float(bits.sum() / sum(run.intra_bits for run in runs))
             figures[f"q{quality} distortion over intra"] = float(
                 self._distortion(inter, runs).sum() / self._distortion(intra, runs).sum()

@@ -21,6 +21,7 @@ from vcm.codec.wavelet.transform import LEVELS, Bands, Pyramid, level_shape
 from vcm.core.arrays import Array
 from vcm.core.boxes import Box
 from vcm.core.errors import StreamError, UsageError
+from vcm.core.interfaces import Network
 from vcm.core.types import Pixels, Size
 
 COARSEST_STEP = 240.0
@@ -28,7 +29,6 @@ OCTAVES_PER_QUALITY = 0.8
 PASSES = (Passes(colours=1, luma_passes=2), Passes(luma_passes=2), Passes())
 """From the finest level. It has no colour, which networks hardly miss, and the last entry serves four levels."""
 STATES = 32
-DEFAULT_VIEW = 640
 MAX_HALVINGS = 15
 
 _HAS_FINEST = MAX_HALVINGS + 1
@@ -44,12 +44,14 @@ def halved(size: Size, halvings: int) -> Size:
     return Size(*level_shape(size.width, size.height, halvings))
 
 
-def halvings_for(size: Size, view: int) -> int:
-    """As many as leave the long side at least `view`."""
-    if view < 1:
+def halvings_for(size: Size, view: int | Network | None) -> int:
+    """As many as leave the long side at least `view`, or both sides as large as a network sees them."""
+    if view is None:
+        return 0
+    if isinstance(view, int) and view < 1:
         raise UsageError(f"view must be at least 1 pixel, not {view}")
-    fitting = (count for count in range(1, MAX_HALVINGS + 1) if max(size) >> count >= view)
-    return max(fitting, default=0)
+    sides = [(max(size), view)] if isinstance(view, int) else zip(size, view.seen_size(size), strict=True)
+    return min(MAX_HALVINGS, *(max(0, (side // max(1, seen)).bit_length() - 1) for side, seen in sides))
 
 
 def view_of(image: Pixels, halvings: int) -> np.ndarray:

@@ -1,12 +1,9 @@
 """A machine decoder that no stream names, so a server may choose it for any base of the same coder."""
 
-from typing import Literal
-
 from vcm.codec.blocks.component import Component
 from vcm.codec.layers.base.machine_decoder import DecoderSizes, MachineDecoder
+from vcm.codec.layers.interface import DecoderName
 from vcm.core.options import Settings
-
-DecoderName = Literal["fast", "best"]
 
 
 class BaseDecoderDesign(Settings):
@@ -18,12 +15,16 @@ class BaseDecoderDesign(Settings):
 
 
 class BaseDecoder(Component[BaseDecoderDesign]):
-    kind = purpose = "base-decoder"
+    kind = "base-decoder"
     design_class = BaseDecoderDesign
 
     def __init__(self, design: BaseDecoderDesign) -> None:
         super().__init__(design)
         self.network = MachineDecoder(design.sizes)
+
+    @property
+    def role(self) -> str:
+        return f"{self.design.name}-decoder"
 
     @property
     def depends_on(self) -> str | None:

@@ -13,7 +13,7 @@ from pydantic import NonNegativeInt, PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.blocks.component import Component
 from vcm.codec.blocks.convolutions import conv_block, zeroed
 from vcm.codec.blocks.quality import quality_weights
@@ -22,6 +22,7 @@ from vcm.codec.layers.base.network import BaseNetwork
 from vcm.codec.layers.features.network import Stacking, grid
 from vcm.core.interfaces import FeatureShape, TaskNetwork
 from vcm.core.options import Settings
+from vcm.core.tensors import inference
 from vcm.core.types import Features, Size
 
 FIRST_STRIDE = 4
@@ -96,7 +97,7 @@ def aligned_channels(base: BaseNetwork) -> int:
 
 
 class BaseHead(Component[BaseHeadDesign]):
-    kind, purpose = "base-head", "head"
+    kind = "base-head"
     design_class = BaseHeadDesign
 
     def __init__(self, design: BaseHeadDesign) -> None:
@@ -133,3 +134,8 @@ class BaseHead(Component[BaseHeadDesign]):
                 assert isinstance(stacking, Stacking)
                 features |= stacking.unstack(self.leaves[key](x).float(), size)
         return features
+
+    @inference
+    def read(self, base: BaseNetwork, latent: BaseLatent, network: TaskNetwork) -> Features:
+        framing = Framing.of(network, latent.source)
+        return self(aligned(base, latent, framing), framing.padded)

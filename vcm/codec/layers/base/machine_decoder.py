@@ -12,7 +12,7 @@ from pydantic import NonNegativeInt, PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.blocks.convolutions import conv_block, zeroed
 from vcm.codec.blocks.tiles import Tile, corrected
 from vcm.codec.wavelet.transform import Bands

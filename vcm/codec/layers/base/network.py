@@ -8,7 +8,7 @@ from pydantic import PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from vcm.codec.bitstream.container import DECODER_ID_BYTES, QUALITY_COUNT
+from vcm.codec.bitstream.headers import DECODER_ID_BYTES, QUALITY_COUNT
 from vcm.codec.blocks.component import Component
 from vcm.codec.blocks.convolutions import zeroed
 from vcm.codec.blocks.quality import quality_weights
@@ -24,8 +24,8 @@ from vcm.codec.wavelet.pyramid_scan import Quantiser
 from vcm.codec.wavelet.transform import GREY, Bands, Pyramid, level_shape
 from vcm.core.gradients import revived
 from vcm.core.options import Settings
-from vcm.core.tensors import arrays_of, halved, tensor_digest
-from vcm.core.types import Size
+from vcm.core.tensors import arrays_of, from_batch, halved, inference, tensor_digest
+from vcm.core.types import Pixels, Size
 
 _WAVELET_REACH = 5
 
@@ -84,7 +84,7 @@ def to_picture(bands: Bands, size: Size, halvings: int = 0) -> Tensor:
 
 
 class BaseNetwork(Component[BaseDesign]):
-    kind = purpose = "base"
+    kind = "base"
     design_class = BaseDesign
 
     def __init__(self, design: BaseDesign) -> None:
@@ -135,3 +135,7 @@ class BaseNetwork(Component[BaseDesign]):
         window = window and scaled(window, 0.5 ** (latent.halvings + 1), _WAVELET_REACH)
         restored = self.decoder(self.bands(latent), quality_weights(latent.quality).to(self.device), window)
         return to_picture(restored, latent.source, latent.halvings)
+
+    @inference
+    def pixels(self, latent: BaseLatent, window: Tile | None = None) -> Pixels:
+        return from_batch(self.picture(latent, window))

@@ -34,7 +34,7 @@ def _source_span(network: TaskNetwork, source: Size, stride: int) -> tuple[Tenso
 
 
 class Head(Component[HeadDesign]):
-    kind = purpose = "head"
+    kind = "head"
     design_class = HeadDesign
 
     def __init__(self, design: HeadDesign) -> None:

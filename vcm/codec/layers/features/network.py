@@ -11,7 +11,7 @@ from pydantic import PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.blocks.component import Component
 from vcm.codec.blocks.convolutions import Branch
 from vcm.codec.blocks.quality import quality_weights
@@ -20,7 +20,8 @@ from vcm.codec.entropy.fixed_point import check_exact_arithmetic
 from vcm.codec.entropy.integers import UNIT
 from vcm.codec.layers.features.entropy_model import ExactLatentModel, LatentEntropyModel, Rounding
 from vcm.core.interfaces import FeatureShape
-from vcm.core.options import Settings
+from vcm.core.options import Settings, parse_spec
+from vcm.core.registry import DEFAULT_NETWORKS
 from vcm.core.types import Features, Size
 
 
@@ -145,6 +146,11 @@ class FeatureNetwork(Component[FeatureDesign]):
         self.encoder = Analysis(sum(self.stacking.widths), design.sizes)
         self.prior = LatentEntropyModel(design.sizes.channels, design.sizes.prior_width, QUALITY_COUNT)
         self.adapter = Synthesis(sum(self.stacking.widths), design.sizes)
+
+    @property
+    def role(self) -> str:
+        stock = {DEFAULT_NETWORKS["classification"]: "scene", DEFAULT_NETWORKS["detection"]: "objects"}
+        return stock.get(parse_spec(self.design.network)[0], "custom")
 
     @cached_property
     def exact_model(self) -> ExactLatentModel:

@@ -26,7 +26,7 @@ class PreviewDesign(Settings):
 
 
 class Preview(Component[PreviewDesign]):
-    kind = purpose = "preview"
+    kind = "preview"
     design_class = PreviewDesign
 
     def __init__(self, design: PreviewDesign) -> None:

@@ -16,7 +16,7 @@ from pydantic import NonNegativeInt, PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from vcm.codec.bitstream.container import QUALITY_COUNT, read_length, write_length
+from vcm.codec.bitstream.headers import QUALITY_COUNT, read_length, write_length
 from vcm.codec.blocks.component import Component
 from vcm.codec.blocks.convolutions import zeroed
 from vcm.codec.blocks.quality import quality_weights
@@ -156,7 +156,7 @@ def _read_motion(payload: bytes, memory: Memory) -> tuple[bytes, Memory]:
 class TemporalNetwork(Component[TemporalDesign]):
     """Latents have even sides, as the objects layer's do. `gap` counts the frames since the previous latent."""
 
-    kind = purpose = "temporal"
+    kind = "temporal"
     design_class = TemporalDesign
     flag_frequencies: Tensor
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vcm.codec.bitstream.container import quality_code
+from vcm.codec.bitstream.headers import quality_code
 from vcm.codec.entropy.integers import UNIT, compand, divided, nearby
 from vcm.codec.layers.base.coder import BaseLatent
 from vcm.codec.layers.picture.colour_axes import CODE_LIMIT

@@ -3,17 +3,14 @@
 Each takes the place of the picture's restoration, so it costs no more than plain decoding does.
 """
 
-from typing import Literal
-
 from torch import Tensor
 
-from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.blocks.component import Component
 from vcm.codec.blocks.tiles import Tile
 from vcm.codec.blocks.unet import UNet, UNetSizes
+from vcm.codec.layers.interface import LookName
 from vcm.core.options import Settings
-
-LookName = Literal["upscale", "denoise", "sharp"]
 
 
 class LookDesign(Settings):
@@ -26,12 +23,16 @@ class LookDesign(Settings):
 
 
 class Look(Component[LookDesign]):
-    kind = purpose = "look"
+    kind = "look"
     design_class = LookDesign
 
     def __init__(self, design: LookDesign) -> None:
         super().__init__(design)
         self.network = UNet(design.sizes, QUALITY_COUNT, 2 if design.name == "upscale" else 1)
+
+    @property
+    def role(self) -> str:
+        return self.design.name
 
     @property
     def depends_on(self) -> str | None:

@@ -12,7 +12,7 @@ import torch
 from pydantic import PositiveInt
 from torch import Tensor
 
-from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.blocks.component import Component
 from vcm.codec.blocks.quality import quality_weights
 from vcm.codec.blocks.tiles import Tile
@@ -90,7 +90,7 @@ class TrellisPicture(Component[TrellisPictureDesign]):
     """Pictures are RGB batches in 0..255."""
 
     kind = "trellis-picture"
-    purpose = "picture"
+    role = "picture-trellis"
     design_class = TrellisPictureDesign
 
     def __init__(self, design: TrellisPictureDesign) -> None:

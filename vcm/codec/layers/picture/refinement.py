@@ -33,7 +33,7 @@ class RefinementDesign(Settings):
 
 
 class Refinement(Component[RefinementDesign]):
-    kind = purpose = "refinement"
+    kind = "refinement"
     design_class = RefinementDesign
 
     def __init__(self, design: RefinementDesign) -> None:

@@ -15,7 +15,7 @@ from pydantic import PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.blocks.component import Component
 from vcm.codec.blocks.quality import quality_weights
 from vcm.codec.blocks.tiles import Tile, tiles
@@ -118,7 +118,7 @@ class RetiredPicture(Component[PictureDesign]):
     """Pictures and predictions are RGB batches in 0..255."""
 
     kind = "picture-layer"
-    purpose = "picture"
+    role = "picture"
     design_class = PictureDesign
     low_band_frequencies: Tensor
 
@@ -213,7 +213,6 @@ class RetiredPicture(Component[PictureDesign]):
         reader.finish()
         return latents
 
-    def decompress(self, payload: bytes, prediction: Tensor, quality: float, window: Tile | None = None) -> Tensor:
-        size = Size(prediction.shape[3], prediction.shape[2])
-        bands = [band.div_(UNIT) for band in self.read_latents(payload, size, quality)]
-        return self._reconstruct(bands, prediction, quality, window)
+    def restored(self, latents: list[Tensor], prediction: Tensor, quality: float, window: Tile | None = None) -> Tensor:
+        """From what `read_latents` gives."""
+        return self._reconstruct([band / UNIT for band in latents], prediction, quality, window)

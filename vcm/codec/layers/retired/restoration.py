@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.blocks.convolutions import conv_block, to_pixels, zeroed
 from vcm.codec.blocks.tiles import Tile, corrected
 

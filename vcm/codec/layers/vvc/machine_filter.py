@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.blocks.quality import quality_weights
 from vcm.codec.layers.base.machine_decoder import DecoderSizes, MachineDecoder
 from vcm.codec.layers.base.network import to_picture
@@ -21,7 +21,7 @@ class MachineFilterDesign(Settings):
 
 
 class MachineFilter(VvcFilter[MachineFilterDesign]):
-    kind = purpose = "machine-filter"
+    kind = "machine-filter"
     design_class = MachineFilterDesign
 
     def __init__(self, design: MachineFilterDesign) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from vcm.codec.bitstream.container import QUALITY_COUNT
+from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.blocks.component import Component, Design
 from vcm.codec.blocks.quality import quality_weights
 from vcm.codec.blocks.tiles import Tile
@@ -36,7 +36,7 @@ class VvcFilter(Component[Design]):
 
 
 class PostFilter(VvcFilter[PostFilterDesign]):
-    kind = purpose = "post-filter"
+    kind = "post-filter"
     design_class = PostFilterDesign
 
     def __init__(self, design: PostFilterDesign) -> None:

@@ -6,7 +6,7 @@ from bisect import bisect_left
 from collections.abc import Callable
 from functools import cache
 
-from vcm.codec.bitstream.container import MAX_QUALITY_CODE, quality_of_code
+from vcm.codec.bitstream.headers import MAX_QUALITY_CODE, quality_of_code
 from vcm.core.errors import UsageError, VcmWarning
 
 BPP_TOLERANCE = 0.05

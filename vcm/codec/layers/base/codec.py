@@ -1,0 +1,164 @@
+"""The base layer: a coarse quantisation of the wavelet coefficients, weighted by what networks need.
+
+An intra frame is coded by `BaseCoder`. An inter frame sends block motion, and codes what the moved frame before it
+does not predict. Neither needs torch, which only the machine decoder and the heads import.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+
+import numpy as np
+
+from vcm.codec.bitstream.headers import NO_DECODER, LayerHeader
+from vcm.codec.entropy.ans import IntervalReader, IntervalWriter
+from vcm.codec.entropy.integers import UNIT
+from vcm.codec.inter.coder import Forecast, InterCoder, Steps, Wanted
+from vcm.codec.inter.motion import Motion
+from vcm.codec.inter.motion_search import search
+from vcm.codec.inter.reference import Coefficients, Reference
+from vcm.codec.layers.base.coder import BaseCoder, BaseLatent, halvings_for, step_size, view_of
+from vcm.codec.layers.base.regions import steered
+from vcm.codec.layers.interface import DecoderOptions, InputFrame, LayerCodec, Route
+from vcm.codec.layers.table import LayerKind
+from vcm.codec.model import Model, Weights
+from vcm.codec.wavelet.transform import LEVELS, Bands, Pyramid
+from vcm.core.boxes import Box
+from vcm.core.errors import StreamError, UsageError
+from vcm.core.interfaces import Network
+from vcm.core.types import Pixels
+
+_FINEST_FROM, _SMALL_SIDE = 4.5, 640
+"""Below this quality, a clip that is not small does without its finest level, which would take most of the time."""
+_BLOCK_LEVEL = 3
+"""It has one coefficient a block."""
+_MOTION_LAMBDA = 1.2 * UNIT
+"""The worth of a bit, in absolute errors."""
+_IMPORTANCE_LIFE = 4
+"""Frames. What matters in a scene changes slowly."""
+EVEN_STEPS = Steps(luma=5, colour=3)
+"""Coarser than an intra frame's, on which a whole period leans."""
+_FOUR_STEPS = (Steps(luma=4, colour=3), *[Steps(luma=7, colour=6)] * 3)
+_STEP_CYCLE = (Steps(luma=1, colour=1), *(_FOUR_STEPS * 4)[1:])
+"""A cascade by age. Three frames lean on each fine one, which pays only at low rates.
+
+The finest restores what the coarse ones let go stale.
+"""
+_EVEN_FROM = 3.5
+
+
+class BaseCodec(LayerCodec):
+    latent: BaseLatent
+    reference: Reference
+    motion: Motion
+    steps: Steps | None = None
+    """Replaces the encoder's own choice for inter frames."""
+    last_work: tuple[Forecast, Wanted] | None = None
+    """What the encoder made of its last inter frame, for training."""
+
+    @classmethod
+    def headers(cls, model: Model, kind: LayerKind, quality: float, has_inter_frames: bool) -> list[LayerHeader]:
+        inter_id = model.current("base-inter").decoder_id if has_inter_frames else NO_DECODER
+        return [LayerHeader(kind, quality, model.current("base").decoder_id, inter_id)]
+
+    @cached_property
+    def weights(self) -> Weights:
+        return self.model.named("base", self.header.decoder_id)
+
+    @cached_property
+    def _coder(self) -> BaseCoder:
+        return self.weights.built(BaseCoder)
+
+    @cached_property
+    def inter(self) -> InterCoder:
+        if self.header.inter_id == NO_DECODER:
+            raise StreamError("the base has an inter frame, but names no decoder for one")
+        return self.model.named("base-inter", self.header.inter_id).built(InterCoder, 1)
+
+    def _begin_period(self, latent: BaseLatent) -> None:
+        self.latent, self._age = latent, 0
+
+    def _begin_inter_frame(self) -> None:
+        if not self._age:
+            latent = self.latent
+            self.motion = Motion.after_intra(*latent.levels[_BLOCK_LEVEL].low.shape[2:])
+            self.reference = Reference.after_intra(latent.view, latent.levels, bool(latent.levels[0].details.any()))
+        self._age += 1
+
+    def _forecast(self) -> Forecast:
+        return Forecast(self.reference, self.reference.change(self.motion.vectors, 1))
+
+    def _keep(self, reference: Reference) -> None:
+        (low, finest), *others = reference.levels
+        finest = finest if finest.size else np.zeros((1, 3, *finest.shape[2:]), np.float32)
+        self.reference, self.latent = reference, self.latent._replace(levels=[Bands(low[:, :1], finest), *others])
+
+    def encode(self, source: InputFrame, gap: int) -> bytes:
+        find = self.options.regions
+        regions = source.once("regions", partial(find, source.pixels)) if find else None
+        if gap:
+            return self._encode_inter(source.pixels, regions)
+        halvings = halvings_for(self.size, self.options.view)
+        view = source.once("view", partial(view_of, source.pixels, halvings))
+        may_be_fine = not self.options.is_clip or self.quality >= _FINEST_FROM or max(view.shape) < _SMALL_SIDE
+        payload, latent = self._coder.encode(view, self.size, halvings, self.quality, regions, may_be_fine)
+        self._begin_period(latent)
+        return payload
+
+    def _pyramid(self, frame: Pixels) -> Pyramid:
+        halvings, step, is_due = self.latent.halvings, step_size(self.quality), self._age % _IMPORTANCE_LIFE == 1
+        if not is_due and not self.reference.levels[0].details.size:
+            half = view_of(frame, halvings + 1) * (2 / step)
+            rest = Pyramid.of(half, count=LEVELS - 1)
+            return Pyramid([half, *rest.lows], [None, *rest.details], self.latent.view)
+        pyramid = Pyramid.of(view_of(frame, halvings) * (1 / step), finest_in_colour=False)
+        if is_due:
+            self._importance = self._coder.gates(pyramid, self.quality)
+        return pyramid
+
+    def _encode_inter(self, frame: Pixels, regions: Sequence[Box] | None) -> bytes:
+        self._begin_inter_frame()
+        pyramid, writer = self._pyramid(frame), IntervalWriter()
+        importance = self._importance if regions is None else steered(self._importance, regions, self.latent.halvings)
+        weights = np.minimum(importance[_BLOCK_LEVEL][0, ::3].mean(0), 1) / _MOTION_LAMBDA
+        vectors = search(pyramid.lows[0][0, 0] * UNIT, self.reference.levels[0].low[0, 0], self.motion.vectors, weights)
+        self.motion = self.motion.write(writer, vectors)
+        steps = _STEP_CYCLE[self._age % len(_STEP_CYCLE)] if self.quality < _EVEN_FROM else EVEN_STEPS
+        forecast = self._forecast()._replace(steps=self.steps or steps)
+        coefficients = Coefficients(pyramid.lows[-1], pyramid.details)
+        reference, wanted = self.inter.write(writer, forecast, coefficients, self.quality, importance)
+        self._keep(reference)
+        self.last_work = forecast, wanted
+        return writer.finish()
+
+    def decode(self, payload: bytes, gap: int) -> None:
+        if not gap:
+            self._begin_period(self._coder.decode(payload, self.size, self.quality))
+            return
+        self._begin_inter_frame()
+        self.motion = self.motion.read(reader := IntervalReader(payload))
+        self._keep(self.inter.read(reader, self._forecast(), self.quality))
+        reader.finish()
+
+    def picture(self, options: DecoderOptions) -> Pixels:
+        return self.weights.module.pixels(self.latent, options.window)
+
+    def route(self, task: str, network: Network | None, options: DecoderOptions) -> Route | None:
+        """Through the first head that fits, however that splits the network, and else through the picture."""
+        from vcm.core.registry import STOCK_NETWORKS
+
+        for head in () if options.skip_head else self.model.choices("base-head", self.header.decoder_id):
+            spec = self._network_behind(head, task)
+            if spec and (network is None or self.model.network(spec).identity() == network.identity()):
+                tail = self.model.split_network(spec)
+                return Route(tail, lambda: head.module.read(self.weights.module, self.latent, tail), head)  # noqa: B023
+        if network is None and task not in STOCK_NETWORKS:
+            raise UsageError(f"the task {task} has no stock network; name one to run on the base's picture")
+        return Route(network or self.model.network(STOCK_NETWORKS[task]), partial(self.picture, options))
+
+    def _network_behind(self, head: Weights, task: str) -> str | None:
+        """The network that finishes a task from this head. One head serves the stock networks that share a front."""
+        from vcm.codec.layers.features.stock import stock_sibling
+
+        spec, own_task = head.design["network"], head.design["task"]
+        has_boxes = task == "detection" and own_task in ("segmentation", "pose")
+        return stock_sibling(spec, task) or (spec if own_task == task or has_boxes else None)
