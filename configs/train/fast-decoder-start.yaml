@@ -9,6 +9,7 @@ data:
   - photos/imagenet-samples
   - photos/imagen
 output: runs/fast-decoder/start.safetensors
+bfloat16: true
 crop: 192
 batch: 4
 reuse: 4

@@ -14,11 +14,12 @@ snapshot: snapshots/fast-decoder.safetensors
 jury:
   seats:
     - {teacher: "yolox-nano:split=backbone", weight: 1.2, scales: [0.75, 1.3]}
-    - {teacher: "stages:resnet18.a1_in1k", weight: 2, scales: [1.0, 1.5], turn: 0}
-    - {teacher: "stages:resnet50.a1_in1k", weight: 1.5, scales: [0.85, 1.25], turn: 1}
-    - {teacher: "tokens:facebook/dinov2-small,blocks=6", weight: 1.6, scales: [0.85, 1.15], turn: 2}
+    - {teacher: "stages:resnet18.a1_in1k,precision=bfloat16", weight: 2, scales: [1.0, 1.5], turn: 0}
+    - {teacher: "stages:resnet50.a1_in1k,precision=bfloat16", weight: 1.5, scales: [0.85, 1.25], turn: 1}
+    - {teacher: "tokens:facebook/dinov2-small,blocks=6,precision=bfloat16", weight: 1.6, scales: [0.85, 1.15], turn: 2}
   pixel_weight: 0.0006
 emphasis: {detector: yolox-nano, background: 0.35}
+bfloat16: true
 crop: 192
 batch: 3
 steps: 6000
