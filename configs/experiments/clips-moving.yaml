@@ -3,9 +3,7 @@ task: detection
 data: data/clips/moving
 frames: 32
 network: ["onnx:data/yolov8s.onnx", yolox-nano]
-codecs: ["vcm:layer=base", "vcm:layer=features"]
-include: [anchors/results/clips-moving]
-join: true
+codecs: ["vcm:layer=base", "vcm:layer=features", vvc, "hevc:preset=medium"]
 anchor: vvc
 examples: 0
-output: reports/clips-moving
+output: runs/clips-moving

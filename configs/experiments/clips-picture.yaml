@@ -2,8 +2,7 @@
 task: picture
 data: data/clips
 frames: 32
-codecs: ["vcm:quality=1+2+3+4"]
-include: [anchors/results/clips-picture]
+codecs: ["vcm:quality=1+2+3+4", "vvc:scale=100,qp=27+32+37+42", "vvc:filter=picture,scale=100,qp=27+32+37+42"]
 anchor: vvc:scale=100,qp=27+32+37+42
 examples: 0
-output: reports/clips-picture
+output: runs/clips-picture
