@@ -44,6 +44,8 @@ class Item:
     """Open Images and LVIS: the categories whose presence or absence someone checked in this image."""
     not_exhaustive: frozenset[int] = frozenset()
     """LVIS: the categories of which the image shows more objects than are labelled."""
+    keypoint_sigmas: tuple[float, ...] = ()
+    """Pose only: each keypoint's tolerance in the object keypoint similarity, if the labels state them."""
     label_map: Path | None = None
     """Semantic segmentation only: an image of class indices."""
     sample_id: str | None = None
@@ -85,8 +87,6 @@ class Dataset:
     split: str | None = None
     indices: Mapping[str, int] = field(default_factory=dict)
     """Each name's place in the class list, if the labels are such places. A network without names goes by them."""
-    keypoint_names: Sequence[str] = ()
-    """Empty if the labels do not name their points."""
     notes: Sequence[str] = ()
     """What a reader of the results should know: what was left out, and what was assumed."""
 

@@ -54,6 +54,7 @@ class ImageSource:
         boxes = [(one.category, list(one.bbox), one.crowd, str(one.segmentation)) for one in labels.instances]
         label_map = digest(labels.label_map.read_bytes()) if labels.label_map else None
         poses = [[(list(one.keypoints or ()), one.area) for one in labels.instances]] if task == "pose" else []
+        poses += [list(labels.keypoint_sigmas)] if task == "pose" and labels.keypoint_sigmas else []
         verified = sorted(labels.verified or ())
         return cache_key(self.content, cache_key(labels.category, boxes, verified, label_map, *poses))
 

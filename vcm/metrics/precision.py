@@ -96,7 +96,7 @@ class CocoPrecision(TaskMetric):
     def _must_be_found(self, instance: Instance) -> bool:
         return not instance.crowd
 
-    def _evaluation(self, truths: COCO, found: COCO) -> COCOeval:
+    def _evaluation(self, item: Item, truths: COCO, found: COCO) -> COCOeval:
         return COCOeval(truths, found, "segm" if self._masks else "bbox")
 
     def _match(self, item: Item, instances: list[Instance], predictions: list[Prediction]) -> list[dict[str, Any]]:
@@ -115,7 +115,7 @@ class CocoPrecision(TaskMetric):
         ]
         with contextlib.redirect_stdout(io.StringIO()):
             found = _as_coco([{**one.to_row(), "area": 1} for one in predictions], item)
-            evaluation = self._evaluation(_as_coco(truths, item), found)
+            evaluation = self._evaluation(item, _as_coco(truths, item), found)
             evaluation.params.catIds = sorted({one.category_id for one in predictions})
             evaluation.params.areaRng, evaluation.params.maxDets = [[0, 1e10]], [self._max_detections]
             evaluation.evaluate()
@@ -133,7 +133,8 @@ def _labelled_points(keypoints: Sequence[float] | None) -> int:
 class KeypointPrecision(CocoPrecision):
     """COCO's AP by object keypoint similarity. Objects with no labelled keypoint are regions to ignore.
 
-    Seventeen keypoints are taken to be COCO's. Any other number share a tolerance of one over it, as in Ultralytics.
+    Unless the labels state their sigmas, seventeen keypoints are taken to be COCO's, and any other number share a
+    sigma of one over it, as in Ultralytics.
     """
 
     _max_detections = 20
@@ -144,7 +145,7 @@ class KeypointPrecision(CocoPrecision):
     def _must_be_found(self, instance: Instance) -> bool:
         return not instance.crowd and _labelled_points(instance.keypoints) > 0
 
-    def _evaluation(self, truths: COCO, found: COCO) -> COCOeval:
+    def _evaluation(self, item: Item, truths: COCO, found: COCO) -> COCOeval:
         count = len(found.anns[1].get("keypoints", ())) // 3
         for truth in truths.anns.values():
             truth["num_keypoints"] = _labelled_points(truth["keypoints"])
@@ -153,7 +154,9 @@ class KeypointPrecision(CocoPrecision):
             elif (labelled := len(truth["keypoints"]) // 3) != count:
                 raise VcmError(f"the labels have {labelled} keypoints an object, but the network gives {count}")
         evaluation = COCOeval(truths, found, "keypoints")
-        if count != len(evaluation.params.kpt_oks_sigmas):
+        if item.keypoint_sigmas:
+            evaluation.params.kpt_oks_sigmas = np.array(item.keypoint_sigmas)
+        elif count != len(evaluation.params.kpt_oks_sigmas):
             evaluation.params.kpt_oks_sigmas = np.ones(count) / count
         return evaluation
 

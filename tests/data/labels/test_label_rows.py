@@ -28,9 +28,11 @@ from PIL import Image
 from pycocotools import mask as coco_mask
 
 from vcm.core.errors import VcmError
+from vcm.core.types import Prediction
 from vcm.data.categories import match_classes
 from vcm.data.labels.formats import open_dataset
 from vcm.data.masks import in_pixels
+from vcm.metrics.precision import KeypointPrecision
 
 DOG = {"a": [("dog", BOX)]}
 OUTLINE = "0.25 0.25 0.75 0.25 0.75 0.75 0.25 0.75"
@@ -79,9 +81,23 @@ def test_yolo_masks_and_keypoints(tmp_path):
     assert person.keypoints[:3] + person.keypoints[5:] == [10, 10, 2, 0]
 
 
+@pytest.mark.parametrize(("sigmas", "expected"), [("", 100), ("[0.5, 0.5]", 100), ("[0.01, 0.01]", 0)])
+def test_keypoints_are_scored_with_the_sigmas_of_the_yaml_file(tmp_path, sigmas, expected):
+    """Each point is a pixel off, which is nothing at a sigma of 0.5 and a miss at 0.01."""
+    keys = f"kpt_shape: [2, 2]\nkpt_oks_sigmas: {sigmas}"
+    (item,) = yolo(tmp_path, f"0 {YOLO_BOX} 0.25 0.5 0.5 0.5", keys, "pose").items
+    found = Prediction(0, "dog", 0.9, list(BOX), keypoints=[11, 10, 1, 21, 10, 1])
+    metric = KeypointPrecision()
+    tally = metric.tally(in_pixels(item, SIZE, False), [found])
+    tally |= {"found.image": np.zeros(1, int), "truth.image": np.zeros(1, int)}
+    assert metric.score(tally, np.ones((1, 1)))["map"] == pytest.approx(expected)
+
+
 @pytest.mark.parametrize(
     ("rows", "keys", "cause"),
     [
+        (f"0 {YOLO_BOX} 0.3 0.3", "kpt_shape: [1, 2]\nkpt_oks_sigmas: [0.1, 0.1]", "kpt_oks_sigmas"),
+        (f"0 {YOLO_BOX} 0.3 0.3", "kpt_shape: [1, 2]\nkpt_oks_sigmas: [0]", "kpt_oks_sigmas"),
         ("0 20 10 20 10", "", "line 1.*fractions"),
         (f"0 {YOLO_BOX}\n1 {YOLO_BOX}", "", "line 2: class 1 has no name"),
         (f"0 {YOLO_BOX}\n0 0.5 0.5", "", "line 2"),

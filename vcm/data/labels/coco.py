@@ -39,7 +39,6 @@ def _is_coco(path: Path) -> bool:
 class Coco(LabelFormat):
     name = "coco"
     tasks = (*OBJECT_TASKS, "tracking")
-    _point_names: Sequence[str] = ()
 
     def claims(self) -> list[Path]:
         def fitness(path: Path) -> tuple[bool, bool]:
@@ -67,7 +66,6 @@ class Coco(LabelFormat):
             if isinstance(record.get("class"), str):
                 names[category] = record["class"]
         numbers = {category: self.classes[name] for category, name in names.items()}
-        self._point_names = next((one["keypoints"] for one in content["categories"] if one.get("keypoints")), ())
         is_lvis = any("neg_category_ids" in image for image in content["images"])
         for image, own in zip(content["images"], records.values(), strict=True):
             size = stated_size(image.get("width"), image.get("height"))
@@ -78,8 +76,7 @@ class Coco(LabelFormat):
 
     def finish(self, dataset: Dataset, splits: Sequence[Split]) -> Dataset:
         protocol = "lvis" if any(item.verified for item in dataset.items) else "coco"
-        name = self.tree.image_root.resolve().name
-        return replace(dataset, name=name, protocol=protocol, keypoint_names=self._point_names)
+        return replace(dataset, name=self.tree.image_root.resolve().name, protocol=protocol)
 
 
 def _federated(item: Item, image: dict[str, Any], numbers: dict[str, int]) -> Item:

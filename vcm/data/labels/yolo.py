@@ -33,6 +33,7 @@ class _Legend:
 
     names: Mapping[int, str]
     keypoint_shape: tuple[int, int] | None
+    keypoint_sigmas: tuple[float, ...]
 
 
 class Yolo(PerImageFormat):
@@ -95,8 +96,11 @@ class Yolo(PerImageFormat):
     def read(self, path: Path, split: Split) -> list[Item]:
         labels = self._labels.get(path)
         self.notes["image", "{} without a label file, so taken to show no object"] += not labels
-        instances = self._instances(labels, self._legend(labels.parent)) if labels else []
-        return [Item(self.tree.image_name(path), path, instances=instances, relative=True)]
+        item = Item(self.tree.image_name(path), path, relative=True)
+        if labels is None:
+            return [item]
+        legend = self._legend(labels.parent)
+        return [replace(item, instances=self._instances(labels, legend), keypoint_sigmas=legend.keypoint_sigmas)]
 
     def finish(self, dataset: Dataset, splits: Sequence[Split]) -> Dataset:
         images = [item.path for item in dataset.items]
@@ -157,19 +161,19 @@ def _paired(tree: Tree) -> tuple[dict[Path, Path], list[Path]]:
 
 
 def _legend(folder: Path, tree: Tree) -> _Legend:
-    lists = {}
-    shape = None
+    lists, shape, sigmas = {}, None, tuple[float, ...]()
     for path in class_lists(folder, tree):
         config = Config(path, tree) if path.suffix.lower() in CONFIG_SUFFIXES else None
         lists[path] = config.names() if config else dict(enumerate(read_names(path)))
-        shape = shape or (config.keypoint_shape() if config else None)
+        if config and not shape:
+            shape, sigmas = config.keypoint_shape(), config.keypoint_sigmas()
     if not any(lists.values()):
         raise VcmError(f"{folder}: YOLO labels need their class names, in classes.txt or under `names` in a YAML file")
     first, names = max(lists.items(), key=lambda pair: len(pair[1]))
     for path, others in lists.items():
         if any(folded(names.get(number, "")) != folded(name) for number, name in others.items()):
             raise VcmError(f"{path}: names the classes otherwise than {first}; remove one, or give the YAML file")
-    return _Legend(names, shape)
+    return _Legend(names, shape, sigmas)
 
 
 def _keypoint_width(values: Sequence[float], shape: tuple[int, int] | None, task: str, place: str) -> int:

@@ -6,6 +6,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from vcm.core.errors import VcmError
 from vcm.data.images import list_images
 from vcm.data.labels.interface import malformed
@@ -102,6 +104,14 @@ class Config:
         if count < 1 or width not in (2, 3):
             raise VcmError(f"{self.path}: kpt_shape must be the number of points, then 2 or 3")
         return count, width
+
+    def keypoint_sigmas(self) -> tuple[float, ...]:
+        with malformed(self.path):
+            sigmas = tuple(np.array(self.keys.get("kpt_oks_sigmas") or (), float).ravel().tolist())
+        count, _ = self.keypoint_shape() or (0, 0)
+        if sigmas and (len(sigmas) != count or not all(0 < sigma < np.inf for sigma in sigmas)):
+            raise VcmError(f"{self.path}: kpt_oks_sigmas must be a positive number for each point of kpt_shape")
+        return sigmas
 
 
 def _describing(folder: Path, tree: Tree) -> list[Path]:
