@@ -7,6 +7,7 @@ import pytest
 import vcm
 from evaluation.spots import JPEG, PLUG_INS, write_spots
 from vcm.core import registry
+from vcm.report import write
 from vcm_anchors.pillow_codecs import Jpeg
 
 
@@ -34,7 +35,9 @@ def calls(monkeypatch):
 
 
 @pytest.fixture
-def evaluate(tmp_path, plug_ins):
+def evaluate(tmp_path, plug_ins, monkeypatch):
+    """Drawing would take most of the time, and tests/report covers it."""
+    monkeypatch.setattr(write, "render_figure", lambda chart: dict.fromkeys(("svg", "pdf"), repr(chart).encode()))
     write_spots(tmp_path / "data", [(64, 48)] * 3)
     places = {"data": tmp_path / "data", "output": tmp_path / "out", "cache": tmp_path / "cache"}
     quick = {"task": "detection", "network": "spot", "codecs": JPEG, "workers": 1, "examples": 0, "progress": False}

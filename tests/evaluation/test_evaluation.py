@@ -11,7 +11,7 @@ from vcm.core.registry import lookup, make_codec
 from vcm.data.configs import load_settings
 from vcm.data.images import list_images, read_image, write_image
 from vcm.data.text import read_yaml
-from vcm.evaluation.cache import Cache
+from vcm.evaluation.cache import Cache, Maker
 from vcm.evaluation.config import EvalConfig
 from vcm_anchors.pillow_codecs import Jpeg
 
@@ -111,10 +111,10 @@ def test_changed_weights_are_not_served_stale(photos, tmp_path):
 
 
 def test_a_failure_leaves_no_cache_entry(tmp_path):
-    cache = Cache(tmp_path)
+    cache, maker = Cache(tmp_path), Maker("codec", "stamp")
     with pytest.raises(ZeroDivisionError):
-        cache.get_or_make("abcd", lambda: 1 / 0)
-    assert cache.get_or_make("abcd", lambda: b"made").data == b"made"
+        cache.get_or_make("abcd", maker, lambda: 1 / 0)
+    assert cache.get_or_make("abcd", maker, lambda: b"made").data == b"made"
 
 
 def test_an_unreadable_image_is_named_and_left_out_for_all(cli, photos, tmp_path):

@@ -3,6 +3,7 @@
 import csv
 import hashlib
 import json
+import zlib
 
 import numpy as np
 import pytest
@@ -10,10 +11,10 @@ import pytest
 import vcm
 from evaluation.spots import JPEG, scores, write_spots
 from vcm.data.images import pixel_digest, read_image, write_image
-from vcm.evaluation.cache import Cache, Entry
 from vcm.evaluation.job import Job, NetworkSetup
 from vcm.evaluation.runners import dispatch
 from vcm.evaluation.runners.cluster import _portable
+from vcm.system.files import write_atomically
 from vcm_anchors.pillow_codecs import Jpeg
 
 NETWORKS = ["spot", "spot:level=20", "spot:level=220"]
@@ -25,13 +26,13 @@ def test_three_networks_cost_one_encoding_and_a_second_run_none(evaluate, calls,
     assert [one.network.spec for one in results.by_network] == NETWORKS
     stored = vcm.Results.load(tmp_path / "out").by_network
     assert [scores(one) for one in stored] == [scores(one) for one in evaluate(network=NETWORKS).by_network]
-    assert (len(calls.encode), len(calls.decode)) == (6, 6)
+    assert (len(calls.encode), len(calls.decode)) == (6, 6 + 2)  # A plug-in network is checked on one image.
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert [section["network_label"] for section in summary] == ["spot", "spot level=20", "spot level=220"]
     assert (tmp_path / "out" / "figures" / "detection-spot-level-20-map.svg").exists()
 
     evaluate(network="spot:level=60")
-    assert (len(calls.encode), len(calls.decode)) == (6, 12)
+    assert (len(calls.encode), len(calls.decode)) == (6, 14)
     alone = evaluate(network=NETWORKS[1], cache=tmp_path / "fresh")
     assert scores(alone) == scores(stored[1]) != scores(stored[0])
     matched = (one.curves[0].points[0].samples["found.matched"].tolist() for one in (alone, stored[1]))
@@ -70,7 +71,7 @@ def test_a_curve_measured_in_parts_joins_into_the_whole(evaluate, cli, tmp_path)
 
 def test_a_codec_that_only_decodes_differently_reuses_the_streams(evaluate, calls):
     plain, dimmed = evaluate(codecs=["filtered", "filtered:dim=true"]).curves
-    assert len(calls.encode) == 3 and plain.points[0].bpp == dimmed.points[0].bpp
+    assert len(calls.encode) == 3 + 1 and plain.points[0].bpp == dimmed.points[0].bpp
     assert (plain.points[0].metrics["map"], dimmed.points[0].metrics["map"]) == (pytest.approx(100), 0)
     assert dimmed.identity == {**plain.identity, "decoding": {"filter": "dim"}}
 
@@ -79,9 +80,10 @@ def test_the_streams_of_a_released_cache_still_serve(evaluate, calls, tmp_path):
     image, point = read_image(tmp_path / "data" / "0.png"), {"scale": 100, "quality": 80}
     parts = [pixel_digest(image), "jpeg", Jpeg().identity(), point]
     key, stream = hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest(), Jpeg().encode(image, point)
-    Cache(tmp_path / "cache").put(key, Entry(stream, 7.0))
-    (measured,) = evaluate(codecs="jpeg:quality=80,scale=100", limit=1).curves[0].points
-    assert (len(calls.encode), measured.bpp, measured.seconds.encode) == (1, 8 * len(stream) / 64 / 48, 7)
+    write_atomically(tmp_path / "cache" / key[:2] / key[2:], zlib.crc32(body := b"7.0\n" + stream).to_bytes(4) + body)
+    for _ in range(2):  # The first run checks the entry.
+        (measured,) = evaluate(codecs="jpeg:quality=80,scale=100", limit=1).curves[0].points
+        assert (len(calls.encode), measured.bpp, measured.seconds.encode) == (2, 8 * len(stream) / 64 / 48, 7)
 
 
 def test_a_codec_may_serve_only_some_networks_and_features_bring_the_answers(evaluate, tmp_path):

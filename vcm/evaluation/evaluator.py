@@ -4,7 +4,8 @@ Everything slow goes through the cache.
 """
 
 import json
-from collections.abc import Sequence
+import zlib
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +19,7 @@ from vcm.core.tracking import Detected, every_frame
 from vcm.core.types import Pixels, Point, Prediction
 from vcm.data.dataset import Item
 from vcm.data.masks import in_pixels
-from vcm.evaluation.cache import Cache, Entry, cache_key
+from vcm.evaluation.cache import Cache, Entry, Maker, cache_key
 from vcm.evaluation.job import UNCOMPRESSED, Failure, ItemResult, Job, Measured, Outcome, Step, Work, at_scale
 from vcm.evaluation.judge import AnswerCodec
 from vcm.evaluation.scorer import CodecUnderTest, Scorer
@@ -40,6 +41,7 @@ class Version:
     """What a network is given of an item: a codec's stream, or else the original, with noise if there is a seed."""
 
     tested: CodecUnderTest | None = None
+    point: Point | None = None
     data: bytes = b""
     seed: int = 0
 
@@ -111,7 +113,7 @@ class Evaluator:
         tested, point = self._coding(work, step)
         try:
             stream = self.stream(source, scorer, tested, point)
-            return self._outcome(source, scorer, labels, Version(tested, stream.data), stream.seconds)
+            return self._outcome(source, scorer, labels, Version(tested, point, stream.data), stream.seconds)
         except Exception as error:  # Whatever a codec raises, the other points are still worth having.
             cause = str(error) if isinstance(error, VcmError) else f"{type(error).__name__}: {error}"
             return Failure(f"{work.item.name}: {' '.join(cause.split())}")
@@ -139,12 +141,14 @@ class Evaluator:
         return Outcome(tally, Seconds(**seconds), found if self.job.keep_predictions else None)
 
     def stream(self, source: Source, scorer: Scorer, tested: CodecUnderTest, point: Point) -> Entry:
-        codec, key = tested.codec, tested.stream_key(source.content, point)
+        codec, maker = tested.codec, tested.encoder(point)
         if not isinstance(codec, AnswerCodec):
-            return self.cache.get_or_make(key, lambda: source.encode(codec, point))
+            key = tested.stream_key(source.content, point)
+            return self.cache.get_or_make(key, maker, lambda: source.encode(codec, point), _unless_flat(source, bytes))
         original = self._read(source, scorer, ORIGINAL)
+        key = tested.stream_key(_with_answers(source, original), point)
         frames = [frame.predictions for frame in _detected(original)]
-        entry = self.cache.get_or_make(key, lambda: source.pack(codec, frames, point))
+        entry = self.cache.get_or_make(key, maker, lambda: source.pack(codec, frames, point))
         return entry._replace(seconds=entry.seconds + original["seconds"]["network"])
 
     def predictions(self, source: Source, scorer: Scorer, version: Version = ORIGINAL) -> list[Prediction]:
@@ -156,20 +160,21 @@ class Evaluator:
             return _detected(reading)[0].predictions
         return [one for _, found in every_frame(_detected(reading), self.job.task, source.rate) for one in found]
 
-    def _reading_key(self, source: Source, scorer: Scorer, version: Version) -> str:
+    def _reading_key(self, source: Source, scorer: Scorer, version: Version) -> tuple[str, Maker]:
         tested, task = version.tested, "detection" if self.job.task == "tracking" else self.job.task
-        seen = (tested.name, tested.identity, digest(version.data)) if tested else (NOISE_LEVELS, version.seed)
-        reader = scorer.network_identity or scorer.metric.names
-        return cache_key(source.content, seen, task, reader, self.job.device, __version__)
+        seen = (tested.name, tested.identity, tested.files) if tested else (NOISE_LEVELS, version.seed)
+        reader = cache_key(seen, task, scorer.identity, self.job.device, __version__)
+        maker = Maker(cache_key(reader, version.point), cache_key(scorer.stamp, tested and tested.stamp))
+        return cache_key(source.content, reader, digest(version.data)), maker
 
     def _read(self, source: Source, scorer: Scorer, version: Version) -> Reading:
-        key = self._reading_key(source, scorer, version)
-        entry = self.cache.get_or_make(key, lambda: json.dumps(_reading(source, scorer, version)).encode())
-        return json.loads(entry.data)
+        key, maker = self._reading_key(source, scorer, version)
+        evidence = _unless_flat(source, _evidence)
+        return json.loads(self.cache.get_or_make(key, maker, lambda: _reading(source, scorer, version), evidence).data)
 
     def cached_entries(self, work: Work) -> tuple[dict[str, Entry], bool]:
         """What the cache has for a piece of work, and whether that is everything."""
-        source, keys = open_source(work), list[str]()
+        source, found = open_source(work), []
         for step in self.steps(work):
             scorer = self.scorers[step.network]
             versions = [ORIGINAL] if scorer.network else []
@@ -177,18 +182,39 @@ class Evaluator:
                 versions.append(Version(seed=step.point))
             else:
                 tested, point = self._coding(work, step)
-                keys.append(tested.stream_key(source.content, point))
-                if stream := self.cache.get(keys[-1]):
-                    versions.append(Version(tested, stream.data))
-            keys += [self._reading_key(source, scorer, version) for version in versions]
-        found = {key: entry for key in keys if (entry := self.cache.get(key))}
-        return found, len(found) == len(set(keys))
+                content, original = source.content, self.cache.get(self._reading_key(source, scorer, ORIGINAL)[0])
+                if original and isinstance(tested.codec, AnswerCodec):
+                    content = _with_answers(source, json.loads(original.data))
+                found.append(self.cache.look_up(key := tested.stream_key(content, point), tested.encoder(point)))
+                if stream := found[-1][0].get(key):
+                    versions.append(Version(tested, point, stream.data))
+            found += [self.cache.look_up(*self._reading_key(source, scorer, version)) for version in versions]
+        entries = {key: entry for own, _ in found for key, entry in own.items()}
+        return entries, all(serves for _, serves in found)
 
 
-def _reading(source: Source, scorer: Scorer, version: Version) -> Reading:
+def _with_answers(source: Source, original: Reading) -> str:
+    """Coarse answers can hide a change in the network on one image, so their streams go by what they code."""
+    return cache_key(source.content, original["frames"])
+
+
+def _unless_flat(source: Source, evidence: Callable[[bytes], object]) -> Callable[[bytes], object]:
+    """A flat image, such as a black first frame, comes out the same from many codecs, so it vouches for none."""
+    return (lambda _: None) if source.is_flat else evidence
+
+
+def _evidence(data: bytes) -> str:
+    """A reading without its times. Finding nothing twice does not show that a network is the same."""
+    reading = json.loads(data) | {"seconds": None}
+    return json.dumps(reading) if reading["fidelity"] or any(rows for _, rows, _ in reading["frames"]) else ""
+
+
+def _reading(source: Source, scorer: Scorer, version: Version) -> bytes:
     fidelity = ClipFidelity(scorer.metric, source.frames()) if isinstance(scorer.metric, PixelMetric) else None
-    frames, seconds = [], {"decode": 0.0, "network": 0.0}
+    frames, checksum, seconds = [], 0, {"decode": 0.0, "network": 0.0}
     for (number, decoded, step), decoding in version.frames(source):
+        if isinstance(decoded, np.ndarray):  # So that a check sees a change that leaves these predictions alone.
+            checksum = zlib.crc32(decoded.tobytes(), checksum)
         start, found = processor_seconds(), list[Prediction]()
         if fidelity:
             fidelity.add(number, decoded)
@@ -199,4 +225,5 @@ def _reading(source: Source, scorer: Scorer, version: Version) -> Reading:
         frames.append((number, [one.to_row() for one in found], step))
     if not frames or frames[-1][0] != source.length:
         raise VcmError(f"a codec gave back {len(frames)} frames of {source.length}")
-    return {"frames": frames, "fidelity": fidelity and fidelity.means(), "seconds": seconds}
+    means = fidelity and fidelity.means()
+    return json.dumps({"frames": frames, "fidelity": means, "pixels": checksum, "seconds": seconds}).encode()

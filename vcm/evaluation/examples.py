@@ -78,7 +78,7 @@ def _panels(evaluator: Evaluator, network: int, work: Work, index: int, results:
         else:
             decoded = (image.mean(2, keepdims=True).repeat(3, 2) * 0.6 + 90).astype(np.uint8)
             note = "No pixels decoded: drawn over the original in grey"
-        panels.append(make_panel(results.task, caption, decoded, found(Version(tested, data)), note))
+        panels.append(make_panel(results.task, caption, decoded, found(Version(tested, point, data)), note))
         panels[-1].spec = curve.spec
     return panels
 

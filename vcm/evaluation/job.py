@@ -1,5 +1,6 @@
 """What passes between an evaluation's driver and its workers. An item is an image or a clip."""
 
+import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -42,6 +43,8 @@ class Job:
     """Load no network, and only fill the cache with the streams that need none."""
     scored_ages: tuple[int, int, int] | None = None
     """Score only some frames of a clip: an intra period, and the first and the last age within it."""
+    run: str = field(default_factory=lambda: uuid.uuid4().hex, repr=False)
+    """Stamps what commands and plug-ins make, since they may have changed by the next run."""
 
 
 class Step(NamedTuple):

@@ -12,8 +12,9 @@ from vcm.core.options import parse_spec
 from vcm.core.registry import WHOLE_IMAGE_TASKS, make_codec, make_network
 from vcm.core.types import Point, Prediction
 from vcm.data.dataset import Instance, Item
-from vcm.evaluation.cache import cache_key
+from vcm.evaluation.cache import Maker, cache_key
 from vcm.evaluation.job import Job, NetworkSetup
+from vcm.evaluation.provenance import is_ours, named_files, source_digest
 from vcm.metrics.choose import metric_for
 from vcm.metrics.metric import Tally, TaskMetric
 from vcm.report.results import ANSWERS
@@ -33,13 +34,18 @@ class CodecUnderTest:
     """What decides the bytes."""
     identity: dict[str, Any]
     """What decides their decoding too."""
+    files: list[str]
+    stamp: str
 
     @property
     def name(self) -> str:
         return parse_spec(self.spec)[0]
 
     def stream_key(self, content: str, point: Point) -> str:
-        return cache_key(content, self.name, self.stream_identity, point)
+        return cache_key(content, self.name, self.stream_identity, point, *self.files)
+
+    def encoder(self, point: Point) -> Maker:
+        return Maker(self.stream_key("", point), self.stamp)
 
 
 def runs_on_gpu(codec: str) -> bool:
@@ -59,8 +65,13 @@ class Scorer:
         self.setup, self._job = setup, job
         wanted = None if job.codes_only else setup.spec
         self.network = network or (make_network(wanted, job.device) if wanted else None)
-        self.network_identity = self.network.identity() if self.network else None
         self.metric = metric_for(job.task, job.protocol, setup.classes.ids)
+        self.identity: Any = self.metric.names
+        """With `stamp`, what decides the reading of a decoded item."""
+        self.stamp = source_digest()
+        if self.network and setup.spec:
+            self.identity = self.network.identity(), named_files("network", setup.spec)
+            self.stamp = self._stamp("network", setup.spec, job.networks.index(setup))
         self.codecs: dict[int, CodecUnderTest] = {}
         self.refusals: dict[int, UsageError] = {}
         for number, spec in enumerate(job.codecs):
@@ -69,22 +80,26 @@ class Scorer:
             codec = make_codec(spec)
             try:
                 if not (job.codes_only and needs_network(codec)):
-                    self.codecs[number] = self._prepared(spec, codec)
+                    self.codecs[number] = self._prepared(number, spec, codec)
             except UsageError as error:
                 self.refusals[number] = error
         own = self.codecs.values()
         has_answers = self.network and job.task != "retrieval"
         if has_answers and any(one.codec.codes_features for one in own) and all(one.name != ANSWERS for one in own):
-            self.codecs[len(job.codecs)] = self._prepared(ANSWERS, make_codec(ANSWERS))
+            self.codecs[len(job.codecs)] = self._prepared(len(job.codecs), ANSWERS, make_codec(ANSWERS))
 
-    def _prepared(self, spec: str, codec: Codec) -> CodecUnderTest:
+    def _stamp(self, kind: str, spec: str, number: int) -> str:
+        return source_digest() if is_ours(kind, spec) else cache_key(self._job.run, kind, number)
+
+    def _prepared(self, number: int, spec: str, codec: Codec) -> CodecUnderTest:
         codec.prepare(self._job.task, self.network)
         points, scale = list(codec.points()), self.setup.scale
         if scale is not None:
             points += [{**one, "scale": scale} for one in codec.points_at_scale(scale if isinstance(scale, int) else 1)]
         identity = codec.clip_identity() if self._job.of_clips else codec.identity()
         whole = {**identity, "decoding": decoding} if (decoding := codec.decoder_identity()) else identity
-        return CodecUnderTest(spec, codec, points, identity, whole)
+        stamp = cache_key(self._stamp("codec", spec, number), needs_network(codec) and self.stamp)
+        return CodecUnderTest(spec, codec, points, identity, whole, named_files("codec", spec), stamp)
 
     def scored(self, predictions: Sequence[Prediction]) -> list[Prediction]:
         wanted = set(self.setup.classes.ids.values())

@@ -28,6 +28,7 @@ class ImageSource:
     def __init__(self, item: Item) -> None:
         self.item, self.image = item, item.read()
         self.size, self.content = size_of(self.image), pixel_digest(self.image)
+        self.is_flat = self.image.min() == self.image.max()
         self._last: tuple[object, Pixels, float] | None = None
 
     def frames(self) -> Iterable[Pixels]:
@@ -60,6 +61,8 @@ class ImageSource:
 
 
 class ClipSource:
+    is_flat = False
+
     def __init__(self, item: Item, content: str, length: int) -> None:
         assert item.clip is not None
         self.item, self.content, self.length = item, content, length

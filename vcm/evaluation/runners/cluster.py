@@ -77,7 +77,7 @@ def _portable(job: Job) -> tuple[Job, Files]:
 
 
 def _evaluator_on_node(run: str, job: Job, files: Files, expected: str) -> Evaluator:
-    if run not in _evaluators:
+    if job.run + run not in _evaluators:
         folder = cache_folder() / "cluster" / run
         for name, content in files.items():
             target = cache_folder() / name if name.startswith("weights/") else folder / name
@@ -87,14 +87,12 @@ def _evaluator_on_node(run: str, job: Job, files: Files, expected: str) -> Evalu
         if _fingerprint(evaluator) != expected:
             raise VcmError("a Ray node has other weights or encoder versions than the driver; install the same on all")
         _evaluators.clear()
-        _evaluators[run] = evaluator
-    return _evaluators[run]
+        _evaluators[job.run + run] = evaluator
+    return _evaluators[job.run + run]
 
 
 def _fingerprint(evaluator: Evaluator) -> str:
-    return cache_key(
-        [([one.identity for one in own.codecs.values()], own.network_identity) for own in evaluator.scorers]
-    )
+    return cache_key([([one.identity for one in own.codecs.values()], own.identity) for own in evaluator.scorers])
 
 
 def _measure_on_node(

@@ -4,7 +4,6 @@ import os
 import signal
 import threading
 import time
-import uuid
 from collections.abc import Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from itertools import islice
@@ -39,8 +38,8 @@ def _die_with(driver: int) -> None:
     os.killpg(0, signal.SIGKILL)
 
 
-def _measure(run: str, job: Job, cache: Cache, working_folder: Path, work: Work) -> Measured:
-    if run not in _evaluators:
+def _measure(job: Job, cache: Cache, working_folder: Path, work: Work) -> Measured:
+    if (run := f"{job.run} {job!r}") not in _evaluators:
         os.chdir(working_folder)
         _evaluators.clear()
         _evaluators[run] = Evaluator(job, cache)
@@ -63,7 +62,7 @@ def measure_locally(evaluator: Evaluator, works: Sequence[Work], workers: int | 
         env={**environment, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
     )
     cache = Cache(evaluator.cache.folder, evaluator.cache.writable)
-    shared, waiting = (uuid.uuid4().hex, evaluator.job, cache, Path.cwd()), enumerate(works)
+    shared, waiting = (evaluator.job, cache, Path.cwd()), enumerate(works)
     running: dict[Future[Measured], int] = {}
     try:
         while True:
