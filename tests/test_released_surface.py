@@ -1,4 +1,4 @@
-"""What programs written against a release rely on. released_surface.json only ever grows."""
+"""What programs written against a release rely on. released_surface.json changes only with an upgrade step."""
 
 import argparse
 import inspect

@@ -24,7 +24,7 @@ def test_help_does_not_import_torch():
 def test_one_image_through_every_command(cli, tmp_path, astronaut):
     image, stream, small = tmp_path / "a.png", tmp_path / "a.vcm", tmp_path / "small.vcm"
     write_image(image, astronaut)
-    assert cli("encode", image, "-o", stream, "--quality", 3.5).status == 0
+    assert cli("encode", image, "-o", stream, "--for", "all", "--quality", 3.5).status == 0
     facts = json.loads(cli("info", stream, "--json").out)
     assert facts["bytes"] == stream.stat().st_size
     assert [(layer["name"], layer["quality"]) for layer in facts["layers"]] == [

@@ -3,63 +3,21 @@
 import os
 import re
 import signal
-import socket
 import struct
 import subprocess
 import sys
-import threading
-from contextlib import contextmanager, suppress
-from dataclasses import replace
 from fractions import Fraction
 from itertools import count
 
 import pytest
 
 import vcm
-from vcm.data.video import containers
+from vcm.data.video import network
 from vcm.data.video.reader import open_clip
 from video_samples import distance, panning, write_video
+from video_servers import http, read, request, serving
 
 FRAMES = panning(12)
-
-
-@contextmanager
-def serving(answer):
-    """Gives the host and port. `answer` gets each connection as a file, and an event that is set at the end."""
-    done = threading.Event()
-
-    def accept():
-        while not done.is_set():
-            with suppress(OSError), server.accept()[0] as connection, connection.makefile("rwb") as file:
-                connection.settimeout(30)
-                answer(file, done)
-
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        server.settimeout(0.02)
-        thread = threading.Thread(target=accept)
-        thread.start()
-        try:
-            yield f"127.0.0.1:{server.getsockname()[1]}"
-        finally:
-            done.set()
-            thread.join()
-
-
-def request(file):
-    return b"".join(iter(lambda: file.readline().rstrip(b"\r\n") + b"\n", b"\n")).decode()
-
-
-def http(pages, sent=None, then_wait=False):
-    def answer(file, done):
-        body = pages.get(request(file).split()[1].partition("?")[0])
-        status = "404 Not Found" if body is None else "200 OK"
-        file.write(f"HTTP/1.1 {status}\r\nConnection: close\r\nContent-Length: {len(body or '')}\r\n\r\n".encode())
-        file.write((body or b"")[:sent])
-        file.flush()
-        if then_wait:
-            done.wait()
-
-    return answer
 
 
 def rtsp(bitstream, endless=False):
@@ -90,11 +48,6 @@ def rtsp(bitstream, endless=False):
                 return
 
     return answer
-
-
-def read(address):
-    told = []
-    return list(replace(open_clip(address), report=told.append).timed_frames()), told
 
 
 @pytest.fixture
@@ -130,7 +83,7 @@ def test_a_playlist_cannot_name_a_local_file(tmp_path):
 
 @pytest.mark.parametrize("then_wait", [False, True])
 def test_a_connection_that_breaks_or_stalls_keeps_its_frames(tmp_path, monkeypatch, then_wait):
-    monkeypatch.setattr(containers, "TIMEOUT_SECONDS", 1.0)
+    monkeypatch.setattr(network, "TIMEOUT_SECONDS", 1.0)
     data = write_video(tmp_path / "a.ts", panning(24)).read_bytes()
     with serving(http({"/a.ts": data}, len(data) * 3 // 4, then_wait)) as host:
         frames, told = read(f"http://{host}/a.ts")
@@ -153,7 +106,20 @@ def test_an_endless_camera_ends_after_some_frames(cli, tmp_path, bitstream):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_ends_a_recording_and_keeps_it(bitstream):
     with serving(rtsp(bitstream, endless=True)) as host:
-        command = [sys.executable, "-m", "vcm", "encode", f"rtsp://{host}/x", "--quality", "1", "-q", "-o", "-"]
+        command = [
+            sys.executable,
+            "-m",
+            "vcm",
+            "encode",
+            f"rtsp://{host}/x",
+            "--for",
+            "all",
+            "--quality",
+            "1",
+            "-q",
+            "-o",
+            "-",
+        ]
         with subprocess.Popen(command, stdout=subprocess.PIPE, process_group=0) as recorder:
             data = recorder.stdout.read(27)
             os.killpg(recorder.pid, signal.SIGINT)  # As a terminal does, to the whole group.

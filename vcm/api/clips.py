@@ -1,37 +1,29 @@
 """The public functions on clips. They take and give one frame at a time, so memory does not grow with length."""
 
-import io
 import os
-import sys
-import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import islice
-from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
-from vcm.api.images import RegionSource, base_options, network_for
+from vcm.api.images import RegionSource, base_options, decoder_options, network_for
+from vcm.api.streams import ClipStream, reading, reporter
 from vcm.codec.bitstream.clip_container import DEFAULT_INTRA_PERIOD
-from vcm.codec.bitstream.clip_reader import ClipReader, LossHandler
-from vcm.codec.layers.interface import DecoderOptions
+from vcm.codec.layers.interface import DecoderName
 from vcm.codec.layers.table import Shows
 from vcm.codec.model import Model, shipped_model
 from vcm.codec.pipeline.clips import Pacing, encode_frames
 from vcm.codec.pipeline.decoder import find_route, picture_layer, pictures
 from vcm.codec.pipeline.encoder import check_options
 from vcm.codec.pipeline.plan import plan_for
-from vcm.core.errors import UsageError, VcmError, VcmWarning, naming, unknown
+from vcm.core.errors import UsageError, unknown
 from vcm.core.types import Pixels, Prediction
 from vcm.data.images import as_samples
 from vcm.data.samples import SampleRange, checked_range
 from vcm.data.video.clip import DEFAULT_RATE, ClipOptions, Notice, Shot, TimedFrame, frame_rate, warn, with_one_range
 from vcm.data.video.reader import CLIP_TASKS, open_clip
-from vcm.system.files import PIPE, PathLike
-
-ClipStream: TypeAlias = bytes | PathLike | io.BufferedIOBase
-"""A clip's bytes, its path, `-` for standard input, or a file or pipe that is open for binary reading."""
+from vcm.system.files import PathLike
 
 
 @dataclass(frozen=True)
@@ -43,23 +35,6 @@ class Frame:
     is_preview: bool
     time: Fraction | None = None
     """In seconds since the clip's first frame. Where the source's rate varied, `fps` alone does not give it."""
-
-
-@contextmanager
-def reading(stream: ClipStream) -> Iterator[ClipReader]:
-    if not isinstance(stream, str | os.PathLike):
-        yield ClipReader(stream if isinstance(stream, io.BufferedIOBase) else io.BytesIO(stream))
-        return
-    with naming(stream):
-        try:
-            with open(sys.stdin.fileno(), "rb", closefd=False) if Path(stream) == PIPE else open(stream, "rb") as file:
-                yield ClipReader(file)
-        except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
-            raise VcmError(f"cannot read: {error.strerror}") from error
-
-
-def reporter(on_loss: Callable[[str], None] | None) -> LossHandler:
-    return lambda loss: on_loss(str(loss)) if on_loss else warnings.warn(str(loss), VcmWarning, stacklevel=2)
 
 
 def _given_frames(frames: Iterable[Pixels], sample_range: SampleRange | None) -> Iterator[TimedFrame]:
@@ -112,7 +87,8 @@ def encode_clip(
         sample_range: The values of deep samples that become black and white.
         picture_codec: `vvc` or `learned`. The default is VVC where there is an encoder for it.
         layout: `size`, `bit_depth`, `matrix` and `colour_range`, for files that do not state them; `track`, to choose
-            among several; and `ca_file`, for a camera with a certificate of its own.
+            among several; and `certificate`, a PEM file to trust for a camera with one of its own; and `reconnect`,
+            the seconds for which a broken address is tried again, by default for ever.
 
     Returns:
         The packets, each as soon as it is coded. Joined, they are the bytes of a `.vcm` file.
@@ -144,6 +120,7 @@ def decode_clip(
     model: Model | None = None,
     on_loss: Callable[[str], None] | None = None,
     unfiltered: bool = False,
+    decoder: DecoderName | None = None,
 ) -> Iterator[Frame]:
     """Decode a clip's pictures for people, or else the base's, or else previews from the objects layer.
 
@@ -152,6 +129,7 @@ def decode_clip(
         model: The weights that it was encoded with, if they are your own.
         on_loss: Is told of damage, in place of a `VcmWarning`. Decoding goes on at the next intra frame.
         unfiltered: Skips a VVC picture's post-filter, which takes most of the time.
+        decoder: As in `decode`.
 
     Yields:
         A `Frame` for each frame that is not lost.
@@ -160,7 +138,7 @@ def decode_clip(
         >>> times = [frame.time for frame in vcm.decode_clip("camera.vcm")]
     """
     with reading(stream) as reader:
-        options = DecoderOptions(unfiltered=unfiltered)
+        options = decoder_options(decoder, unfiltered=unfiltered)
         is_preview = picture_layer(reader.header).kind.shows != Shows.FOR_PEOPLE
         for number, pixels in pictures(model or shipped_model(), reader, options, reporter(on_loss)):
             yield Frame(number, pixels, reader.header.rate, is_preview, reader.times.time_of(number))
@@ -174,6 +152,7 @@ def infer_clip(
     model: Model | None = None,
     on_loss: Callable[[str], None] | None = None,
     skip_head: bool = False,
+    decoder: DecoderName | None = None,
 ) -> Iterator[tuple[int, list[Prediction]]]:
     """Run a task on a clip, by the route that `infer` takes. The other arguments are as there and in `decode_clip`.
 
@@ -192,7 +171,7 @@ def infer_clip(
     if task not in CLIP_TASKS:
         raise UsageError(unknown("task for a clip", task, CLIP_TASKS))
     with reading(stream) as reader:
-        model, header, options = model or shipped_model(), reader.header, DecoderOptions(skip_head=skip_head)
+        model, header, options = model or shipped_model(), reader.header, decoder_options(decoder, skip_head=skip_head)
         routed = find_route(model, header, task, network_for(model, network, task), options)
         inputs, predict = routed.inputs(reader, reporter(on_loss)), routed.route.network.predict
         detected = (Detected(number, predict(decoded, header.size), step) for number, decoded, step in inputs)

@@ -3,26 +3,26 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 from PIL import Image
 
+from vcm.api.streams import opened
 from vcm.codec.bitstream.container import Stream
 from vcm.codec.blocks.tiles import Tile, scaled
-from vcm.codec.layers.interface import DecoderOptions, EncoderOptions, LookName
+from vcm.codec.layers.interface import DecoderName, DecoderOptions, EncoderOptions, LookName
 from vcm.codec.layers.table import Shows, parse_uses
 from vcm.codec.model import Model, shipped_model
 from vcm.codec.pipeline.decoder import find_route, picture_layer, pictures
 from vcm.codec.pipeline.encoder import encode_image
 from vcm.codec.pipeline.plan import PictureCodec, default_uses, plan_for
-from vcm.core.errors import StreamError, UsageError, VcmError, naming, unknown
+from vcm.core.errors import StreamError, UsageError, VcmError, unknown
 from vcm.core.interfaces import Network
 from vcm.core.types import Pixels, Prediction, Size
 from vcm.data.images import as_pixels
-from vcm.system.files import PathLike, read_bytes
+from vcm.system.files import PathLike
 
 if TYPE_CHECKING:
     from vcm.codec.pipeline.region_sources import Regions
@@ -38,15 +38,6 @@ class Picture:
     """True if the stream had no picture for people, and this is its base's, or the rough one of its objects layer."""
 
 
-@contextmanager
-def opened(stream: bytes | PathLike) -> Iterator[bytes]:
-    if isinstance(stream, bytes | bytearray | memoryview):
-        yield bytes(stream)
-    else:
-        with naming(stream):
-            yield read_bytes(stream)
-
-
 def base_options(
     model: Model, source: object, view: int | None, network: str | None, regions: RegionSource
 ) -> EncoderOptions:
@@ -60,6 +51,12 @@ def base_options(
         regions = regions if isinstance(regions, Regions) else Regions(regions, device=model.device)
         find = regions.finder(source if isinstance(source, str | os.PathLike) else None)
     return EncoderOptions(model.network(network) if network else view, find)
+
+
+def decoder_options(decoder: DecoderName | None, **others: Any) -> DecoderOptions:
+    if decoder is not None and decoder not in get_args(DecoderName):
+        raise UsageError(unknown("decoder", decoder, get_args(DecoderName)))
+    return DecoderOptions(**others) if decoder is None else DecoderOptions(decoder=decoder, **others)
 
 
 def network_for(model: Model, spec: str | None, task: str) -> Network | None:
@@ -134,6 +131,7 @@ def decode(
     look: Literal["plain", "sharp"] = "plain",
     crop: Sequence[int] | None = None,
     unfiltered: bool = False,
+    decoder: DecoderName | None = None,
 ) -> Picture:
     """Decode the picture for people, or else the base's, or else a preview from the objects layer.
 
@@ -145,6 +143,7 @@ def decode(
         look: `sharp` invents texture, so that the picture looks more like a photo.
         crop: x, y, width and height in the source's pixels. The decoder's network then runs only there.
         unfiltered: Skips a VVC picture's post-filter.
+        decoder: `fast` or `best`, the network that makes a picture of the base. By default the library chooses.
 
     Returns:
         A `Picture`.
@@ -160,7 +159,7 @@ def decode(
     with opened(stream) as data:
         parsed = Stream.from_bytes(data)
         window = None if crop is None else _window(crop, parsed.size)
-        options = DecoderOptions(next(iter(names), None), window, unfiltered)
+        options = decoder_options(decoder, look=next(iter(names), None), window=window, unfiltered=unfiltered)
         ((_, pixels),) = pictures(model or shipped_model(), parsed, options)
     is_preview = picture_layer(parsed).kind.shows != Shows.FOR_PEOPLE
     return Picture(pixels[scaled(window, upscale)].copy() if window else pixels, is_preview)
@@ -173,6 +172,7 @@ def infer(
     network: str | None = None,
     model: Model | None = None,
     skip_head: bool = False,
+    decoder: DecoderName | None = None,
 ) -> list[Prediction]:
     """Run a task on a stream: from a feature layer if one fits, else through a head on the base, else on its picture.
 
@@ -182,6 +182,7 @@ def infer(
         network: The spec of a network, such as `onnx:best.onnx`. The default is the task's stock network.
         model: The weights that the stream was encoded with, if they are your own, and any heads of yours.
         skip_head: Reads the base's picture though a head fits, which is more accurate at high qualities.
+        decoder: As in `decode`.
 
     Returns:
         The predictions, best first. Classification gives five.
@@ -197,6 +198,7 @@ def infer(
             raise StreamError("the stream is a single image; tracking needs a clip")
         if task not in MACHINE_TASKS:
             raise UsageError(unknown("task", task, MACHINE_TASKS))
-        routed = find_route(model, parsed, task, network_for(model, network, task), DecoderOptions(skip_head=skip_head))
+        options = decoder_options(decoder, skip_head=skip_head)
+        routed = find_route(model, parsed, task, network_for(model, network, task), options)
         (frame,) = routed.inputs(parsed)
         return routed.route.network.predict(frame.decoded, parsed.size)

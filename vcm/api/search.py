@@ -2,17 +2,21 @@
 
 import io
 import os
+import time
 import warnings
 import zipfile
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
-from vcm.api.images import infer
+from vcm.api.images import decoder_options, infer
 from vcm.api.streams import is_image_stream
+from vcm.codec.layers.interface import DecoderName
 from vcm.codec.model import Model, shipped_model
 from vcm.core.errors import UsageError, VcmError, VcmWarning
 from vcm.core.registry import DEFAULT_EMBEDDER
@@ -21,8 +25,9 @@ from vcm.data.images import as_pixels, size_of
 from vcm.system.cache_folder import cache_folder
 from vcm.system.files import PathLike, digest, list_files, write_atomically
 from vcm.system.progress import progress_bar
+from vcm.system.signals import Ending
 
-_SAVE_EVERY = 500
+_SAVE_SECONDS = 30
 
 Stamp = tuple[int, int, int]
 
@@ -47,7 +52,7 @@ def _stamp(path: Path) -> Stamp:
 class SearchIndex:
     """The embeddings of a folder's streams. They are kept in the cache, so only new and changed files are read again.
 
-    `unreadable` says why each stream that was left out was. `skip_head` is as for `infer`.
+    `unreadable` says why each stream that was left out was. `skip_head` and `decoder` are as for `infer`.
     """
 
     def __init__(
@@ -59,16 +64,19 @@ class SearchIndex:
         progress: bool = False,
         cache: PathLike | None = None,
         skip_head: bool = False,
+        decoder: DecoderName | None = None,
     ) -> None:
-        self._folder, self._spec, self._progress = Path(folder), network, progress
-        self._model, self._skip_head = model or shipped_model(), skip_head
+        self._folder, self._progress = Path(folder), progress
+        self._model = model or shipped_model()
+        self._infer = partial(infer, network=network, model=self._model, skip_head=skip_head, decoder=decoder)
         if not self._folder.is_dir():
             raise VcmError(f"{folder}: no such folder")
         self._network = self._model.network(network)
         if not self._network.serves("retrieval"):
             raise UsageError(f"{network} is a network for {self._network.task}, so it gives no embedding")
         heads = [weights.row.decoder_id for weights in self._model.choices("base-head")]
-        purpose = repr((os.path.realpath(folder), self._network.identity(), heads, skip_head))
+        options = decoder_options(decoder, skip_head=skip_head)
+        purpose = repr((os.path.realpath(folder), self._network.identity(), heads, options))
         self._file = (
             Path(cache or cache_folder()) / "search" / f"{digest(purpose.encode(errors='backslashreplace'))}.npz"
         )
@@ -87,7 +95,7 @@ class SearchIndex:
             warnings.warn(f"the index is not kept: {error}", VcmWarning, stacklevel=2)
 
     def _embedded(self, stream: bytes | PathLike) -> np.ndarray:
-        return _unit(infer(stream, "retrieval", network=self._spec, model=self._model, skip_head=self._skip_head))
+        return _unit(self._infer(stream, "retrieval"))
 
     def refresh(self) -> None:
         """Notice files that have come, gone or changed."""
@@ -100,19 +108,23 @@ class SearchIndex:
         before = len(self._known)
         self._known = {name: entry for name, entry in self._known.items() if stamps.get(name) == entry[0]}
         new, changes = [name for name in stamps if name not in self._known], before - len(self._known)
-        try:
-            with progress_bar("index", len(new), self._progress and len(new) > 1, unit="file") as bar:
-                for name in new:
+        show, saved_at = self._progress and len(new) > 1, time.monotonic()
+        with Ending() as ending, progress_bar("index", len(new), show, unit="file") as bar:
+            try:
+                for name in takewhile(lambda _: not ending.is_asked(), new):
                     try:
                         self._known[name] = stamps[name], self._embedded(self._folder / name).astype(np.float16)
-                        if (changes := changes + 1) % _SAVE_EVERY == 0:
-                            self._save()
+                        changes += 1
                     except VcmError as error:
                         self.unreadable.append(str(error))
+                    if changes and time.monotonic() - saved_at > _SAVE_SECONDS:
+                        self._save()
+                        changes, saved_at = 0, time.monotonic()
                     bar.update()
-        finally:
-            if changes:
-                self._save()
+            finally:
+                if changes:
+                    self._save()
+            ending.pass_on()
         self._names = sorted(self._known)
         self._matrix = np.array([self._known[name][1] for name in self._names], np.float32)
 
@@ -137,9 +149,10 @@ def search(
     top: int | None = None,
     model: Model | None = None,
     skip_head: bool = False,
+    decoder: DecoderName | None = None,
 ) -> list[Match]:
     """Rank a folder's streams by their likeness to an image. One that cannot be read is left out, with a warning."""
-    index = SearchIndex(folder, model=model, skip_head=skip_head)
+    index = SearchIndex(folder, model=model, skip_head=skip_head, decoder=decoder)
     matches = index.search(like, top)
     for message in index.unreadable:
         warnings.warn(message, VcmWarning, stacklevel=2)

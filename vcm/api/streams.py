@@ -1,17 +1,50 @@
 """The public functions that read a stream's layers without decoding them, for images and clips alike."""
 
+import io
 import os
+import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
-from vcm.api.clips import reading, reporter
-from vcm.api.images import opened
 from vcm.codec.bitstream import clip_uses, container
+from vcm.codec.bitstream.clip_reader import ClipReader, LossHandler
 from vcm.codec.bitstream.container import Stream
 from vcm.codec.bitstream.headers import IMAGE_MAGIC
 from vcm.codec.layers.table import parse_uses
-from vcm.system.files import PIPE, PathLike
+from vcm.core.errors import VcmError, VcmWarning, naming
+from vcm.system.files import PIPE, PathLike, read_bytes
+
+ClipStream: TypeAlias = bytes | PathLike | io.BufferedIOBase
+"""A clip's bytes, its path, `-` for standard input, or a file or pipe that is open for binary reading."""
+
+
+@contextmanager
+def opened(stream: bytes | PathLike) -> Iterator[bytes]:
+    if isinstance(stream, bytes | bytearray | memoryview):
+        yield bytes(stream)
+    else:
+        with naming(stream):
+            yield read_bytes(stream)
+
+
+@contextmanager
+def reading(stream: ClipStream) -> Iterator[ClipReader]:
+    if not isinstance(stream, str | os.PathLike):
+        yield ClipReader(stream if isinstance(stream, io.BufferedIOBase) else io.BytesIO(stream))
+        return
+    with naming(stream):
+        try:
+            with open(sys.stdin.fileno(), "rb", closefd=False) if Path(stream) == PIPE else open(stream, "rb") as file:
+                yield ClipReader(file)
+        except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+            raise VcmError(f"cannot read: {error.strerror}") from error
+
+
+def reporter(on_loss: Callable[[str], None] | None) -> LossHandler:
+    return lambda loss: on_loss(str(loss)) if on_loss else warnings.warn(str(loss), VcmWarning, stacklevel=2)
 
 
 def is_image_stream(stream: bytes | PathLike) -> bool:

@@ -1,36 +1,26 @@
 """Finding the inputs of a command in a tree of folders, and naming their outputs."""
 
-from argparse import Namespace
+import os
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from vcm.cli.messages import given
+from vcm.codec.bitstream.headers import CLIP_MAGIC, IMAGE_MAGIC
 from vcm.core.errors import VcmError
-from vcm.data.images import list_images
-from vcm.data.video.detect import content_of, list_videos
-from vcm.data.video.frame_files import find_frames, sequence_info
-from vcm.system.commands import complain
-from vcm.system.files import PIPE, list_files, make_folder, refuse_overwriting
-
-CLIP_FLAGS = ("intra_period", "frame_step", "frames", "track", "fps", "size", "bit_depth", "matrix", "colour_range")
-
-_STREAM_SUFFIX = ".vcm"
-_CLUTTER = ("thumbs.db", "desktop.ini")
-_MOST_NAMED = 3
+from vcm.system.files import PIPE, list_files, make_folder, refuse_overwriting, writing_errors
 
 
-def _is_folder(source: Path) -> bool:
+def _must_exist(source: Path) -> None:
     if source != PIPE and not source.exists():
         raise VcmError(f"{source}: no such file or folder")
-    return source != PIPE and source.is_dir()
 
 
 def streams_at(source: Path, output: Path | None = None) -> list[Path]:
     """An output folder inside the input is left out, so that a second run does not take the first one's streams."""
-    if not _is_folder(source):
+    _must_exist(source)
+    if source == PIPE or not source.is_dir():
         return [source]
-    found = list_files(source, frozenset({_STREAM_SUFFIX}), recursive=True)
+    found = list_files(source, frozenset({".vcm"}), recursive=True)
     if output and source.resolve() in output.resolve().parents:
         found = [path for path in found if output.resolve() not in path.resolve().parents]
     if not found:
@@ -38,55 +28,9 @@ def streams_at(source: Path, output: Path | None = None) -> list[Path]:
     return found
 
 
-def _tell_left_out(source: Path, paths: Sequence[Path], reason: str) -> None:
-    if paths:
-        names = ", ".join(path.relative_to(source).as_posix() for path in paths[:_MOST_NAMED])
-        complain(f"{source}: left out {len(paths)} file(s) {reason}: {names}{', ...' * (len(paths) > _MOST_NAMED)}")
-
-
-def _is_one_clip(folder: Path, asked: bool) -> bool:
-    return bool(sequence_info(folder) or (asked and find_frames(folder) and not list_videos(folder)))
-
-
-def _clips_under(source: Path, files: Sequence[Path], asked: bool) -> tuple[list[Path], set[Path]]:
-    """The subfolders that are one clip each, and the files that belong to those."""
-    clips, taken = [], set[Path]()
-    for folder in sorted({folder for path in files for folder in path.parents if source in folder.parents}):
-        if _is_one_clip(folder, asked) and taken.isdisjoint(frames := find_frames(folder)):
-            clips.append(folder)
-            taken.update(list_files(folder, None, recursive=True) if sequence_info(folder) else frames)
-    return clips, taken
-
-
-def media_at(source: Path, arguments: Namespace) -> list[Path]:
-    """Images, video files, and the folders that are one clip each.
-
-    A folder is one clip if it has a seqinfo.ini, if a clip's flag is given, or if the output is one stream.
-    """
-    if not _is_folder(source):
-        return [source]
-    output, has_flags = arguments.output, bool(given(arguments, CLIP_FLAGS))
-    to_one_stream = output == PIPE or (output.suffix == _STREAM_SUFFIX and not output.is_dir())
-    if sequence_info(source):
-        return [source]
-    if _is_one_clip(source, has_flags or to_one_stream):
-        others = set(list_images(source, recursive=True)) - set(find_frames(source))
-        _tell_left_out(source, sorted(others), "outside the folder of the clip's frames")
-        return [source]
-    if to_one_stream and not list_videos(source):
-        raise VcmError(f"{source}: holds no frames of its own; for its subfolders, give a folder as the output")
-    files = [path for path in list_files(source, None, recursive=True) if path.suffix.lower() != _STREAM_SUFFIX]
-    clips, taken = _clips_under(source, files, has_flags)
-    contents = {path: content_of(path) for path in files if path not in taken and path.name.lower() not in _CLUTTER}
-    found = sorted([*clips, *(path for path, content in contents.items() if content)])
-    if not found:
-        raise VcmError(f"{source}: holds no images or video")
-    _tell_left_out(source, [path for path, content in contents.items() if not content], "with no image or video")
-    return found
-
-
 def targets_of(inputs: Sequence[Path], source: Path, output: Path, suffix: str) -> dict[Path, Path]:
     """Each input's output, in the same subfolder. Inputs that share a stem keep their whole names."""
+    _must_exist(source)
     if list(inputs) == [source] and not output.is_dir():
         targets = {source: output}
     else:
@@ -101,6 +45,15 @@ def targets_of(inputs: Sequence[Path], source: Path, output: Path, suffix: str) 
                 name += "_"
             taken.add(name.casefold())
             targets[path] = folder / (name + suffix)
+    by_place = {os.path.realpath(path): path for path in inputs}
     for path, target in targets.items():
-        refuse_overwriting(path, target)
+        refuse_overwriting(by_place.get(os.path.realpath(target), path), target)
     return targets
+
+
+def refuse_other_than_stream(target: Path, output: Path) -> None:
+    """Other programs' files may end in .vcm too. One that the user named as the output may be replaced."""
+    if target != output and target.is_file():
+        with writing_errors(target), target.open("rb") as file:
+            if file.read(len(IMAGE_MAGIC)) not in (b"", IMAGE_MAGIC, CLIP_MAGIC):
+                raise VcmError(f"{target} is in the way, and is no stream; give another folder as the output")

@@ -4,12 +4,6 @@ from argparse import Namespace
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from vcm.system.commands import complain
-
-
-def complain_about(source: object, message: object) -> None:
-    complain(message if str(message).startswith(f"{source}: ") else f"{source}: {message}")
-
 
 def given(arguments: Namespace, keys: Iterable[str]) -> dict[str, Any]:
     """The flags that were given, so that the others keep a config's values or the defaults."""

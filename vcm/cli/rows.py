@@ -18,8 +18,9 @@ class JsonRows:
             self._begun = True
         self._file.flush()
 
-    def finish(self) -> None:
-        self._file.write(b"]\n" if self._begun else b"[]\n")
+    def finish(self, is_whole: bool) -> None:
+        if self._begun or is_whole:
+            self._file.write(b"]\n" if self._begun else b"[]\n")
 
 
 class MotRows:
@@ -32,5 +33,5 @@ class MotRows:
             self._file.write((",".join(map(str, values)) + "\n").encode())
         self._file.flush()
 
-    def finish(self) -> None:
+    def finish(self, is_whole: bool) -> None:
         self._file.flush()

@@ -4,14 +4,17 @@ import argparse
 import io
 import signal
 import sys
-import threading
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import NoReturn
 
 from vcm.core.errors import UsageError, VcmError, VcmWarning
-from vcm.system.addresses import scrubbed
+from vcm.system.addresses import is_address, scrubbed, shown
+from vcm.system.signals import Interrupted, interruptible
+
+_CLEAR_LINE = "\r\x1b[K"
 
 
 class Parser(argparse.ArgumentParser):
@@ -26,32 +29,18 @@ def size_argument(text: str) -> tuple[int, int]:
     return int(width), int(height)
 
 
+def path_argument(text: str) -> Path:
+    if is_address(text):
+        raise argparse.ArgumentTypeError(f"{shown(text)} is an address, where a file or a folder is needed")
+    return Path(text)
+
+
 def complain(message: object, program: str = "vcm") -> None:
     """Addresses lose their secrets. Control characters, which a file name can hold, are shown escaped."""
     text = "".join(one if one.isprintable() else repr(one)[1:-1] for one in scrubbed(str(message)))
-    print(f"{program}: {text}", file=sys.stderr)
-
-
-@contextmanager
-def ended_by_signal(ended: threading.Event, is_wanted: bool) -> Iterator[None]:
-    """The first Ctrl-C or SIGTERM only asks for the end, so that a recording is kept. A second acts as usual."""
-    can_listen = is_wanted and threading.current_thread() is threading.main_thread()
-    usual = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if can_listen}
-
-    def restore() -> None:
-        for number, handler in usual.items():
-            signal.signal(number, handler)
-
-    def ask(*_: object) -> None:
-        ended.set()
-        restore()
-
-    for number in usual:
-        signal.signal(number, ask)
-    try:
-        yield
-    finally:
-        restore()
+    with suppress(OSError):  # A closed terminal or a full log must not end a recording.
+        # In a terminal, the line takes the place of any progress bar, which is then drawn again.
+        print(f"{_CLEAR_LINE * sys.stderr.isatty()}{program}: {text}", file=sys.stderr)
 
 
 def run_command(program: str, work: Callable[[], int], when_interrupted: str = "interrupted") -> int:
@@ -59,7 +48,7 @@ def run_command(program: str, work: Callable[[], int], when_interrupted: str = "
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit the locale's encoding.
     try:
-        with warnings.catch_warnings():
+        with interruptible(), warnings.catch_warnings():
             warnings.simplefilter("always", VcmWarning)
             warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}", program)
             return work()
@@ -75,6 +64,6 @@ def run_command(program: str, work: Callable[[], int], when_interrupted: str = "
     except MemoryError:
         complain("out of memory", program)
         return 1
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interruption:
         complain(when_interrupted, program)
-        return 128 + signal.SIGINT
+        return 128 + (interruption.number if isinstance(interruption, Interrupted) else signal.SIGINT)

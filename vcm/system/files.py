@@ -2,11 +2,12 @@
 
 import hashlib
 import os
+import shutil
 import sys
 import uuid
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -27,30 +28,69 @@ def read_bytes(path: PathLike) -> bytes:
         raise VcmError(f"{path}: cannot read: {error.strerror}") from error
 
 
+def is_device(path: Path) -> bool:
+    """A pipe or a device, which has no beginning to go back to, and which renaming would replace."""
+    is_descriptor = path.as_posix().startswith(("/dev/fd/", "/dev/stdout"))
+    return path == PIPE or is_descriptor or path.is_char_device() or path.is_fifo()
+
+
 @contextmanager
-def atomic_output(path: PathLike) -> Iterator[IO[bytes]]:
-    """Leave either the old file or the whole new one, whatever interrupts the writing. `-` is standard output."""
-    target = Path(path)
-    partial = target.parent / f".{uuid.uuid4().hex}.partial"
+def writing_errors(path: PathLike) -> Iterator[None]:
     try:
-        if target == PIPE:
-            yield sys.stdout.buffer
-            sys.stdout.buffer.flush()
-        elif target.is_char_device() or target.is_fifo():  # Renaming would replace the device itself.
-            with target.open("wb") as file:
-                yield file
-        else:
-            target.parent.mkdir(parents=True, exist_ok=True)
-            try:
-                with partial.open("wb") as file:
-                    yield file
-                partial.replace(target)
-            finally:
-                partial.unlink(missing_ok=True)
+        yield
     except BrokenPipeError:
         raise
     except OSError as error:
         raise VcmError(f"{path}: cannot write: {error.strerror}") from error
+
+
+def copy_access(old: Path, new: Path) -> None:
+    """The group, owner and mode, as far as this user and the file system allow."""
+    if sys.platform != "win32":
+        with suppress(OSError):
+            os.chown(new, -1, old.stat().st_gid)
+            os.chown(new, old.stat().st_uid, -1)
+    with suppress(OSError):
+        shutil.copymode(old, new)
+
+
+def sync_folder(folder: Path) -> None:
+    """Makes a new name outlast a power cut. Windows and some network file systems cannot."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+@contextmanager
+def atomic_output(path: PathLike) -> Iterator[IO[bytes]]:
+    """Leave either the old file or the whole new one, whatever interrupts the writing. `-` is standard output.
+
+    A replaced file keeps its mode, and a link is written through.
+    """
+    with writing_errors(path):
+        if Path(path) == PIPE:
+            yield sys.stdout.buffer
+            sys.stdout.buffer.flush()
+        elif is_device(Path(path)):
+            with Path(path).open("ab") as file:
+                yield file
+        else:
+            target = Path(os.path.realpath(path))
+            target.parent.mkdir(parents=True, exist_ok=True)
+            partial = target.parent / f".{uuid.uuid4().hex}.partial"
+            try:
+                with partial.open("wb") as file:
+                    copy_access(target, partial)
+                    yield file
+                    file.flush()
+                    os.fsync(file.fileno())
+                partial.replace(target)
+                sync_folder(target.parent)
+            finally:
+                partial.unlink(missing_ok=True)
 
 
 def write_atomically(path: PathLike, content: bytes | str) -> None:

@@ -20,6 +20,7 @@ from tqdm import tqdm
 from vcm.core.errors import VcmError
 from vcm.system.files import make_folder, write_atomically
 from vcm.system.progress import progress_bar
+from vcm.system.signals import Ending
 from vcm.training.optimiser import Optimiser
 from vcm.training.recipe import Recipe
 from vcm.training.snapshots import load_snapshot, save_snapshot
@@ -117,9 +118,10 @@ class Trainer:
         began_on_cores = time.process_time() - history.core_seconds
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
         show, title = rank == 0 and self._show_progress, self._settings.output.stem
-        with progress_bar(title, 1.0, show, initial=self._progress(), bar_format=layout) as bar:
+        with Ending() as ending, progress_bar(title, 1.0, show, initial=self._progress(), bar_format=layout) as bar:
             batches = self._batches(rank)
-            while (progress := _from_first_process(self._progress())) < 1:
+            # A signal waits for the step's end, where the weights and the optimiser's state agree.
+            while (progress := _from_first_process(1.0 if ending.is_asked() else self._progress())) < 1:
                 batch = next(batches)
                 torch.manual_seed(hash((self._settings.seed, history.step, rank)))
                 loss = objective(batch, progress)
@@ -139,6 +141,9 @@ class Trainer:
                 if rank == 0 and time.monotonic() - saved_at > _CHECKPOINT_SECONDS:
                     self._save()
                     saved_at = time.monotonic()
+            if rank == 0 and ending.is_asked():
+                self._save()
+            ending.pass_on()
 
     def _is_due_for_validation(self, progress_before: float) -> bool:
         now = self._progress()

@@ -2,14 +2,15 @@
 
 import argparse
 from collections.abc import Callable
-from pathlib import Path
+
+from vcm.system.commands import path_argument
 
 AddCommand = Callable[[str, str, str], argparse.ArgumentParser]
 """Takes a command's name, the module of `vcm.cli` that runs it, and its summary."""
 
 
 def add_output(parser: argparse.ArgumentParser, metavar: str, required: bool = True) -> None:
-    parser.add_argument("-o", "--output", type=Path, required=required, metavar=metavar)
+    parser.add_argument("-o", "--output", type=path_argument, required=required, metavar=metavar)
 
 
 def add_sample_range(parser: argparse.ArgumentParser) -> None:

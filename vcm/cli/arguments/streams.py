@@ -5,16 +5,14 @@ from pathlib import Path
 
 from vcm.cli.arguments.shared import AddCommand, add_model, add_output, add_sample_range
 from vcm.system.addresses import is_address
-from vcm.system.commands import size_argument
+from vcm.system.commands import path_argument, size_argument
 
 _USES = "machines, classification, detection, segmentation, tracking, picture, custom or all, separated by commas"
 
 
-class _PictureCodec(argparse.Action):
-    """Notes that the flag was given, since a clip's default is not an image's."""
-
-    def __call__(self, parser: object, namespace: argparse.Namespace, value: object, *_: object) -> None:
-        namespace.picture_codec = namespace.given_picture_codec = value
+def _add_decoder(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--decoder", choices=("fast", "best"), help="the network that makes a picture of the base")
+    add_model(parser)
 
 
 def _crop(text: str) -> list[int]:
@@ -28,31 +26,34 @@ def _source(text: str) -> Path | str:
 
 
 def add_commands(command: AddCommand) -> None:
-    encode = command("encode", "streams", "code an image, a clip, or a folder of them")
+    encode = command("encode", "encoding", "code an image, a clip, or a folder of them")
     encode.add_argument(
         "input", type=_source, metavar="IMAGE|FOLDER|CLIP", help="a clip may be a URL, or - for standard input"
     )
     add_output(encode, "FILE|FOLDER")
-    encode.add_argument("--for", dest="uses", default="all", metavar="USE", help=f"{_USES} (default: all)")
-    encode.add_argument("--quality", type=float, metavar="1..6", help="fractions work (default: 3)")
+    encode.add_argument(
+        "--for", dest="uses", metavar="USE", help=f"{_USES} (default: machines,picture; for a clip, all)"
+    )
+    encode.add_argument(
+        "--quality", type=float, metavar="1..6", help="fractions work (default: 5; for feature layers, 3)"
+    )
     encode.add_argument("--picture-quality", type=float, metavar="1..6", help="if it should differ from --quality")
     encode.add_argument("--bpp", type=float, metavar="X", help="choose the qualities not given to reach this rate")
     encode.add_argument(
         "--picture-codec",
         choices=("learned", "alone", "vvc"),
-        default="learned",
-        action=_PictureCodec,
-        help="alone needs no base",
+        help="alone needs no base (default: learned; for a clip, vvc if there is an encoder)",
     )
     encode.add_argument(
         "--effort", type=int, default=0, metavar="0..10", help="optimise each latent: slower, fewer bits"
     )
-    encode.set_defaults(given_picture_codec=None)
     encode.add_argument("--encoder", metavar="FILE", help="an encoder from `vcm finetune`")
     add_sample_range(encode)
     add_model(encode)
     base = encode.add_argument_group("the base")
-    base.add_argument("--view", type=int, metavar="PIXELS", help="the least long side to keep (default: 640)")
+    size = base.add_mutually_exclusive_group()
+    size.add_argument("--view", type=int, metavar="PIXELS", help="the least long side to keep (default: the full size)")
+    size.add_argument("--network", metavar="SPEC", help="keep only the size that this network sees")
     base.add_argument("--regions", metavar="FILE.json|NETWORK", help="boxes that matter, or a detector to find them")
     base.add_argument("--classes", metavar="A,B", help="keep only the regions with these labels")
     clip = encode.add_argument_group("clips", "Any of these makes a folder of images, or an animation, one clip.")
@@ -63,21 +64,26 @@ def add_commands(command: AddCommand) -> None:
     clip.add_argument("--fps", metavar="RATE", help="such as 25 or 30000/1001 (default: the file's own times)")
     clip.add_argument("--size", type=size_argument, metavar="WxH", help="of raw YUV 4:2:0")
     clip.add_argument("--bit-depth", type=int, choices=(8, 10, 12, 16), help="of raw YUV (default: 8)")
-    clip.add_argument("--matrix", choices=("bt601", "bt709", "bt2020"), help="default: the file's, else bt601")
+    clip.add_argument("--matrix", choices=("bt601", "bt709", "bt2020"), help="default: the file's, else by its size")
     clip.add_argument("--colour-range", choices=("limited", "full"), help="default: the file's, else limited")
+    camera = encode.add_argument_group("URLs")
+    camera.add_argument("--certificate", type=path_argument, metavar="FILE.pem", help="trust this one: a camera's own")
+    camera.add_argument(
+        "--reconnect", type=float, metavar="SECONDS", help="how long to try after a break (default: for ever)"
+    )
 
-    decode = command("decode", "streams", "decode the picture of a stream, or of a folder of streams")
-    decode.add_argument("input", type=Path, metavar="FILE|FOLDER")
+    decode = command("decode", "decoding", "decode the picture of a stream, or of a folder of streams")
+    decode.add_argument("input", type=path_argument, metavar="FILE|FOLDER")
     add_output(decode, "FILE|FOLDER")
     decode.add_argument("--upscale", type=int, choices=(1, 2), help="enlarge an image from its coefficients")
     decode.add_argument("--denoise", action="store_true", default=None, help="remove the camera's noise from an image")
     decode.add_argument("--look", choices=("plain", "sharp"), help="sharp invents texture")
     decode.add_argument("--crop", type=_crop, metavar="X,Y,W,H", help="only this part of an image, in its own pixels")
     decode.add_argument("--unfiltered", action="store_true", help="skip a VVC picture's post-filter: far quicker")
-    add_model(decode)
+    _add_decoder(decode)
 
-    infer = command("infer", "streams", "run a task on streams")
-    infer.add_argument("input", type=Path, metavar="FILE|FOLDER")
+    infer = command("infer", "decoding", "run a task on streams")
+    infer.add_argument("input", type=path_argument, metavar="FILE|FOLDER")
     infer.add_argument(
         "--task", required=True, help="classification, detection, segmentation, semantic, pose, retrieval or tracking"
     )
@@ -86,16 +92,20 @@ def add_commands(command: AddCommand) -> None:
     infer.add_argument("--classes", metavar="A,B", help="keep only these labels (default: all; for mot, person)")
     infer.add_argument("--network", metavar="SPEC", help="with a base, any network; else one with the same split")
     infer.add_argument("--skip-head", action="store_true", help="read the picture of a base, though a head fits")
-    add_model(infer)
+    _add_decoder(infer)
 
-    extract = command("extract", "streams", "keep only the layers that a use needs")
-    extract.add_argument("input", type=Path, metavar="FILE|FOLDER")
-    extract.add_argument("--for", dest="uses", required=True, metavar="USE", help=_USES)
+    extract = command(
+        "extract", "streams", "keep only the layers that a use needs, or the later or intact part of a clip"
+    )
+    extract.add_argument("input", type=path_argument, metavar="FILE|FOLDER")
+    extract.add_argument("--for", dest="uses", default="all", metavar="USE", help=f"{_USES} (default: all)")
     add_output(extract, "FILE|FOLDER")
-    extract.add_argument("--start", type=int, default=1, metavar="FRAME", help="cut a clip at the next intra frame")
+    extract.add_argument(
+        "--start", type=int, default=1, metavar="FRAME", help="cut a clip at the intra frame at or before this"
+    )
 
     info = command("info", "streams", "describe a stream")
-    info.add_argument("input", type=Path, metavar="FILE")
+    info.add_argument("input", type=path_argument, metavar="FILE")
     info.add_argument("--json", action="store_true")
 
     export = command("export", "streams", "write a small package with the base layer's encoder, for a camera")
@@ -103,11 +113,11 @@ def add_commands(command: AddCommand) -> None:
     export.add_argument("--encoder", metavar="FILE", help="an encoder from `vcm finetune --for machines`")
     add_model(export)
 
-    search = command("search", "streams", "rank a folder's streams by their likeness to an image")
-    search.add_argument("input", type=Path, metavar="FOLDER")
-    search.add_argument("--like", type=Path, required=True, metavar="IMAGE", help="an image, or a stream")
+    search = command("search", "decoding", "rank a folder's streams by their likeness to an image")
+    search.add_argument("input", type=path_argument, metavar="FOLDER")
+    search.add_argument("--like", type=path_argument, required=True, metavar="IMAGE", help="an image, or a stream")
     search.add_argument("--top", type=int, metavar="N", help="how many to give (default: all for --json, else 10)")
     search.add_argument("--network", metavar="SPEC", help="one that gives embeddings (default: dinov2)")
     search.add_argument("--skip-head", action="store_true", help="read each base's picture, though a head fits")
     search.add_argument("--json", action="store_true")
-    add_model(search)
+    _add_decoder(search)

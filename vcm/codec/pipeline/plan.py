@@ -86,7 +86,8 @@ def plan_for(
         raise VcmError("the use `custom` needs a model with a feature layer of your own")
     kinds = [kind for kind in LAYERS if kind.shows != Shows.FOR_PEOPLE and (kind.in_clips or not is_clip)]
     kinds = [kind for kind in kinds if names & set(kind.made_for) or ("all" in names and empty.can_code(kind))]
-    picture = picture_kind(empty, picture_codec, is_clip) if picture_codec or names & {"picture", "all"} else None
+    is_asked = picture_codec not in (None, "learned") or names & {"picture", "all"}  # Asking imports torch.
+    picture = picture_kind(empty, picture_codec, is_clip) if is_asked else None
     if picture and "picture" not in names and not picture_codec and not empty.can_code(picture):
         message = "the clip has no picture layer: there is no VVC encoder, and the model has no refinement"
         warnings.warn(message, VcmWarning, stacklevel=2)

@@ -1,7 +1,9 @@
 """A clip, whatever it is read from."""
 
+import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from itertools import islice
@@ -12,9 +14,14 @@ import numpy as np
 from vcm.core.errors import UsageError, VcmWarning
 from vcm.core.types import Pixels, Size
 from vcm.data.samples import SampleRange, choose_range, describe_guess, extent, to_8_bits
+from vcm.system.files import PathLike
 
 DEFAULT_RATE = Fraction(30)
 SLOWEST_RATE, FASTEST_RATE = Fraction(1, 1000), Fraction(10_000)
+
+_REMEMBERED_FRAMES = 100
+_OVERSHOOT = 0.05
+"""How far a live frame may pass the range, as a share of it, so that noise does not move it."""
 
 Matrix = Literal["bt601", "bt709", "bt2020"]
 Range = Literal["limited", "full"]
@@ -34,6 +41,10 @@ class ClipOptions:
     """Counts a file's video tracks from 1."""
     stop: Callable[[], bool] | None = None
     """Once it returns true, a live source is no longer waited for."""
+    certificate: PathLike | None = None
+    """A PEM file to trust in place of the system's authorities: a camera's own certificate, or its issuer's."""
+    reconnect: float = math.inf
+    """For how many seconds after a break an address is tried again."""
 
 
 class Notice(NamedTuple):
@@ -135,17 +146,35 @@ def range_of(shots: Iterable[Shot | Notice]) -> SampleRange:
     return choose_range((found for found, _ in extents), extents[0][1])
 
 
+def _followed(chosen: SampleRange | None, recent: Sequence[SampleRange], dtype: np.dtype) -> SampleRange:
+    """The range holds until the newest frame leaves it, or the recent ones would do with under half of it."""
+    (low, high), fresh = recent[-1], choose_range(recent, dtype)
+    if chosen is None:
+        return fresh
+    span = chosen[1] - chosen[0]
+    fits = chosen[0] - _OVERSHOOT * span <= low and high <= chosen[1] + _OVERSHOOT * span
+    return chosen if fits and 2 * (fresh[1] - fresh[0]) > span else fresh
+
+
 def with_one_range(source: Callable[[], Shots], name: str, chosen: SampleRange | None, is_guess: bool) -> Shots:
-    """Map all deep frames alike, so that none flickers. With no range, the first frame that is not blank sets it."""
+    """Map all deep frames alike, so that none flickers.
+
+    With no range, the first frame that is not blank sets it, and it moves only if the scene leaves it.
+    """
+    follows, has_moved, recent = chosen is None, False, deque[SampleRange](maxlen=_REMEMBERED_FRAMES)
     for shot in source():
         if isinstance(shot, Notice):
             yield shot
             continue
-        if (is_guess or chosen is None) and (samples := shot.samples()).dtype != np.uint8:
-            low, high = extent(samples)
-            if chosen is None and low < high:
-                chosen = choose_range([(low, high)], samples.dtype)
-            if chosen and (guess := describe_guess(chosen, samples.dtype)):
+        if (is_guess or follows) and (samples := shot.samples()).dtype != np.uint8:
+            shot, before, (low, high) = replace(shot, samples=samples.view), chosen, extent(samples)
+            if follows and low < high:
+                recent.append((low, high))
+                chosen = _followed(chosen, recent, samples.dtype)
+            if chosen and (is_guess or not before) and (guess := describe_guess(chosen, samples.dtype)):
                 yield Notice(f"{name}: {guess}")
+            if before and chosen != before and not has_moved:
+                has_moved = True
+                yield Notice(f"{name}: the scene left the range of samples, which follows it; --sample-range fixes one")
             is_guess = False
         yield replace(shot, sample_range=chosen)

@@ -10,22 +10,19 @@ from pathlib import Path
 from typing import Any
 
 import av
+import av.logging
 from av.container import InputContainer
 from av.stream import Disposition
 
 from vcm.core.errors import VcmError
 from vcm.data.image_files import JPEG_START
 from vcm.data.video.clip import DEFAULT_RATE, FASTEST_RATE, SLOWEST_RATE
+from vcm.data.video.ffmpeg_log import logged
+from vcm.data.video.filters import Crop
+from vcm.data.video.network import open_address, reason_of
 from vcm.system.addresses import shown
-from vcm.system.files import PIPE
+from vcm.system.files import PIPE, PathLike
 
-TIMEOUT_SECONDS = 15.0
-
-# With no `file` among them, a remote playlist cannot name what lies on this machine.
-_NETWORK_PROTOCOLS = (
-    "http,https,httpproxy,tcp,tls,udp,udplite,rtp,srtp,srt,rist,crypto,ftp,mmsh,mmst,"
-    "rtmp,rtmps,rtmpt,rtmpts,rtmpe,rtmpte,ffrtmphttp,ffrtmpcrypt"
-)
 _STILL = Disposition.attached_pic | Disposition.timed_thumbnails | Disposition.still_image
 # PyAV 18 refuses a file with a tag that is not UTF-8. PyAV 19 does not, and has no such argument.
 _ANY_TAGS: dict[str, Any] = {"metadata_errors": "replace"} if av.__version__.startswith("18.") else {}
@@ -42,34 +39,46 @@ def video_errors(source: Path | str) -> Iterator[None]:
         raise VcmError(f"{shown(source)}: cannot read video from this address: {reason_of(error)}") from None
 
 
-def reason_of(error: av.FFmpegError | OSError) -> str:
-    return f"no answer in {TIMEOUT_SECONDS:g} seconds" if isinstance(error, av.ExitError) else str(error.strerror)
-
-
 @contextmanager
-def opened(source: Path | str, raw: dict[str, str] | None = None) -> Iterator[InputContainer]:
-    """A `str` is an address. `raw` describes raw video."""
-    # PyAV has FFmpeg invent the times that AVI lacks, and it gets them wrong for H.264.
-    kind, common = "rawvideo" if raw else None, {"fflags": "-genpts", **(raw or {})}
+def opened(
+    source: Path | str,
+    raw: dict[str, str] | None = None,
+    certificate: PathLike | None = None,
+    failures: list[str] | None = None,
+) -> Iterator[InputContainer]:
+    """A `str` is an address, for which see `open_address`. `raw` describes raw video."""
+    kind = "rawvideo" if raw else None
+
+    def open_with(what: Any, options: dict[str, str], **more: Any) -> InputContainer:
+        # PyAV has FFmpeg invent the times that AVI lacks, and it gets them wrong for H.264.
+        options = {"fflags": "-genpts", **(raw or {}), **options}
+        return av.open(what, "r", container_options=options, **{"format": kind, **_ANY_TAGS, **more})
+
     with video_errors(source), ExitStack() as stack:
         if isinstance(source, str):
-            scheme, _, rest = source.partition(":")
-            options = {"protocol_whitelist": _NETWORK_PROTOCOLS, **common}
-            if scheme.lower() == "rtsp":  # Over TCP, it loses no packets while the encoder is busy.
-                options["rtsp_flags"] = "prefer_tcp"
-            container = av.open(
-                f"{scheme.lower()}:{rest}", "r", kind, container_options=options, timeout=TIMEOUT_SECONDS, **_ANY_TAGS
-            )
+            container = open_address(source, open_with, certificate, [] if failures is None else failures)
         else:
-            file = sys.stdin.buffer if source == PIPE else stack.enter_context(source.open("rb"))
+            # With no buffer, a pipe's bytes are read as they come.
+            place = sys.stdin.fileno() if source == PIPE else source
+            file = stack.enter_context(open(place, "rb", buffering=0, closefd=source != PIPE))
             if not raw and source != PIPE and file.seekable():
                 kind = "mjpeg" if file.read(3) == JPEG_START else None
                 file.seek(0)
             # FFmpeg gets an open file and no protocol, so it interprets no name and follows no playlist.
-            options = {"protocol_whitelist": "none", **common}
-            container = av.open(file, "r", kind, container_options=options, **_ANY_TAGS)
+            container = open_with(file, {"protocol_whitelist": "none"})
         with container:
             yield container
+
+
+def crop_of(container: InputContainer, track: av.VideoStream) -> Crop:
+    """What MP4, MOV or Matroska says to leave out. PyAV tells it only in FFmpeg's description of the file."""
+    if not container.format.name.startswith(("mov", "matroska")):
+        return Crop()
+    with logged(av.logging.INFO):
+        parts = re.split(r"(?m)^ {2,4}Stream #0:(\d+)", container.dumps_format())  # type: ignore[attr-defined]
+    text = dict(zip(parts[1::2], parts[2::2], strict=True)).get(str(track.index), "")
+    found = re.search(r"(?mi)^ +Frame cropping: (\d+)/(\d+)/(\d+)/(\d+)", text)
+    return Crop(*map(int, found.groups())) if found else Crop()
 
 
 def fraction(value: Any) -> Fraction | None:

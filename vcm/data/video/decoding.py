@@ -1,24 +1,27 @@
 """The frames of one video track with their times, past any damage."""
 
+import threading
+from collections import deque
 from collections.abc import Iterator
 from fractions import Fraction
 from functools import partial
 from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
 import av
 import numpy as np
-from av.container import InputContainer
-from av.format import Flags
 
-from vcm.core.errors import UsageError, VcmError
+from vcm.core.errors import VcmError, naming
 from vcm.core.types import Size
-from vcm.data.video import containers, display
+from vcm.data.video import colour, containers, display, live
 from vcm.data.video.clip import DEFAULT_RATE, ClipOptions, Notice, Shot, Shots, frame_rate
 from vcm.data.video.containers import fraction
+from vcm.data.video.filters import Deinterlacer, cropped
+from vcm.data.video.packets import End, Item, Items, Received, Track, demuxed
 from vcm.system.addresses import shown
+from vcm.system.files import is_device
 
-_MOST_FAILED_READS = 20
 _MOST_REORDERED = 16
 _LONGEST_GAP = 10
 """In seconds. FFmpeg too takes a longer one in MPEG-TS and the like for the seam between two recordings."""
@@ -33,6 +36,14 @@ class Timeline:
         self._origin: Fraction | None = None
         self.closed_gap: Fraction | None = None
         """What was taken out before the latest frame."""
+
+    def resume(self, track: Track, elapsed: float) -> Fraction:
+        """After a break, `elapsed` seconds into the recording. Gives the time from the last frame to the next."""
+        last = self._last or Fraction(0)
+        gap = max(track.gap, Fraction(elapsed) - last, 2 * self._interval).limit_denominator(1000)
+        self._interval, self._has_seams, self._origin = 1 / track.rate, track.has_seams, None
+        self._last = last + gap - self._interval
+        return gap
 
     def time(self, stamp: Fraction | None) -> Fraction:
         last, self.closed_gap = self._last, None
@@ -49,63 +60,91 @@ class Timeline:
         return time
 
 
-def _packets(container: InputContainer, track: av.VideoStream) -> Iterator[av.Packet | str]:
-    """Text ends them early, and says why. A packet after bytes that had to be skipped is marked as damaged."""
-    failures = 0
-    while failures < _MOST_FAILED_READS:
-        try:
-            for packet in container.demux(track):
-                if packet.size:
-                    packet.is_corrupt, failures = packet.is_corrupt or failures > 0, 0
-                    yield packet
-            break
-        except av.InvalidDataError:
-            failures += 1
-        except (av.FFmpegError, OSError) as error:
-            yield containers.reason_of(error)
-            return
-    if failures and container.format.name != "mpjpeg":  # Its closing boundary reads as a bad frame.
-        yield "the rest cannot be read"
+class _Picture(NamedTuple):
+    frame: av.VideoFrame
+    stamp: Fraction | None
+    coded_shape: Fraction | None
 
 
-def _decoded(container: InputContainer, track: av.VideoStream, name: str) -> Iterator[av.VideoFrame | Notice]:
-    """Damage is told once between two key frames, which is as far as it spreads."""
-    count, before_key, has_key, is_told = 0, 0, False, False
-    for packet in chain(_packets(container, track), [None]):
-        if isinstance(packet, str):
-            if not count:
-                raise VcmError(f"{name}: cannot read video: {packet}")
-            yield Notice(f"{name}: the video breaks off near frame {count + 1}: {packet}", is_loss=True)
-            continue
+class _Decoder:
+    """Of one connection, before which there were `count` frames."""
+
+    def __init__(self, track: Track, name: str, count: int) -> None:
+        self._track, self._name, self._start, self.count = track, name, count, count
+        self._before_key, self._has_key, self._is_told, self._told_until = 0, False, False, -1
+        self._deinterlacer, self._waiting = Deinterlacer(), deque[tuple[Fraction | None, Fraction | None]]()
+
+    def _loss(self, text: str) -> Notice:
+        self._told_until = self.count + _MOST_REORDERED
+        return Notice(f"{self._name}: {text}", is_loss=True)
+
+    def _pictures(self, frames: Iterator[av.VideoFrame]) -> Iterator[_Picture]:
+        return (_Picture(cropped(frame, self._track.crop), *self._waiting.popleft()) for frame in frames)
+
+    def decode(self, packet: av.Packet | None, arrival: float | None = None) -> Iterator[_Picture | Notice]:
+        """Damage is told once between two key frames, which is as far as it spreads."""
+        track, is_first = self._track, self.count == self._start
         if packet is not None and packet.is_keyframe:
-            has_key, is_told = True, False
-        before_key += not has_key
+            self._has_key, self._is_told = True, False
+        self._before_key += not self._has_key
         try:
-            frames, is_damaged = track.codec_context.decode(packet), packet is not None and packet.is_corrupt
+            frames, is_damaged = track.decoder.decode(packet), packet is not None and packet.is_corrupt
         except av.FFmpegError:
             frames, is_damaged = [], True
-        if ((is_damaged and (count or has_key)) or any(frame.is_corrupt for frame in frames)) and not is_told:
-            is_told = True
-            yield Notice(f"{name}: the video is damaged or truncated near frame {count + 1}", is_loss=True)
-        if frames and not count and before_key and has_key:
-            yield Notice(f"{name}: its first {before_key} frames come before any key frame, and cannot be decoded")
-        count += len(frames)
-        yield from frames
+        is_damaged = (is_damaged and (self._has_key or not is_first)) or any(frame.is_corrupt for frame in frames)
+        if is_damaged and not self._is_told:
+            self._is_told = True
+            yield self._loss(f"the video is damaged or truncated near frame {self.count + 1}")
+        if frames and not self.count and self._before_key and self._has_key:
+            text = f"its first {self._before_key} frames come before any key frame, and cannot be decoded"
+            yield Notice(f"{self._name}: {text}")
+        for frame in frames:
+            self.count += 1
+            unit, ticks = (Fraction(1), arrival) if track.by_arrival else (track.tick, frame.best_effort_timestamp)
+            stamp = Fraction(ticks) * unit if unit and ticks is not None else None
+            self._waiting.append((stamp, fraction(track.decoder.sample_aspect_ratio)))
+            yield from self._pictures(self._deinterlacer.add(frame))
+
+    def finish(self, end: End) -> Iterator[_Picture | Notice]:
+        yield from self.decode(None)
+        yield from self._pictures(self._deinterlacer.flush())
+        if end.failure and not self.count:
+            raise VcmError(f"{self._name}: cannot read video: {end.failure}")
+        if end.failure:
+            yield self._loss(f"the video breaks off after frame {self.count}: {end.failure}")
+        elif end.is_truncated and self.count > self._told_until:
+            yield self._loss(f"the video is truncated after frame {self.count}")
+
+
+def _decoded(items: Iterator[Item], name: str) -> Iterator[Track | _Picture | Notice]:
+    decoder: _Decoder | None = None
+    count = 0
+    for item in chain(items, [End()]):  # A stop comes with no end of its own.
+        if isinstance(item, Track):
+            decoder = _Decoder(item, name, count)
+        if isinstance(item, Track | Notice):
+            yield item
+        elif decoder and isinstance(item, Received):
+            yield from decoder.decode(*item)
+        elif decoder and isinstance(item, End):
+            yield from decoder.finish(item)
+            count, decoder = decoder.count, None
 
 
 class _Appearance:
     """Follows a track's size, pixel shape and orientation. The first frame sets the size of them all."""
 
-    def __init__(self, track: av.VideoStream, name: str) -> None:
-        self._context, self._name = track.codec_context, name
-        self._stored, self._shape = Size(self._context.width, self._context.height), fraction(track.sample_aspect_ratio)
+    def __init__(self, track: Track, name: str) -> None:
+        self._name, self._shape, (left, right, top, bottom) = name, track.shape, track.crop
+        self._stored = Size(track.decoder.width - left - right, track.decoder.height - top - bottom)
         self._coded_shape: Fraction | None = None
         self._shown: Size | None = None
         self.square, self.orientation = self._stored, display.Orientation()
         self.canvas: Size | None = None
 
-    def follow(self, frame: av.VideoFrame, number: int) -> Iterator[Notice]:
-        stored, coded_shape = Size(frame.width, frame.height), fraction(self._context.sample_aspect_ratio)
+    def follow(self, picture: _Picture, number: int) -> Iterator[Notice]:
+        frame, _, coded_shape = picture
+        stored = Size(frame.width, frame.height)
         # The container's word on the shape holds until the bitstream changes its own.
         if stored != self._stored or (number > 1 and frame.key_frame and coded_shape != self._coded_shape):
             self._stored, self._shape, self._coded_shape = stored, coded_shape, coded_shape
@@ -131,47 +170,40 @@ class VideoFrames:
         self._source, self._options, self._raw, self._name = source, options, raw, shown(source)
         self.rate = frame_rate(options.fps or DEFAULT_RATE)
 
-    def _track(self, container: InputContainer) -> tuple[av.VideoStream, list[Notice]]:
-        every, real, wanted = container.streams.video, containers.real_tracks(container), self._options.track
-        if wanted is not None:
-            if not 1 <= wanted <= len(every):
-                raise UsageError(f"{self._name}: has {len(every)} video track(s), so there is no track {wanted}")
-            real = [every[wanted - 1]]
-        if not real or not real[0].codec_context:
-            raise VcmError(
-                f"{self._name}: holds no video" + " that can be decoded" * any(not t.codec_context for t in every)
-            )
-        chosen = f"track {every.index(real[0]) + 1} of its {len(every)} video tracks is read; --track chooses another"
-        return real[0], [Notice(f"{self._name}: {chosen}")] * (len(real) > 1)
-
     def _samples(self, frame: av.VideoFrame, size: Size) -> np.ndarray:
-        with containers.video_errors(self._source):
-            return display.samples_of(frame, size, self._options)
+        with naming(self._name), containers.video_errors(self._source):
+            return colour.samples_of(frame, size, self._options)
+
+    def _connect(self) -> Items:
+        return demuxed(self._source, self._options, self._raw)
+
+    def _live(self, closed: threading.Event) -> Items:
+        patience = self._options.reconnect if isinstance(self._source, str) else 0
+        return live.reconnecting(lambda: live.timed_on_arrival(self._connect()), closed, patience, self._name)
 
     def __call__(self) -> Shots:
-        with containers.opened(self._source, self._raw) as container:
-            track, notices = self._track(container)
-            yield from notices
-            track.codec_context.thread_count = 1
-            self.rate = self.rate if self._options.fps else containers.stated_rate(track)
-            flags, tick = Flags(container.format.flags), fraction(track.time_base)
-            is_timed = not self._options.fps and not flags & Flags.no_timestamps
-            timeline, appearance = Timeline(self.rate, bool(flags & Flags.ts_discont)), _Appearance(track, self._name)
-            number, end, told_until = 0, None, -1
-            for frame in _decoded(container, track, self._name):
-                if isinstance(frame, Notice):
-                    told_until = number + _MOST_REORDERED if frame.is_loss else told_until
-                    yield frame
-                    continue
+        is_live = isinstance(self._source, str) or is_device(self._source)
+        items = live.read_ahead(self._live, self._options.stop) if is_live else self._connect()
+        with containers.video_errors(self._source):
+            if isinstance(first := next(items, None), Track):
+                yield from self._shots(first, _decoded(chain([first], items), self._name))
+
+    def _shots(self, first: Track, pictures: Iterator[Track | _Picture | Notice]) -> Shots:
+        self.rate, is_timed, number = first.rate, bool(first.tick or first.by_arrival), 0
+        timeline, appearance = Timeline(first.rate, first.has_seams), _Appearance(first, self._name)
+        for item in pictures:
+            if isinstance(item, Notice):
+                yield item
+            elif isinstance(item, _Picture):
                 number += 1
-                yield from appearance.follow(frame, number)
-                stamp = frame.best_effort_timestamp * tick if tick and frame.best_effort_timestamp is not None else None
-                end = stamp + frame.duration * tick if tick and stamp is not None else None
-                time = timeline.time(stamp) if is_timed else None
+                yield from appearance.follow(item, number)
+                time = timeline.time(item.stamp)
                 if timeline.closed_gap:
-                    gap = f"a jump of {float(timeline.closed_gap):.0f} seconds before frame {number}"
-                    yield Notice(f"{self._name}: {gap} was taken for a seam between recordings, and closed")
+                    jump = f"a jump of {float(timeline.closed_gap):.0f} seconds before frame {number}"
+                    yield Notice(f"{self._name}: {jump} was taken for a seam between recordings, and closed")
                 arrange = partial(display.arranged, orientation=appearance.orientation, canvas=appearance.canvas)
-                yield Shot(partial(self._samples, frame, appearance.square), time, arrange)
-            if number > told_until and containers.is_truncated(container, track, end):
-                yield Notice(f"{self._name}: the video is truncated after frame {number}", is_loss=True)
+                yield Shot(partial(self._samples, item.frame, appearance.square), time if is_timed else None, arrange)
+            elif number:
+                gap, is_timed = timeline.resume(item, item.opened_at - first.opened_at), True
+                text = f"connected again, with a gap of {float(gap):.1f} seconds before frame {number + 1}"
+                yield Notice(f"{self._name}: {text}", is_loss=True)

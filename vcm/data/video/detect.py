@@ -4,15 +4,14 @@ import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Literal
-
-import av
+from urllib.parse import urlsplit
 
 from vcm.core.errors import VcmError
 from vcm.data import image_files
 from vcm.data.images import IMAGE_SUFFIXES
-from vcm.data.video.containers import opened, real_tracks
 from vcm.data.video.raw import RAW_SUFFIX
-from vcm.system.files import list_files
+from vcm.system.addresses import is_address
+from vcm.system.files import PathLike, is_device, list_files
 
 CLIP_SUFFIXES = frozenset(
     {".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mpg", ".mpeg", ".ts", ".mts", ".m2ts", ".flv", ".wmv", ".asf"}
@@ -28,6 +27,21 @@ _NO_VIDEO = ("tty", "bin", "xbin", "adf", "idf", "ico", "image2", "fits", "gif",
 # These pass for TIFF or MP4, and would give their previews.
 _CAMERA_RAW_SUFFIXES = (".dng", ".nef", ".nrw", ".cr2", ".cr3", ".arw", ".pef", ".srw")
 _FIRST_FRAMES = 2**26
+
+
+def located(source: PathLike) -> Path | str:
+    """Only an address stays a `str`."""
+    if not isinstance(source, str) or not is_address(source):
+        return Path(source)
+    from urllib.request import url2pathname
+
+    return Path(url2pathname(urlsplit(source).path)) if source.lower().startswith("file:") else source
+
+
+def is_live(source: PathLike) -> bool:
+    """A pipe or an address can be read only once, and may never end."""
+    place = located(source)
+    return isinstance(place, str) or is_device(place)
 
 
 def _image_content(path: Path) -> Content | None:
@@ -51,7 +65,9 @@ def _is_text(path: Path) -> bool:
 
 
 def _holds_video(path: Path) -> bool:
-    with suppress(VcmError, av.FFmpegError), opened(path) as container:
+    from vcm.data.video.containers import opened, real_tracks  # Coding an image does not load FFmpeg.
+
+    with suppress(VcmError), opened(path) as container:
         kind = container.format.name
         return (
             kind not in _NO_VIDEO

@@ -25,6 +25,7 @@ def with_facts_from_name(path: Path, options: ClipOptions) -> ClipOptions:
         options,
         size=options.size or ((int(size[1]), int(size[2])) if size else None),
         fps=options.fps or (rate[1] if rate else after_size),
+        matrix=options.matrix or "bt601",  # At any size, so that figures on MPEG's sequences stay comparable.
         bit_depth=options.bit_depth or (int(depth[1] or depth[2]) if depth else 8),
     )
 

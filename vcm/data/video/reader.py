@@ -5,20 +5,18 @@ from dataclasses import replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from urllib.parse import urlsplit
-from urllib.request import url2pathname
 
 import numpy as np
 
-from vcm.core.errors import VcmError, naming
+from vcm.core.errors import UsageError, VcmError, naming
 from vcm.data.images import size_of
 from vcm.data.samples import checked_range
 from vcm.data.video.clip import DEFAULT_RATE, Clip, ClipOptions, Notice, Shot, Shots, range_of, with_one_range
 from vcm.data.video.decoding import VideoFrames
-from vcm.data.video.detect import CLIP_SUFFIXES, content_of
+from vcm.data.video.detect import CLIP_SUFFIXES, content_of, is_live, located
 from vcm.data.video.frame_files import AnimationFrames, FolderFrames, frame_files, sequence_info
 from vcm.data.video.raw import RAW_SUFFIX, raw_layout, with_facts_from_name
-from vcm.system.addresses import is_address, shown
+from vcm.system.addresses import shown
 from vcm.system.files import PIPE, PathLike
 
 __all__ = [
@@ -34,19 +32,6 @@ __all__ = [
 ]
 
 CLIP_TASKS = ("detection", "segmentation", "tracking")
-
-
-def _located(source: PathLike) -> Path | str:
-    """Only an address stays a `str`."""
-    if not isinstance(source, str) or not is_address(source):
-        return Path(source)
-    return Path(url2pathname(urlsplit(source).path)) if source.lower().startswith("file:") else source
-
-
-def is_live(source: PathLike) -> bool:
-    """A pipe or an address can be read only once, and may never end."""
-    place = _located(source)
-    return isinstance(place, str) or place == PIPE or place.is_fifo() or place.is_char_device()
 
 
 def _frames_at(place: Path | str, options: ClipOptions) -> VideoFrames | FolderFrames | AnimationFrames:
@@ -66,7 +51,9 @@ def open_clip(source: PathLike, options: ClipOptions | None = None) -> Clip:
     """Open a file, a folder or an address. `-` is standard input. A live source can be read only once."""
     options, name = options or ClipOptions(), shown(source)
     options = replace(options, sample_range=checked_range(options.sample_range))
-    frames = _frames_at(_located(source), options)
+    if not options.reconnect >= 0:
+        raise UsageError(f"the time to reconnect must be 0 or more seconds, not {options.reconnect}")
+    frames = _frames_at(located(source), options)
     rest, opening = frames(), list[Shot | Notice]()
     for first in rest:
         opening.append(first)

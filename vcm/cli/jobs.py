@@ -1,0 +1,147 @@
+"""Going through a command's inputs: on all cores, with results and messages in order, and past any bad file."""
+
+import os
+import sys
+import threading
+import warnings
+from argparse import Namespace
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import vcm
+from vcm.cli.messages import given
+from vcm.core.errors import UsageError, VcmError, naming
+from vcm.system.addresses import is_address, shown
+from vcm.system.commands import complain
+from vcm.system.progress import progress_bar
+
+T = TypeVar("T")
+Source = TypeVar("Source", bound=Path | str)
+
+
+def options_of(arguments: Namespace, flags: Iterable[str] = ()) -> dict[str, Any]:
+    """These flags, where they were given, and the model. None stands for the shipped one."""
+    encoder = getattr(arguments, "encoder", None)
+    is_own = arguments.model or encoder or arguments.device != "cpu"
+    model = vcm.Model(arguments.model, encoder, arguments.device) if is_own else None
+    return {**given(arguments, flags), "model": model}
+
+
+@dataclass
+class Job(Generic[Source]):
+    """The work on one input."""
+
+    source: Source
+    is_quiet: bool
+    cancelled: threading.Event
+    held: list[str] | None = None
+    """The messages of a job that runs ahead of its turn."""
+    has_failed: bool = field(default=False, init=False)
+
+    def tell(self, message: object) -> None:
+        name = f"{shown(self.source)}: "
+        (complain if self.held is None else self.held.append)(name + str(message).removeprefix(name))
+
+    def lose(self, message: object) -> None:
+        """Tell of a failure, whole or in part."""
+        self.has_failed = True
+        self.tell(message)
+
+    def counted(self, items: Iterable[T], unit: str = "frame") -> Iterator[T]:
+        title = shown(self.source) if is_address(self.source) else Path(self.source).name or "clip"
+        with progress_bar(title, None, not self.is_quiet and self.held is None, unit=unit, leave=False, delay=1) as bar:
+            for item in items:
+                yield item
+                bar.update()
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        _CURRENT.set(self.tell)
+        try:
+            with naming(shown(self.source)):
+                yield
+        except UsageError:
+            raise
+        except VcmError as error:
+            self.lose(error)
+
+
+_CURRENT = ContextVar[Callable[[object], None]]("current", default=complain)
+"""Where this thread's warnings go."""
+
+
+def _cores() -> int:
+    import loky
+
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    return int(limit) if limit.isdecimal() and int(limit) else loky.cpu_count()
+
+
+def _one_core_each() -> None:
+    if torch := sys.modules.get("torch"):
+        torch.set_num_threads(1)
+
+
+def _in_order(
+    jobs: Sequence[Job[Source]], work: Callable[[Job[Source]], T], in_parallel: bool
+) -> Generator[T, None, None]:
+    """The first job runs alone, so that what is loaded on first use is loaded once."""
+    workers = _cores() if in_parallel and len(jobs) > 2 else 1
+    yield from map(work, jobs if workers == 1 else jobs[:1])
+    if workers == 1:
+        return
+    pool, ahead = ThreadPoolExecutor(workers, initializer=_one_core_each), deque[Future[T]]()
+    try:
+        for job in jobs[1:]:
+            job.held = []
+            ahead.append(pool.submit(work, job))
+            if len(ahead) > 4 * workers:
+                yield ahead.popleft().result()
+        while ahead:
+            yield ahead.popleft().result()
+    finally:
+        jobs[0].cancelled.set()
+        pool.shutdown(cancel_futures=True)
+
+
+def for_each(
+    arguments: Namespace,
+    sources: Iterable[Source],
+    work: Callable[[Job[Source]], Callable[[], None] | None],
+    in_parallel: bool = False,
+) -> bool:
+    """`work` may give a last step, which is taken in the inputs' order. Gives whether any input failed."""
+    cancelled = threading.Event()
+    jobs = [Job(source, arguments.quiet, cancelled) for source in sources]
+
+    def attempt(job: Job[Source]) -> Callable[[], None] | None:
+        with job.running():
+            return work(job)
+        return None
+
+    def release(job: Job[Source]) -> None:
+        held, job.held = job.held, None
+        for message in held or ():
+            complain(message)
+
+    bar = progress_bar(arguments.handler[1], len(jobs), len(jobs) > 1 and not arguments.quiet, unit="file")
+    try:
+        with bar, warnings.catch_warnings(), closing(_in_order(jobs, attempt, in_parallel)) as last_steps:
+            warnings.showwarning = lambda message, *_, **__: _CURRENT.get()(message)
+            warnings.filterwarnings("ignore", module="PIL")  # The readers' own filter does not hold across threads.
+            for job, last_step in zip(jobs, last_steps, strict=True):
+                release(job)
+                if last_step:
+                    with job.running():
+                        last_step()
+                bar.update()
+    finally:
+        for job in jobs:
+            release(job)
+    return any(job.has_failed for job in jobs)
