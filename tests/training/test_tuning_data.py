@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import vcm
 from support import synthetic
@@ -72,6 +73,22 @@ def test_labels_of_other_classes_are_no_obstacle_if_they_are_not_used(tmp_path):
     with pytest.raises(vcm.VcmError, match=r"worker.*class.map"):
         data_of(tmp_path)
     assert not data_of(tmp_path, use_labels=False).report_plan("any").dataset.labelled
+
+
+@pytest.mark.parametrize(
+    ("settings", "greys"), [({}, [0, 64, 191, 255]), ({"sample_range": (7000, 9550)}, [0, 10, 30, 40])]
+)
+def test_deep_images_share_one_range(tmp_path, settings, greys):
+    for name, level in (("cold", 7000), ("warm", 7300)):
+        Image.fromarray(np.tile(np.array([level, level + 100], np.uint16), (16, 8))).save(tmp_path / f"{name}.png")
+    data = data_of(tmp_path, **settings)
+    assert np.unique([item.read() for item in (*data.training, *data.held_out.items)]).tolist() == greys
+    assert "--sample-range 7000" in str(data.notes)
+
+
+def test_clips_are_refused_before_any_training(sequence):
+    with pytest.raises(vcm.VcmError, match="holds clips, but fine-tuning takes images"):
+        data_of(sequence)
 
 
 def test_the_class_map_reaches_the_report(tmp_path, cli):

@@ -30,7 +30,7 @@ def train(arguments: Namespace) -> None:
 
 
 def finetune(arguments: Namespace) -> None:
-    data = ("task", "uses", "network", "data", "split", "format", "classes", "class_map", "use_labels")
+    data = ("task", "uses", "network", "data", "split", "format", "sample_range", "classes", "class_map", "use_labels")
     keys = (*data, "output", "minutes", "steps", "tune", "report", "model", "device")
     trained = vcm.finetune(progress=not arguments.quiet, **given(arguments, keys))
     print(f"weights: {trained.output}")

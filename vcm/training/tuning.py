@@ -26,9 +26,11 @@ class FinetuneSettings(TrainingSettings):
     network: str | None = None
     """For the base (default: the task's stock network)."""
     box_share: float = Field(0.6, ge=0, le=1)
-    """For the base: the first part of the time, in which its gate only learns where the objects are."""
+    """For the base: the first part of the time, in which its importance map only learns where the objects are."""
     split: str | None = None
     format: str | None = None
+    sample_range: tuple[float, float] | None = None
+    """The values of deep samples that become black and white (default: one range, chosen from all the images)."""
     classes: list[str] = []
     class_map: dict[str, str] = {}
     """The network's name for each class that the labels name differently."""

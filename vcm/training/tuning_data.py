@@ -18,6 +18,8 @@ from vcm.data.dataset import Dataset, Item
 from vcm.data.images import size_of
 from vcm.data.labels.formats import open_dataset
 from vcm.data.masks import in_pixels
+from vcm.data.samples import checked_range
+from vcm.data.set_range import common_range
 from vcm.system.files import digest
 from vcm.training.photos import Crop, held_out
 from vcm.training.recipe import ReportPlan
@@ -38,6 +40,20 @@ def _without_labels(dataset: Dataset) -> Dataset:
     return Dataset(dataset.name, "images", items)
 
 
+def _open_images(settings: FinetuneSettings, task: str) -> Dataset:
+    """Deep images share one sample range. With a range of its own, each would have another exposure."""
+    folder = settings.data[0].folder
+    dataset = open_dataset(folder, task, split=settings.split, format=settings.format, training=True)
+    if dataset.items[0].clip:
+        raise VcmError(f"{folder}: holds clips, but fine-tuning takes images; save some of their frames in a folder")
+    chosen = checked_range(settings.sample_range) or common_range(item.path for item in dataset.items)
+    if chosen is None:
+        return dataset
+    note = "deep samples are mapped to 8 bits as by --sample-range {:g} {:g}; encode with the same".format(*chosen)
+    items = [replace(item, sample_range=chosen) for item in dataset.items]
+    return replace(dataset, items=items, notes=[*dataset.notes, note])
+
+
 class TuningData:
     """The user's images, split into `training` and `held_out`. `notes` say what was found, and what is left out."""
 
@@ -45,7 +61,7 @@ class TuningData:
         self._settings, self._task, self._network = settings, task, network
         self.categories = category_ids(settings.classes, network) if settings.classes else set(network.categories)
         folder = settings.data[0].folder
-        dataset = open_dataset(folder, task, split=settings.split, format=settings.format, training=True)
+        dataset = _open_images(settings, task)
         self.notes = [dataset.describe(), *(f"note: {note}" for note in dataset.notes)]
         try:
             self._classes = match_classes(dataset, network, settings.class_map, settings.classes)

@@ -2,7 +2,7 @@
 
 from argparse import ArgumentTypeError
 
-from vcm.cli.arguments.shared import AddCommand, add_model, add_output
+from vcm.cli.arguments.shared import AddCommand, add_model, add_output, add_sample_range
 
 
 def _renames(text: str) -> dict[str, str]:
@@ -21,6 +21,7 @@ def add_commands(command: AddCommand) -> None:
     add_output(finetune, "FILE.safetensors")
     finetune.add_argument("--split", metavar="NAME", help="which split to tune on (default: the training split)")
     finetune.add_argument("--format", metavar="NAME", help="the label format, if several are there; `images` for none")
+    add_sample_range(finetune)
     finetune.add_argument("--classes", metavar="A,B", help="the classes that matter (default: all)")
     finetune.add_argument(
         "--class-map", type=_renames, metavar="A=B,C=D", help="the network's name B for the labels' class A, and so on"
