@@ -1,6 +1,6 @@
 """Small values as the digits of one number, each in a base of its own, so that no fraction of a bit is lost."""
 
-from vcm.core.errors import StreamError
+from vcm.codec.bitstream.headers import MAX_LENGTH_BYTES, read_length, write_length
 
 _NUMBER_WIDTHS = 20
 
@@ -40,19 +40,10 @@ class DigitReader:
 
 
 def length_prefixed(data: bytes) -> bytes:
-    """The length goes first, seven bits a byte."""
-    length, prefix = len(data), bytearray()
-    while length > 127:
-        length, low = divmod(length, 128)
-        prefix.append(low | 128)
-    return bytes([*prefix, length]) + data
+    return write_length(len(data)) + data
 
 
 def split_prefixed(data: memoryview) -> tuple[memoryview, memoryview]:
     """What `length_prefixed` was given, and what follows it."""
-    length = 0
-    for count, byte in enumerate(data[:8], 1):
-        length |= (byte & 127) << 7 * (count - 1)
-        if byte < 128 and count + length <= len(data):
-            return data[count : count + length], data[count + length :]
-    raise StreamError("the answers are cut short")
+    length, start = read_length(bytes(data[:MAX_LENGTH_BYTES]), 0)
+    return data[start : start + length], data[start + length :]

@@ -1,6 +1,7 @@
 """H.264 (x264), HEVC (x265) and AV1 (libaom) anchors through FFmpeg, with the VVC anchor's scales and colour."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from abc import abstractmethod
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
@@ -10,7 +11,7 @@ from vcm.codec.layers.vvc.clips import checked_pictures, decode_sequence
 from vcm.codec.layers.vvc.pictures import coded_size, ffmpeg_input, planes_at_scale
 from vcm.codec.layers.vvc.yuv import decode_picture
 from vcm.core.errors import UsageError
-from vcm.core.interfaces import Codec, DecodedFrame
+from vcm.core.interfaces import Codec
 from vcm.core.types import Pixels, Point
 from vcm.data.video.reader import Clip
 from vcm.system.files import digest
@@ -39,22 +40,17 @@ class _FfmpegCodec(PacedCodec):
     Both are templates for a point's values. Without `low_delay`, each frame of a clip is coded as an image.
     """
 
-    _qp_offset = 0
-    """What this encoder adds to the standard's QP."""
+    _encoder: str
+    _decoder: str
+    _counts_qp_from_zero = False
+    """x264's QPs start at 0 for every bit depth, whereas the standard's start 6 lower for each further bit."""
     _first_frame = 0
     """The number that its zones give to the first frame."""
 
-    def __init__(
-        self, encoder: str, decoder: str, options: str, low_delay: str | None, bit_depth: int, ffmpeg: str | None
-    ) -> None:
-        self._options, self._decoder = f"-c:v {encoder} {options}", decoder
-        self._low_delay, self._ffmpeg = low_delay and f"-c:v {encoder} {low_delay}", find_ffmpeg(encoder, ffmpeg)
-        self._bit_depth = bit_depth
-
-    def _set_rate_control(self, scales: Sequence[int], qp: Sequence[int], crf: Sequence[int]) -> None:
-        if crf and qp is not QPS:
-            raise UsageError("give either qp= or crf=, not both")
-        self._set_grid(scales, crf or qp, "crf" if crf else "qp")
+    def _set_encoder(self, ffmpeg: str | None, bit_depth: int, options: str, low_delay: str | None) -> None:
+        self._ffmpeg, self._bit_depth = find_ffmpeg(self._encoder, ffmpeg), bit_depth
+        self._options = f"-c:v {self._encoder} {options}"
+        self._low_delay = low_delay and f"-c:v {self._encoder} {low_delay}"
 
     def identity(self) -> dict[str, Any]:
         version = run_program([self._ffmpeg, "-version"]).stdout
@@ -63,7 +59,7 @@ class _FfmpegCodec(PacedCodec):
         return {"options": self._options, **build, **CONVERSION, "colour": colour}
 
     def _command(self, source: list[str], options: str, point: Point, frames: int = 1) -> list[str]:
-        qp = int(point.get("qp", 0)) + self._qp_offset
+        qp = int(point.get("qp", 0)) + (6 * (self._bit_depth - 8) if self._counts_qp_from_zero else 0)
         finer = range(self._first_frame, self._first_frame + min(frames, _LONGEST_CASCADE), _CASCADE_STEP)[1:]
         zones = "/".join(f"{frame},{frame},q={max(1, qp + _CASCADE_OFFSET)}" for frame in finer)
         filled = options.format(qp=qp, crf=point.get("crf"), zones=f":zones={zones}" if zones and qp else "")
@@ -82,14 +78,6 @@ class _FfmpegCodec(PacedCodec):
             return super().clip_identity()
         return {**self.identity(), "configuration": "low-delay", "options": self._low_delay, **self._pacing_identity()}
 
-    def encode_clip(self, clip: Clip, point: Point) -> bytes:
-        is_plain = not self._low_delay and "frame_step" not in point
-        return Codec.encode_clip(self, clip, point) if is_plain else super().encode_clip(clip, point)
-
-    def decode_clip(self, data: bytes) -> Iterator[DecodedFrame]:
-        is_plain = not self._low_delay and self._frame_steps == (1,)
-        return Codec.decode_clip(self, data) if is_plain else super().decode_clip(data)
-
     def _encode_period(self, clip: Clip, point: Point) -> bytes:
         if not self._low_delay:
             return Codec.encode_clip(self, clip, point)
@@ -105,15 +93,17 @@ class _FfmpegCodec(PacedCodec):
         return checked_pictures(decode_sequence(data, decoder=self._decoder), "low-delay", self._has_short_periods)
 
 
-class H264(_FfmpegCodec):
-    """x264, tuned for PSNR. With `crf`, those rate factors are measured in place of the QPs.
+class _MpegCodec(_FfmpegCodec):
+    """x264 or x265, tuned for PSNR. With `crf`, those rate factors are measured in place of the QPs.
 
     Example: `h264:crf=23+28+33+38,bit_depth=8` is close to what a camera records.
     """
 
+    _usual_preset: Preset
+
     def __init__(
         self,
-        preset: Preset = "medium",
+        preset: Preset | None = None,
         qp: tuple[MpegQp, ...] = QPS,
         scale: tuple[Scale, ...] = SCALES,
         ffmpeg: str | None = None,
@@ -123,50 +113,46 @@ class H264(_FfmpegCodec):
         crf: tuple[MpegQp, ...] = (),
         bit_depth: BitDepth = 10,
     ) -> None:
-        def options(structure: str) -> str:  # Left alone, x264 writes its settings into an SEI message.
-            rate = "-crf {crf}" if crf else "-qp {qp}"
-            fixed = f"-tune psnr {_CENTRED_CHROMA} -bsf:v filter_units=remove_types=6 -f h264"
-            return f"-preset {preset} {fixed} {rate} -x264-params {structure}"
-
-        # Without lookahead, the macroblock tree costs far more bits than it saves.
-        inter = options(f"keyint=infinite:{_NO_DELAY}:{'ipratio=2:mbtree=0' if crf else _CASCADE}")
-        low_delay = inter if configuration == "low-delay" else None
-        super().__init__("libx264", "h264", options("ipratio=1:keyint=1"), low_delay, bit_depth, ffmpeg)
-        self._qp_offset = 6 * (bit_depth - 8)
-        self._set_rate_control(scale, qp, crf)
+        if crf and qp is not QPS:
+            raise UsageError("give either qp= or crf=, not both")
+        self._set_grid(scale, crf or qp, "crf" if crf else "qp")
         self._set_pacing(intra_period, frame_step)
+        options = f"-preset {preset or self._usual_preset} -tune psnr {_CENTRED_CHROMA}"
+        still, inter = self._templates(options, bool(crf))
+        self._set_encoder(ffmpeg, bit_depth, still, inter if configuration == "low-delay" else None)
+
+    @abstractmethod
+    def _templates(self, options: str, has_crf: bool) -> tuple[str, str]:
+        """These options and the encoder's own, for an image and for a clip."""
 
 
-class Hevc(_FfmpegCodec):
-    """x265, tuned for PSNR, with the same keys as `H264`."""
+class H264(_MpegCodec):
+    _encoder, _decoder, _usual_preset = "libx264", "h264", "medium"
+    _counts_qp_from_zero = True
 
+    def _templates(self, options: str, has_crf: bool) -> tuple[str, str]:
+        # Left alone, x264 writes its settings into an SEI message.
+        options += f" -bsf:v filter_units=remove_types=6 -f h264 {'-crf {crf}' if has_crf else '-qp {qp}'} -x264-params"
+        # Without lookahead, the macroblock tree costs far more bits than it saves.
+        cascade = "ipratio=2:mbtree=0" if has_crf else _CASCADE
+        return f"{options} ipratio=1:keyint=1", f"{options} keyint=infinite:{_NO_DELAY}:{cascade}"
+
+
+class Hevc(_MpegCodec):
+    _encoder, _decoder, _usual_preset = "libx265", "hevc", "slow"
     _first_frame = 1
 
-    def __init__(
-        self,
-        preset: Preset = "slow",
-        qp: tuple[MpegQp, ...] = QPS,
-        scale: tuple[Scale, ...] = SCALES,
-        ffmpeg: str | None = None,
-        configuration: Configuration = "low-delay",
-        intra_period: IntraPeriod = DEFAULT_INTRA_PERIOD,
-        frame_step: tuple[FrameStep, ...] = (1,),
-        crf: tuple[MpegQp, ...] = (),
-        bit_depth: BitDepth = 10,
-    ) -> None:
-        def options(structure: str) -> str:  # Left alone, x265 writes its settings into the stream.
-            fixed = f"{'crf={crf}' if crf else 'qp={qp}'}:{structure}:info=0:pools=none:log-level=error"
-            return f"-preset {preset} -tune psnr {_CENTRED_CHROMA} -x265-params {fixed} -f hevc"
-
-        inter = options(f"keyint=-1:{_NO_DELAY}:{'ipratio=2:cutree=0' if crf else _CASCADE}")
-        low_delay = inter if configuration == "low-delay" else None
-        super().__init__("libx265", "hevc", options("ipratio=1:keyint=1"), low_delay, bit_depth, ffmpeg)
-        self._set_rate_control(scale, qp, crf)
-        self._set_pacing(intra_period, frame_step)
+    def _templates(self, options: str, has_crf: bool) -> tuple[str, str]:
+        options += f" -x265-params {'crf={crf}' if has_crf else 'qp={qp}'}"
+        end = "info=0:pools=none:log-level=error -f hevc"  # Left alone, x265 writes its settings into the stream.
+        cascade = "ipratio=2:cutree=0" if has_crf else _CASCADE
+        return f"{options}:ipratio=1:keyint=1:{end}", f"{options}:keyint=-1:{_NO_DELAY}:{cascade}:{end}"
 
 
 class Av1(_FfmpegCodec):
     """libaom, tuned for PSNR. Its `qp` is the level of constant quality, which FFmpeg calls the CRF."""
+
+    _encoder, _decoder = "libaom-av1", "libdav1d"
 
     def __init__(
         self,
@@ -182,12 +168,8 @@ class Av1(_FfmpegCodec):
         def options(structure: str) -> str:
             return f"-cpu-used {speed} {structure} -tune psnr -crf {{qp}} -b:v 0 -f obu"
 
-        low_delay = (
-            options("-usage good -lag-in-frames 0 -g 1000000 -keyint_min 1000000")
-            if configuration == "low-delay"
-            else None
-        )
         still = options("-usage allintra -still-picture 1")
-        super().__init__("libaom-av1", "libdav1d", still, low_delay, bit_depth, ffmpeg)
+        inter = options("-usage good -lag-in-frames 0 -g 1000000 -keyint_min 1000000")
+        self._set_encoder(ffmpeg, bit_depth, still, inter if configuration == "low-delay" else None)
         self._set_grid(scale, qp)
         self._set_pacing(intra_period, frame_step)

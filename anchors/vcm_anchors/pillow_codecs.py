@@ -1,7 +1,6 @@
 """JPEG, JPEG 2000, WebP and AVIF anchors through Pillow."""
 
 import io
-from abc import abstractmethod
 from importlib import import_module
 from typing import Annotated, Any
 
@@ -21,9 +20,10 @@ Quality = Annotated[int, Field(ge=0, le=100)]
 class _PillowCodec(GridCodec):
     _format: str
     _library: str
+    _fixed: dict[str, Any]
 
-    @abstractmethod
-    def _options(self, point: Point) -> dict[str, Any]: ...
+    def _options(self, point: Point) -> dict[str, Any]:
+        return {"quality": point["quality"], **self._fixed}
 
     def identity(self) -> dict[str, Any]:
         return {"pillow": PIL.__version__, "library": features.version(self._library)}
@@ -43,27 +43,21 @@ class _PillowCodec(GridCodec):
 
 
 class Jpeg(_PillowCodec):
-    _format, _library = "JPEG", "jpg"
+    _format, _library, _fixed = "JPEG", "jpg", {"optimize": True}
 
     def __init__(
         self, quality: tuple[Quality, ...] = (5, 10, 20, 40, 70, 90), scale: tuple[Scale, ...] = SCALES
     ) -> None:
         self._set_grid(scale, quality, "quality")
 
-    def _options(self, point: Point) -> dict[str, Any]:
-        return {"quality": point["quality"], "optimize": True}
-
 
 class Webp(_PillowCodec):
-    _format, _library = "WEBP", "webp"
+    _format, _library, _fixed = "WEBP", "webp", {"method": 6}
 
     def __init__(
         self, quality: tuple[Quality, ...] = (0, 5, 20, 50, 75, 90), scale: tuple[Scale, ...] = SCALES
     ) -> None:
         self._set_grid(scale, quality, "quality")
-
-    def _options(self, point: Point) -> dict[str, Any]:
-        return {"quality": point["quality"], "method": 6}
 
 
 class Avif(_PillowCodec):
@@ -86,7 +80,7 @@ class Avif(_PillowCodec):
         return {**super().identity(), **self._fixed, "codecs": import_module("PIL._avif").codec_versions()}
 
     def _options(self, point: Point) -> dict[str, Any]:
-        return {"quality": point["quality"], "max_threads": 1, **self._fixed}
+        return {**super()._options(point), "max_threads": 1}
 
 
 class Jpeg2000(_PillowCodec):
