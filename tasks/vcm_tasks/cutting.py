@@ -47,6 +47,16 @@ def _stop(module: nn.Module, inputs: Any, output: Tensor) -> None:
     raise _Reached(output)
 
 
+def _run_until(module: nn.Module, run: Callable[[], object]) -> Features:
+    """Stop a forward pass at one of its modules, and give that module's output."""
+    try:
+        with module.register_forward_hook(_stop):
+            run()
+    except _Reached as reached:
+        return _as_maps(reached.output)
+    raise UsageError("the network did not reach its split")
+
+
 def _sharing_weights(model: nn.Module) -> nn.Module:
     twin = copy.deepcopy(model, {id(tensor): tensor for tensor in (*model.parameters(), *model.buffers())})
     for original, copied in zip(model.modules(), twin.modules(), strict=True):
@@ -113,8 +123,7 @@ class Cut:
 
     def _cut_after(self, name: str) -> None:
         self.name = name
-        self._front, self._tail = _sharing_weights(self._model), _sharing_weights(self._model)
-        self._front.get_submodule(name).register_forward_hook(_stop)
+        self._tail = _sharing_weights(self._model)
         names = [other for other, _ in self._outputs]
         self.position = names.index(name)
         self._shape = self._outputs[self.position][1].shape
@@ -132,11 +141,7 @@ class Cut:
         return lambda *_, **__: tree_map_only(Tensor, zeros, shapes)
 
     def front(self, batch: Tensor) -> Features:
-        try:
-            self._front(batch)
-        except _Reached as reached:
-            return _as_maps(reached.output)
-        raise UsageError(f"the network did not reach {self.name}")
+        return _run_until(self._model.get_submodule(self.name), lambda: self._model(batch))
 
     def tail(self, features: Features) -> Tensor:
         self._given = _from_maps(features, self._shape).clone()  # The next module may work in place.
@@ -144,14 +149,7 @@ class Cut:
 
     def tail_until(self, features: Features, later: "Cut") -> Features:
         """Run just the layers between this cut and a later one."""
-        hook = self._tail.get_submodule(later.name).register_forward_hook(_stop)
-        try:
-            self.tail(features)
-        except _Reached as reached:
-            return _as_maps(reached.output)
-        finally:
-            hook.remove()
-        raise UsageError(f"the network did not reach {later.name}")
+        return _run_until(self._tail.get_submodule(later.name), lambda: self.tail(features))
 
 
 def _default_splits(strides: dict[str, int]) -> list[str]:

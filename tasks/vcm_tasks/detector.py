@@ -13,7 +13,7 @@ from vcm.core.tensors import freeze
 from vcm.core.types import Features, Pixels, Prediction, Size
 from vcm_tasks import yolox_losses
 from vcm_tasks.coco_categories import COCO_CATEGORIES
-from vcm_tasks.predictions import MIN_SCORE, coco_boxes
+from vcm_tasks.predictions import MIN_SCORE, object_predictions
 from vcm_tasks.yolox import STRIDES, Yolox, decode_boxes, head_rows
 
 LONG_SIDE = 416
@@ -115,11 +115,8 @@ class YoloxNano(TaskNetwork):
 
     def _to_predictions(self, found: Detections, source: Size) -> list[Prediction]:
         corners = self._to_source(found.corners, source).clamp(min=0).minimum(found.corners.new_tensor(source * 2))
-        boxes, ids = coco_boxes(corners), list(self.categories)
-        return [
-            Prediction(ids[index], self.categories[ids[index]], round(score, 5), box)
-            for box, score, index in zip(boxes, found.scores.tolist(), found.classes.tolist(), strict=True)
-        ]
+        ids = list(self.categories)
+        return object_predictions(self.categories, corners, found.scores, [ids[one] for one in found.classes.tolist()])
 
     def distillation_loss(self, outputs: Features, teacher: Features) -> Tensor:
         return yolox_losses.distillation(outputs, teacher)

@@ -18,7 +18,9 @@ CropMode = Literal["center", "squash", "border"]
 _LONGEST_SHAPE = 32
 
 
-def standardised(rgb: Tensor, mean: Sequence[float], deviation: Sequence[float]) -> Tensor:
+def standardised(
+    rgb: Tensor, mean: Sequence[float] = IMAGENET_MEAN, deviation: Sequence[float] = IMAGENET_DEVIATION
+) -> Tensor:
     """From 0..255, with a mean and a deviation on a scale of 0..1."""
     return (rgb / 255 - rgb.new_tensor(mean).view(-1, 1, 1)) / rgb.new_tensor(deviation).view(-1, 1, 1)
 

@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
-import torch
 from pydantic import Field
 from torch import Tensor
+from torchvision.ops import box_convert
 
 from vcm.core.types import Prediction
 from vcm.data.masks import encode_mask
@@ -19,10 +19,6 @@ Score = Annotated[float, Field(ge=0, le=1)]
 def _rounded(rows: Tensor) -> list[list[float]]:
     """In Python, because some devices have no float64."""
     return [[round(value, 2) for value in row] for row in rows.tolist()]
-
-
-def coco_boxes(corners: Tensor) -> list[list[float]]:
-    return _rounded(torch.cat([corners[:, :2], corners[:, 2:] - corners[:, :2]], 1))
 
 
 def class_predictions(names: Mapping[int, str], probabilities: Tensor) -> list[Prediction]:
@@ -42,7 +38,7 @@ def object_predictions(
     keypoints: Tensor | None = None,
 ) -> list[Prediction]:
     """Objects of a category with no name, such as a background, are left out."""
-    boxes, values = coco_boxes(corners), scores.tolist()
+    boxes, values = _rounded(box_convert(corners, "xyxy", "xywh")), scores.tolist()
     points = None if keypoints is None else _rounded(keypoints.flatten(1))
     return [
         Prediction(

@@ -1,6 +1,5 @@
 """Teachers that serve no task: the stages of a timm model, and the tokens of a vision transformer."""
 
-from itertools import pairwise
 from typing import Any
 
 import timm
@@ -8,7 +7,6 @@ import torch
 from pydantic import PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
-from torch.nn.utils import fuse_conv_bn_eval
 
 from vcm.core.errors import VcmError
 from vcm.core.precision import emulates_bfloat16
@@ -16,19 +14,8 @@ from vcm.core.teachers import Teacher
 from vcm.core.tensors import freeze
 from vcm.core.types import Features
 from vcm_tasks.framing import standardised
-from vcm_tasks.reduced_precision import Precision, computing_in, store_in
+from vcm_tasks.reduced_precision import Precision, computing_in, fold_batch_norms, store_in
 from vcm_tasks.zoo_weights import from_hub
-
-_IMAGENET = ((0.485, 0.456, 0.406), (0.229, 0.224, 0.225))
-
-
-def _fold_norms_of_resnet(model: nn.Module) -> None:
-    """There each norm follows the convolution that is listed before it."""
-    for parent in list(model.modules()):
-        for (conv_name, conv), (norm_name, norm) in pairwise(list(parent.named_children())):
-            if isinstance(conv, nn.Conv2d) and type(norm) is nn.BatchNorm2d:
-                setattr(parent, conv_name, fuse_conv_bn_eval(conv, norm))
-                setattr(parent, norm_name, nn.Identity())
 
 
 def _quickest(precision: Precision) -> Precision:
@@ -42,7 +29,7 @@ class Stages(Teacher):
         options: dict[str, Any] = {"pretrained": True, "features_only": True, "out_indices": range(1, count + 1)}
         model: Any = from_hub(f"stages:{name}", lambda: timm.create_model(name, **options), f"timm/{name}")
         if name.startswith("resnet"):
-            _fold_norms_of_resnet(model.eval())
+            fold_batch_norms(model)
         freeze(model)
         self.module, self._precision = model, _quickest(precision)
         store_in(self._precision, model)
@@ -73,7 +60,7 @@ class Tokens(Teacher):
     def features(self, rgb: Tensor) -> Features:
         rows, columns = (side // 16 for side in rgb.shape[2:])
         scaled = F.interpolate(rgb, (rows * self._patch, columns * self._patch), mode="bilinear")
-        tokens, features = self._embed(standardised(scaled, *_IMAGENET)), {}
+        tokens, features = self._embed(standardised(scaled)), {}
         for number, block in enumerate(self._blocks, 1):
             with computing_in(self._precision, rgb):
                 tokens = block(tokens)

@@ -22,7 +22,7 @@ from vcm.core.types import Features, Pixels, Prediction, Size
 from vcm.data.images import size_of
 from vcm.data.text import read_names
 from vcm_tasks.cutting import Given, with_parts
-from vcm_tasks.framing import IMAGENET_DEVIATION, IMAGENET_MEAN, Framing, standardised
+from vcm_tasks.framing import Framing, standardised
 from vcm_tasks.predictions import MIN_SCORE, semantic_predictions
 from vcm_tasks.pyramid import ProbedNetwork, PyramidDetector
 from vcm_tasks.torchvision_weights import model_from_file, model_from_hub
@@ -30,10 +30,6 @@ from vcm_tasks.zoo_classifiers import ZooClassifier
 from vcm_tasks.zoo_weights import HUB, RANDOM, from_hub, seeded
 
 _NOT_OBJECTS = ("__background__", "N/A", "no person")
-
-
-def _normalised(rgb: Tensor) -> Tensor:
-    return standardised(rgb, IMAGENET_MEAN, IMAGENET_DEVIATION)
 
 
 class TorchvisionDetector(PyramidDetector):
@@ -66,7 +62,7 @@ class TorchvisionDetector(PyramidDetector):
         return F.pad(resized, (0, padded.width - content.width, 0, padded.height - content.height))
 
     def normalise(self, rgb: Tensor) -> Tensor:
-        return _normalised(rgb)
+        return standardised(rgb)
 
     def front(self, batch: Tensor) -> Features:
         maps = self._model.backbone(batch) if self._split == "fpn" else self._model.backbone.body(batch)
@@ -125,7 +121,7 @@ class TorchvisionSemantic(ProbedNetwork):
         return self.normalise(F.interpolate(to_batch(image), size[::-1], mode="bilinear", antialias=True))
 
     def normalise(self, rgb: Tensor) -> Tensor:
-        return _normalised(rgb)
+        return standardised(rgb)
 
     def front(self, batch: Tensor) -> Features:
         return {name: x for name, x in self._model.backbone(batch).items() if name != "aux"}
@@ -150,19 +146,10 @@ def torchvision_network(
     size: PositiveInt | None = None,
     distil_at: str | None = None,
 ) -> TaskNetwork:
-    families = {
-        kind: models.list_models(module)
-        for kind, module in {
-            "detection": models.detection,
-            "semantic": models.segmentation,
-            "classification": models,
-        }.items()
-    }
-    family = next((kind for kind, members in families.items() if name in members), None)
-    if family is None:
-        raise UsageError(
-            unknown("torchvision model", name, [member for members in families.values() for member in members])
-        )
+    modules = {"detection": models.detection, "semantic": models.segmentation, "classification": models}
+    families = {member: family for family, module in modules.items() for member in models.list_models(module)}
+    if (family := families.get(name)) is None:
+        raise UsageError(unknown("torchvision model", name, families))
     if distil_at and family != "classification":
         raise UsageError("distil_at= applies only to classifiers")
     stock = models.get_model_weights(name).DEFAULT

@@ -1,4 +1,4 @@
-# VVenC medium, judged by a classifier that no shipped weights were trained on.
+# VVenC medium, scored by a classifier that no shipped weights were trained on.
 task: classification
 data: data/imagenet-val
 network: hf:google/vit-base-patch16-224

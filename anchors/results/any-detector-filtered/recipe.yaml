@@ -1,4 +1,4 @@
-# VVenC medium through the shipped machine filter, judged by a detector that the filter was not trained on.
+# VVenC medium through the shipped machine filter, scored by a detector that the filter was not trained on.
 task: detection
 data: data/coco-val
 network: onnx:data/yolov8s.onnx

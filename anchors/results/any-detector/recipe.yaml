@@ -1,4 +1,4 @@
-# VVenC medium, judged by two detectors that no shipped weights were trained on.
+# VVenC medium, scored by two detectors that no shipped weights were trained on.
 task: detection
 data: data/coco-val
 network: ["hf:facebook/detr-resnet-50,precision=bfloat16", "onnx:data/yolov8s.onnx"]

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from functools import lru_cache
-from itertools import pairwise
 from types import SimpleNamespace
 from typing import Any, Literal
 
@@ -16,11 +15,10 @@ from vcm_tasks.cutting import Given, with_parts
 from vcm_tasks.framing import standardised
 from vcm_tasks.hf_networks.pretrained import Pretrained
 from vcm_tasks.pyramid import ProbedNetwork
-from vcm_tasks.reduced_precision import computing_in, store_in
+from vcm_tasks.reduced_precision import computing_in, fold_batch_norms, store_in
 
 DetrSplit = Literal["stage1", "stage2", "stage3", "stage4"]
 
-_BATCH_NORM_EPSILON = 1e-5
 _BOX_WEIGHT = 5.0
 _QUERY_WEIGHT = 0.1
 """Small, because gradients that pass through the whole decoder are noisy."""
@@ -55,26 +53,13 @@ def resnet_stages(model: Any) -> list[nn.Module]:
     return []
 
 
-@torch.no_grad()
-def _fold_batch_norm(backbone: nn.Module) -> None:
-    """In these ResNets each frozen norm follows its convolution. Left apart, the norms take much of the time."""
-    for parent in list(backbone.modules()):
-        children: list[tuple[str, Any]] = list(parent.named_children())
-        for (_, conv), (name, norm) in pairwise(children):
-            if isinstance(conv, nn.Conv2d) and conv.bias is None and type(norm).__name__ == "DetrFrozenBatchNorm2d":
-                scale = norm.weight * (norm.running_var + _BATCH_NORM_EPSILON).rsqrt()
-                conv.weight.mul_(scale.view(-1, 1, 1, 1))
-                conv.bias = nn.Parameter(norm.bias - norm.running_mean * scale, requires_grad=False)
-                setattr(parent, name, nn.Identity())
-
-
 class Detr(ProbedNetwork):
     task = "detection"
 
     def __init__(self, pretrained: Pretrained, split: DetrSplit) -> None:
         self._pretrained, self._split, self.categories = pretrained, split, pretrained.names
         self.module = self._model = pretrained.model
-        _fold_batch_norm(self._model.model.backbone)
+        fold_batch_norms(self._model.model.backbone)
         store_in(pretrained.precision, self._model.model)  # The heads stay in float32: bfloat16 would round boxes.
         stages = {f"stage{number}": stage for number, stage in enumerate(resnet_stages(self._model), 1)}
         self._front = nn.Sequential(*(stage for name, stage in stages.items() if name <= split))

@@ -14,8 +14,8 @@ from vcm.core.tensors import freeze
 from vcm.data.text import read_names
 from vcm_tasks.class_names import check_count
 from vcm_tasks.hf_networks.detr import Detr, DetrSplit, resnet_stages
-from vcm_tasks.hf_networks.judges import HubJudge
 from vcm_tasks.hf_networks.pretrained import Pretrained, pads, stop_cropping
+from vcm_tasks.hf_networks.whole import WholeNetwork
 from vcm_tasks.predictions import Score
 from vcm_tasks.reduced_precision import Precision
 from vcm_tasks.zoo_weights import first_line
@@ -96,4 +96,4 @@ def hf_network(
             return Detr(pretrained, split or "stage3")
         if split:
             raise UsageError("only a DETR detector on a ResNet can be split, and only if its processor has no pad_size")
-        return HubJudge(pretrained, own_task)
+        return WholeNetwork(pretrained, own_task)

@@ -1,7 +1,6 @@
 """An ONNX file that takes one image: its metadata, its input, and running it."""
 
 import ast
-import hashlib
 import math
 import os
 import warnings
@@ -60,11 +59,7 @@ class Export:
         self.gives_one_row = len(first) == 2 or list(first[2:]) == [1, 1]
         tensors = model.graph.initializer
         beside = {entry.value for tensor in tensors for entry in tensor.external_data if entry.key == "location"}
-        self.digests = [digest(data), *(self._digest_of(name) for name in sorted(beside))]
-
-    def _digest_of(self, name: str) -> str:
-        with (self.path.parent / name).open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
+        self.digests = [digest(data), *(digest(read_bytes(path.parent / name)) for name in sorted(beside))]
 
     def _read_input(self, inputs: Any) -> None:
         if len(inputs) != 1 or len(inputs[0].shape) != 4 or inputs[0].type not in _INPUT_TYPES:

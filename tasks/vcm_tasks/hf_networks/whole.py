@@ -37,7 +37,7 @@ def _canvas(inputs: Any, source: Size) -> Size:
     return Size(*(round(side / share) for side, share in zip(source, shares, strict=True)))
 
 
-class HubJudge(PixelNetwork):
+class WholeNetwork(PixelNetwork):
     def __init__(self, pretrained: Pretrained, task: str) -> None:
         self.task, self._pretrained, self._model = task, pretrained, pretrained.model
         if task in _READERS and not hasattr(pretrained.processor, _READERS[task]):
