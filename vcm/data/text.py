@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 from xml.etree import ElementTree
 
 import yaml
@@ -28,14 +28,6 @@ def to_text(data: bytes, encoding: str | None = None) -> str:
     text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").removesuffix("\x1a")
     # The fence's own line stays, empty, so that messages count lines as an editor does.
     return _FENCED.sub(r"\1\2", text)
-
-
-class Decoded(NamedTuple):
-    text: str
-
-
-def decode(data: bytes, path: PathLike) -> Decoded:
-    return Decoded(to_text(data))
 
 
 def legible(name: str, place: object) -> str:

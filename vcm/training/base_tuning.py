@@ -1,8 +1,8 @@
-"""Tuning the base's gate, and perhaps its machine decoder, for the user's network, classes and images.
+"""Tuning the base's importance map, and perhaps its machine decoder, for the user's network, classes and images.
 
-A network's gradient is too noisy to teach the gate in minutes where objects are. So the gate first learns to do what
-`--regions` would do with the true boxes, which needs no gradient and works for any network. Then, if the network can
-be differentiated, it learns from that.
+A network's gradient is too noisy to teach the encoder in minutes where objects are. So the importance map first learns
+to do what `--regions` would do with the true boxes, which needs no gradient and works for any network. Then, if the
+network can be differentiated, it learns from that.
 """
 
 from collections.abc import Sequence
@@ -21,10 +21,10 @@ from vcm.codec.layers.base.network import BaseNetwork, to_picture
 from vcm.codec.layers.base.regions import steered
 from vcm.codec.model import Model
 from vcm.core.boxes import Box
-from vcm.core.errors import UsageError, unknown
+from vcm.core.errors import UsageError
 from vcm.core.interfaces import TaskNetwork
 from vcm.core.losses import balanced_cost
-from vcm.core.registry import MACHINE_TASKS, STOCK_NETWORKS, WHOLE_IMAGE_TASKS
+from vcm.core.registry import STOCK_NETWORKS, WHOLE_IMAGE_TASKS
 from vcm.core.tensors import to_batch
 from vcm.core.types import Pixels, Size
 from vcm.data.dataset import Item
@@ -43,10 +43,10 @@ _NETWORK_BATCH = 3
 _CACHED_IMAGES = 500
 _SURE_SCORE = 0.3
 _INSIDE_WEIGHT = 4.0
-"""Closing the gate on an object costs more than leaving it open on the background."""
+"""Too little importance on an object costs more than too much on the background."""
 _CALIBRATION_QUALITIES = (2.0, 4.5)
 _GRADIENT_SHORTFALL = 1.4
-"""A network's gradient underrates what finer coding gains by about this factor, so bits are priced lower for it."""
+"""A network's gradient underrates what finer coding gains by about this factor, so λ is lowered for it."""
 
 
 class BaseSample(NamedTuple):
@@ -70,8 +70,6 @@ class BaseTuningRecipe(Recipe[BaseSample]):
 
     def __init__(self, settings: FinetuneSettings) -> None:
         self.settings, model = settings, Model(settings.model, device=settings.device)
-        if settings.task not in ("", *MACHINE_TASKS):
-            raise UsageError(unknown("task", settings.task, MACHINE_TASKS))
         if not (spec := settings.network or STOCK_NETWORKS.get(settings.task)):
             raise UsageError(f"the task {settings.task} has no stock network; name one")
         self._spec, self._start, self._network = spec, model.current("base").module, model.network(spec)
@@ -83,7 +81,7 @@ class BaseTuningRecipe(Recipe[BaseSample]):
             if not self._network.serves("detection") or settings.tune != "encoder":
                 raise UsageError(f"{spec} cannot be differentiated, so it can only tune the encoder, and by its boxes")
             self._box_share = 1.0
-        self.milestones = (self._box_share,)  # The gradient may undo what the boxes taught, so that gate competes too.
+        self.milestones = (self._box_share,)  # The gradient may undo what the boxes taught, so this map competes too.
         self._data = TuningData(settings, self._task, self._network)
         self.notes, self._seen = self._data.notes, lru_cache(_CACHED_IMAGES)(self._look_at)
         self._items = [*self._data.training, *self._data.held_out.items]
@@ -136,19 +134,18 @@ class BaseTuningRecipe(Recipe[BaseSample]):
         pictures, errors = self._pictures(batch), []
         with torch.no_grad():
             _, usual = self._start.analyse(pictures, quality)
-        opened = [np.ones((1, 1, *gate.shape[2:]), np.float32) for gate in usual]
+        opened = [np.ones((1, 1, *importance.shape[2:]), np.float32) for importance in usual]
         wanted = zip(*(steered(opened, one.boxes, 0) for one in batch), strict=True)
-        for gate, before, factors in zip(layer.analyse(pictures, quality)[1], usual, wanted, strict=True):
-            factor = torch.from_numpy(np.concatenate(factors)).to(gate)
-            errors.append(
-                ((gate - before * factor).square() * (1 + (_INSIDE_WEIGHT - 1) * (factor == 1))).mean((1, 2, 3))
-            )
+        for importance, before, factors in zip(layer.analyse(pictures, quality)[1], usual, wanted, strict=True):
+            factor = torch.from_numpy(np.concatenate(factors)).to(importance)
+            weight = 1 + (_INSIDE_WEIGHT - 1) * (factor == 1)
+            errors.append((weight * (importance - before * factor).square()).mean((1, 2, 3)))
         return torch.stack(errors).mean(0)
 
     def _distortion_and_rate(
         self, layer: BaseNetwork, batch: Sequence[BaseSample], quality: Tensor
     ) -> tuple[Tensor, Tensor]:
-        network, original, categories = self._network, self._pictures(batch), self._data.categories
+        network, original = self._network, self._pictures(batch)
         assert isinstance(network, TaskNetwork)
         coded = self._coding(layer, original, quality, self._start.coder.magnitudes.codebook)
         decoded = to_picture(layer.decoder(coded.bands, quality_weights(quality)), Size(self._side, self._side))
@@ -158,12 +155,8 @@ class BaseTuningRecipe(Recipe[BaseSample]):
         with torch.no_grad():
             teacher = network.tail(network.front(network.normalise(seen[len(batch) :])))
         outputs = network.tail(network.front(network.normalise(seen[: len(batch)])))
-        distortion = network.class_loss(outputs, teacher, categories)
-        if self._data.labelled:
-            targets = [self._data.targets(one.labels, one.crop._replace(side=self._seen_side)) for one in batch]
-            if (from_labels := network.label_loss(outputs, targets, categories)) is not None:
-                distortion = distortion.lerp(from_labels, self.settings.label_weight)
-        return distortion, coded.bpp
+        targets = [self._data.targets(one.labels, one.crop._replace(side=self._seen_side)) for one in batch]
+        return self._data.distortion(outputs, teacher, targets), coded.bpp
 
     def _measured(self, layer: BaseNetwork, samples: Sequence[BaseSample], quality: float) -> tuple[float, float]:
         torch.manual_seed(self.settings.seed)
@@ -177,7 +170,7 @@ class BaseTuningRecipe(Recipe[BaseSample]):
 
     @torch.no_grad()
     def initialise(self) -> None:
-        """Price a bit at what it buys this network with the encoder as it is, by a power law through two qualities."""
+        """Set λ to the slope of this network's rate-distortion curve, by a power law through two qualities."""
         if isinstance(self._network, TaskNetwork):
             samples = self.draw(2 * self.settings.batch, np.random.default_rng(self.settings.seed))
             distortions, rates = np.log([self._measured(self._start, samples, one) for one in _CALIBRATION_QUALITIES]).T

@@ -16,10 +16,10 @@ from vcm.codec.layers.features.entropy_model import Rounding
 from vcm.codec.layers.features.network import FeatureNetwork
 from vcm.codec.layers.table import LAYERS
 from vcm.codec.model import Model
-from vcm.core.errors import UsageError, unknown
+from vcm.core.errors import UsageError
 from vcm.core.interfaces import Targets
 from vcm.core.losses import balanced_cost
-from vcm.core.registry import MACHINE_TASKS, sibling_network
+from vcm.core.registry import sibling_network
 from vcm.core.tensors import join_features, split_features, to_batch
 from vcm.core.types import Features, Size
 from vcm.data.configs import load_settings
@@ -44,8 +44,6 @@ class TuningSample(NamedTuple):
 
 def _layer_for(model: Model, task: str) -> tuple[FeatureNetwork, str]:
     """The layer that serves a task, and the network that finishes it."""
-    if task not in MACHINE_TASKS:
-        raise UsageError(unknown("task", task, MACHINE_TASKS))
     for weights in custom_layers_for(model, task):
         return weights.module, weights.design["network"]
     for weights in (model.current(kind.name) for kind in LAYERS if task in kind.made_for):
@@ -63,11 +61,9 @@ class FinetuneRecipe(Recipe[TuningSample]):
         model = Model(settings.model, device=settings.device)
         layer, self._spec = _layer_for(model, settings.task)
         self._network = network = model.split_network(self._spec)
-        self.module, self._data = (
-            Tuning(layer, _TUNED_PARTS[settings.tune]),
-            TuningData(settings, settings.task, network),
-        )
-        self.notes, self._categories = self._data.notes, self._data.categories
+        self.module = Tuning(layer, _TUNED_PARTS[settings.tune])
+        self._data = TuningData(settings, settings.task, network)
+        self.notes = self._data.notes
 
         usual = Size(640, 480)
         left, _, right, _ = network.source_region(usual)
@@ -99,13 +95,10 @@ class FinetuneRecipe(Recipe[TuningSample]):
         latent = layer.analyse(join_features([sample.features for sample in batch]), self._size, quality)
         latent, bits = layer.estimate(latent, quality, rounding)
         outputs = self._network.tail(layer.synthesise(latent, self._size, quality))
-        distortion = self._network.class_loss(outputs, join_features([one.teacher for one in batch]), self._categories)
-        targets = [sample.targets for sample in batch]
-        from_labels = self._network.label_loss(outputs, targets, self._categories) if self._data.labelled else None
-        if from_labels is not None:
-            distortion = distortion.lerp(from_labels, self.settings.label_weight)
-        bit_price = (quality_weights(quality) @ layer.encoder.log_bit_prices).exp()
-        return balanced_cost(distortion, bits / self._size.pixels, bit_price * self._size.pixels)
+        teacher = join_features([sample.teacher for sample in batch])
+        distortion = self._data.distortion(outputs, teacher, [sample.targets for sample in batch])
+        rate_lambda = (quality_weights(quality) @ layer.encoder.log_bit_prices).exp()
+        return balanced_cost(distortion, bits / self._size.pixels, rate_lambda * self._size.pixels)
 
     def loss(self, batch: Sequence[TuningSample], progress: float) -> Tensor:
         quality = spread_qualities(len(batch), self.settings.device)

@@ -12,7 +12,9 @@ from torch import Tensor, nn
 
 from vcm.codec.layers.base.network import BaseNetwork
 from vcm.codec.layers.features.network import FeatureNetwork
+from vcm.core.errors import unknown
 from vcm.core.options import split_commas
+from vcm.core.registry import MACHINE_TASKS
 from vcm.training.recipe import TrainingSettings
 
 Layer = TypeVar("Layer", FeatureNetwork, BaseNetwork)
@@ -57,6 +59,8 @@ class FinetuneSettings(TrainingSettings):
 
     @model_validator(mode="after")
     def _check_purpose(self) -> Self:
+        if self.task not in ("", *MACHINE_TASKS):
+            raise ValueError(unknown("task", self.task, MACHINE_TASKS))
         if not (self.task or (self.uses and self.network)):
             raise ValueError("name a task, or tune for machines and name a network")
         if self.network and not self.uses:

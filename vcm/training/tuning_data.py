@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 import torch
 from pycocotools import mask as coco_mask
+from torch import Tensor
 
 from vcm.core.errors import VcmError
-from vcm.core.interfaces import Network, Targets
-from vcm.core.types import Size
+from vcm.core.interfaces import Network, Targets, TaskNetwork
+from vcm.core.types import Features, Size
 from vcm.data.categories import category_ids, match_classes
 from vcm.data.dataset import Dataset, Item
 from vcm.data.images import size_of
@@ -133,6 +134,13 @@ class TuningData:
             masks = torch.from_numpy(np.stack(cropped)).to(self._settings.device) / 255
         categories = [one.category for one, _ in objects] if item.category is None else [item.category]
         return Targets(categories, corners.to(self._settings.device), masks)
+
+    def distortion(self, outputs: Features, teacher: Features, targets: Sequence[Targets]) -> Tensor:
+        """Distillation, mixed with the task's own loss if there are labels and the network has such a loss."""
+        assert isinstance(self._network, TaskNetwork)
+        distilled = self._network.class_loss(outputs, teacher, self.categories)
+        from_labels = self._network.label_loss(outputs, targets, self.categories) if self.labelled else None
+        return distilled if from_labels is None else distilled.lerp(from_labels, self._settings.label_weight)
 
     def report_plan(self, network: str, *options: str) -> ReportPlan | None:
         if not self._can_be_scored:

@@ -14,9 +14,9 @@ from vcm.core.types import Size
 from vcm.data.image_files import frame_numbers, identify, image_errors
 from vcm.data.images import frame_samples, list_images, read_samples, size_of
 from vcm.data.tables import parse_number
-from vcm.data.text import decode
+from vcm.data.text import read_text
 from vcm.data.video.clip import DEFAULT_RATE, ClipOptions, Shot, frame_rate
-from vcm.system.files import list_files, read_bytes
+from vcm.system.files import list_files
 
 _UNSTATED_MILLISECONDS = 100
 """How long browsers show a frame of an animation that states no time."""
@@ -58,7 +58,7 @@ def sequence_info(folder: Path) -> dict[str, str]:
     found = [path for path in list_files(folder, frozenset({".ini"})) if path.name.lower().endswith("seqinfo.ini")]
     if not found:
         return {}
-    lines = decode(read_bytes(found[0]), found[0]).text.split("\n")  # No key that is used depends on a code page.
+    lines = read_text(found[0]).split("\n")
     parser = configparser.ConfigParser(interpolation=None)
     try:
         parser.read_string("\n".join(line.strip() for line in lines))
