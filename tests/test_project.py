@@ -6,7 +6,6 @@ import shlex
 import shutil
 import subprocess
 import sys
-from functools import cache
 
 import pytest
 
@@ -15,6 +14,15 @@ from support import ROOT, synthetic
 from tasks.onnx_graphs import ULTRALYTICS, constant, table
 from vcm.core.registry import make_codec, make_network
 from vcm.data.images import write_image
+from vcm.data.text import read_yaml
+
+TRANSFORMERS_FILES = ("config.json", "preprocessor_config.json", "model.safetensors")
+HUB_MODELS = {
+    "any-classifier": ("google/vit-base-patch16-224", *TRANSFORMERS_FILES),
+    "any-detector": ("facebook/detr-resnet-50", *TRANSFORMERS_FILES),
+    "resnet50-layer2": ("timm/resnet50.a1_in1k", "model.safetensors"),
+    "search": ("facebook/dinov2-small", "model.safetensors"),
+}
 
 
 def test_the_public_api_is_importable_and_listed():
@@ -37,31 +45,49 @@ def test_links_between_pages_resolve():
             assert not heading or heading in headings(linked), (page, target, heading)
 
 
-def test_the_published_reports_come_from_the_committed_weights(monkeypatch, from_hub):
-    for name in ("timm/resnet50.a1_in1k", "facebook/dinov2-small"):
-        from_hub(name, "model.safetensors")
-    for name in ("facebook/detr-resnet-50", "google/vit-base-patch16-224"):
-        from_hub(name, "config.json", "preprocessor_config.json", "model.safetensors")
+def weights_in(identity, place=""):
+    """The weights that an identity names at any depth, by their place in it."""
+    if "decoder_id" in identity:
+        return {place: identity}
+    inner = (weights_in(value, f"{place}/{key}") for key, value in identity.items() if isinstance(value, dict))
+    return {name: weights for found in inner for name, weights in found.items()}
+
+
+def weights_used(spec, task, network, of_clips):
+    codec = make_codec(spec)
+    codec.prepare(task, network)
+    return weights_in(
+        {**(codec.clip_identity() if of_clips else codec.identity()), "decoding": codec.decoder_identity()}
+    )
+
+
+@pytest.mark.parametrize("name", sorted(path.parent.name for path in ROOT.glob("reports/*/results.json")))
+def test_a_published_report_comes_from_its_config_and_the_committed_weights(name, monkeypatch, from_hub):
     monkeypatch.chdir(ROOT)
-    network_of, checked = cache(make_network), 0
-    for path in ROOT.glob("reports/*/results.json"):
-        # YOLOv8s is a file of the user's, and each report that it judges has another judge too.
-        results = next(one for one in vcm.Results.load(path).by_network if "onnx:" not in str(one.network))
-        for curve in (curve for curve in results.curves if curve.name == "vcm"):
-            codec = make_codec(curve.spec)
-            codec.prepare(results.task, results.network and network_of(results.network.spec))
-            identity = codec.clip_identity() if results.dataset.frames else codec.identity()
-            for now, stored in ((identity, curve.identity), (codec.decoder_identity(), curve.identity.get("decoding"))):
-                for name in (name for name, value in now.items() if isinstance(value, dict) and "decoder_id" in value):
-                    assert now[name] == stored[name], (path, curve.spec, name)
-                    checked += 1
-    assert checked
+    # YOLOv8s is a file of the user's, and each report that uses it has another network too.
+    results = next(one for one in vcm.Results.load(f"reports/{name}").by_network if "onnx:" not in str(one.network))
+    codecs = read_yaml(f"configs/experiments/{name}.yaml")["codecs"]
+    assert [curve.spec for curve in results.curves] == ([codecs] if isinstance(codecs, str) else codecs)
+    if name in HUB_MODELS:
+        from_hub(*HUB_MODELS[name])
+    network = results.network and make_network(results.network.spec)
+    for curve in (curve for curve in results.curves if curve.name == "vcm"):
+        used, stored = (
+            weights_used(curve.spec, results.task, network, results.dataset.frames),
+            weights_in(curve.identity),
+        )
+        assert used and used == {place: stored.get(place) for place in used}, curve.spec
 
 
-@pytest.mark.parametrize("name, part", [("picture", "post-filter"), ("any-detector", "machine-filter")])
-def test_the_filtered_anchors_come_from_the_shipped_filters(name, part):
-    curves = vcm.Results.load(ROOT / "anchors" / "results" / f"{name}-filtered").curves
-    assert curves and all(vcm.Model().current(part).decoder_id.hex() in str(curve.identity) for curve in curves)
+def test_that_check_sees_inter_coding_and_heads():
+    assert {"/base_inter", "/picture_inter"} <= weights_used("vcm", "picture", None, of_clips=True).keys()
+    assert "/decoding/head" in weights_used("vcm:layer=head", "detection", make_network("yolox-nano"), of_clips=False)
+
+
+@pytest.mark.parametrize("name", ["picture-filtered", "any-detector-filtered"])
+def test_the_filtered_anchors_come_from_the_shipped_filters(name):
+    curves = vcm.Results.load(ROOT / "anchors" / "results" / name).curves
+    assert curves and all(curve.identity["decoding"] == make_codec(curve.spec).decoder_identity() for curve in curves)
 
 
 def blocks(page, language):
