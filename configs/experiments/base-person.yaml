@@ -2,6 +2,7 @@
 # vcm finetune --for machines --network hf:facebook/detr-resnet-50,precision=bfloat16 --data data/coco-train --classes person -o runs/base-person.safetensors
 task: detection
 data: data/coco-val
+stored_colours: true
 network: hf:facebook/detr-resnet-50,precision=bfloat16
 classes: [person]
 codecs:

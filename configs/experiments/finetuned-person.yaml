@@ -2,6 +2,7 @@
 # vcm finetune --task detection --data data/coco-train --classes person -o runs/person.safetensors
 task: detection
 data: data/coco-val
+stored_colours: true
 classes: [person]
 codecs: [vcm, "vcm:encoder=reports/weights/person.safetensors"]
 anchor: vcm

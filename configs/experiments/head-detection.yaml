@@ -1,6 +1,7 @@
 # The shipped head on the base, with no pixels decoded.
 task: detection
 data: data/coco-val
+stored_colours: true
 codecs: vcm:layer=head
 include: anchors/results/detection
 anchor: vvc

@@ -2,6 +2,7 @@
 # data/mpeg-openimages holds MPEG's detection list and CSV files and the images.
 task: detection
 data: data/mpeg-openimages
+stored_colours: true
 network: detectron2:COCO-Detection/faster_rcnn_X_101_32x8d_FPN_3x
 codecs:
   - vtm:encoder=EncoderAppStatic,cfg=encoder_intra_vtm.cfg

@@ -2,6 +2,7 @@
 # data/mpeg-openimages holds MPEG's segmentation list and CSV files, the masks and the images.
 task: segmentation
 data: data/mpeg-openimages
+stored_colours: true
 network: detectron2:COCO-InstanceSegmentation/mask_rcnn_X_101_32x8d_FPN_3x
 codecs:
   - vtm:encoder=EncoderAppStatic,cfg=encoder_intra_vtm.cfg

@@ -11,6 +11,7 @@ from PIL import Image, ImageCms, PngImagePlugin
 from support import synthetic
 from vcm.data.colour import CodePoints, signal_to_srgb
 from vcm.data.images import as_pixels, read_image
+from vcm.evaluation.config import EvalConfig
 
 SCENE = 40 + synthetic(48, 32) // 2
 SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
@@ -46,6 +47,19 @@ IN_WIDE = ImageCms.profileToProfile(Image.fromarray(SCENE), io.BytesIO(SRGB), io
 
 def error(pixels, wanted=SCENE):
     return abs(np.asarray(pixels, float) - wanted).mean()
+
+
+@pytest.mark.parametrize("suffix", ["png", "tif", "jpg"])
+def test_an_evaluation_can_keep_the_stored_colours(tmp_path, suffix):
+    IN_WIDE.save(
+        tmp_path / f"a.{suffix}", icc_profile=WIDE, **{"quality": 100, "subsampling": 0} if suffix == "jpg" else {}
+    )
+    settings = {"task": "picture", "data": tmp_path, "codecs": "jpeg", "output": "x"}
+    converted, stored = (
+        EvalConfig(**settings, stored_colours=one).open_dataset().items[0].read() for one in (False, True)
+    )
+    assert error(converted) < 1.5 and error(stored, np.asarray(Image.open(tmp_path / f"a.{suffix}"))) == 0
+    assert error(stored) > 5
 
 
 def signal(transfer, scene=SCENE):

@@ -58,6 +58,8 @@ class Item:
     """The values of a deep image that become black and white."""
     upright: bool = True
     """Whether the labels are for the image as its EXIF orientation turns it, and not as it is stored."""
+    stored_colours: bool = False
+    """Whether the image's colour profile is passed over, and not converted to sRGB."""
 
     def renumbered(self, numbers: Mapping[int, int]) -> "Item":
         """With other category numbers, and without the categories that have none."""
@@ -72,7 +74,7 @@ class Item:
         )
 
     def read(self) -> Pixels:
-        return read_image(self.path, self.size, self.sample_range, self.upright)
+        return read_image(self.path, self.size, self.sample_range, self.upright, self.stored_colours)
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,11 @@ def pixel_digest(pixels: Pixels) -> str:
 
 
 def read_image(
-    path: PathLike, labelled_size: Size | None = None, sample_range: SampleRange | None = None, upright: bool = True
+    path: PathLike,
+    labelled_size: Size | None = None,
+    sample_range: SampleRange | None = None,
+    upright: bool = True,
+    stored_colours: bool = False,
 ) -> Pixels:
     """Read an image file as 8-bit sRGB.
 
@@ -56,6 +60,7 @@ def read_image(
         labelled_size: The size that the image's labels state. It is read in whichever orientation has that size.
         sample_range: The values of deep samples that become black and white. Without it, the samples decide.
         upright: Whether to apply the EXIF orientation, where the size does not decide.
+        stored_colours: Whether to pass over the image's colour profile, as most training and benchmark code does.
 
     Returns:
         An array of height x width x 3 bytes.
@@ -64,11 +69,15 @@ def read_image(
         >>> read_image("thermal.tif", sample_range=(7600, 8500)).shape
         (512, 640, 3)
     """
-    return to_8_bits(read_samples(path, labelled_size, sample_range, upright), sample_range)
+    return to_8_bits(read_samples(path, labelled_size, sample_range, upright, stored_colours), sample_range)
 
 
 def read_samples(
-    path: PathLike, labelled_size: Size | None = None, sample_range: SampleRange | None = None, upright: bool = True
+    path: PathLike,
+    labelled_size: Size | None = None,
+    sample_range: SampleRange | None = None,
+    upright: bool = True,
+    stored_colours: bool = False,
 ) -> np.ndarray:
     """As `read_image`, but deep samples keep their values and channels, unless they have a colour space."""
     data = read_bytes(path)
@@ -78,6 +87,8 @@ def read_samples(
         if image is not None and is_raw_preview(image):
             raise VcmError("holds only a preview that can be read; convert a camera's raw file to TIFF or PNG")
         has_more = image is not None and (is_animation(image) or is_image_sequence(image, data))
+        if image is not None and stored_colours:
+            image.info.update(icc_profile=None, code_points=None)
         samples = frame_samples(file, image, labelled_size, sample_range, upright)
     if has_more:
         message = (

@@ -24,6 +24,8 @@ class EvalConfig(ReportOptions):
     """The label format, if the data has several."""
     sample_range: tuple[float, float] | None = None
     """The values of deep samples that become black and white."""
+    stored_colours: bool = False
+    """Pass over images' colour profiles, as COCO's and MPEG's own tools do, and do not convert them to sRGB."""
     network: str | list[str] | None = None
     """With several, each reads the same streams."""
     classes: list[str] = []
@@ -59,7 +61,7 @@ class EvalConfig(ReportOptions):
         return [*self.codecs, *self.networks]
 
     def open_dataset(self) -> Dataset:
-        choices = self.model_dump(include={"split", "format", "sample_range"})
+        choices = self.model_dump(include={"split", "format", "sample_range", "stored_colours"})
         return open_dataset(self.data, self.task, self.images, self.fps, **choices)
 
     @field_validator("network")

@@ -54,6 +54,9 @@ def add_commands(command: AddCommand) -> None:
     evaluate.add_argument("--frames", type=int, metavar="N", help="use only the first N frames of each clip")
     evaluate.add_argument("--fps", metavar="RATE", help="take a folder of images as a clip at this rate")
     add_sample_range(evaluate)
+    evaluate.add_argument(
+        "--stored-colours", action="store_true", default=None, help="do not convert images' colour profiles to sRGB"
+    )
     evaluate.add_argument("--examples", type=int, metavar="N", help="example images in the report (default: 3)")
     evaluate.add_argument(
         "--include", action="append", metavar="DIR", help="add the curves of an earlier run on the same images"

@@ -64,6 +64,7 @@ def open_dataset(
     format: str | None = None,
     training: bool = False,
     sample_range: SampleRange | None = None,
+    stored_colours: bool = False,
 ) -> Dataset:
     """Open a dataset as its tool exported it.
 
@@ -76,6 +77,7 @@ def open_dataset(
         format: Chooses among several formats. `images` ignores all labels.
         training: Whether the training split is read when none is named.
         sample_range: The values of deep samples that become black and white.
+        stored_colours: Whether images' colour profiles are passed over, and not converted to sRGB.
 
     Returns:
         The items with their labels, and notes on all that was left out or assumed.
@@ -102,7 +104,7 @@ def open_dataset(
         dataset = with_orientation(dataset)
     if task == "pose" and dataset.labelled:
         _check_keypoints(dataset, data)
-    items = [replace(item, sample_range=sample_range) for item in dataset.items] if sample_range else dataset.items
+    items = [replace(item, sample_range=sample_range, stored_colours=stored_colours) for item in dataset.items]
     return replace(dataset, items=items)
 
 
