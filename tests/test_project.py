@@ -145,6 +145,16 @@ def test_the_finetuning_guide_at_toy_size(workspace, cli):
     assert vcm.Results.load("people-report").dataset.images == 1
 
 
+def test_the_finetuning_tutorial_at_toy_size(workspace, cli):
+    shutil.copytree("photos", "test-photos")
+    for block in blocks("docs/tutorial-finetune.md", "sh"):
+        run_commands(cli, block, {"finetune": ["--steps", 1], "eval": ["--limit", 1]})
+    specs = ["vcm:layer=base", "vcm:layer=base,encoder=people.safetensors"]
+    for report in ("people-report", "results"):
+        assert [curve.spec for curve in vcm.Results.load(report).curves] == specs
+    assert "person" in (workspace / "people.json").read_text()
+
+
 def test_the_example_plugin_installs_and_evaluates(workspace):
     source = shutil.copytree(ROOT / "examples" / "plugin", workspace / "plugin")
     code = (source / "vcm_example.py").read_text()
