@@ -110,6 +110,14 @@ def test_bad_yolo_rows(tmp_path, rows, keys, cause):
         yolo(tmp_path, rows, keys)
 
 
+@pytest.mark.parametrize("frame", ["n/a", "", "about 1"])
+def test_a_damaged_first_row_of_mot_is_not_taken_for_a_header(tmp_path, frame):
+    labels = write_sample(tmp_path, "mot")
+    labels.write_text(frame + labels.read_text()[1:])
+    with pytest.raises(VcmError, match="line 1"):
+        opened(tmp_path, {})
+
+
 def test_outlines_in_voc_files(tmp_path):
     pairs = list(zip(CORNERS[::2], CORNERS[1::2], strict=True))
     roboflow = "".join(f"<x{n}>{x}</x{n}><y{n}>{y}</y{n}>" for n, (x, y) in enumerate(pairs, 1))

@@ -42,7 +42,7 @@ class Mot(LabelFormat):
     def read(self, path: Path, split: Split) -> list[Item]:
         folder, listing = self.tree.root, self.tree.at(path.parent, "labels.txt")
         is_mot20 = "mot20" in f"{self.tree.name} {sequence_info(folder).get('name')}".lower()
-        names = read_names(listing) if listing else None
+        names = (listing and read_names(listing)) or None
         scored, unscored = read_rows(path, len(frame_files(folder)), self.classes, names, is_mot20)
         return [Item(self.tree.name, folder, instances=scored, unscored=unscored)]
 
@@ -58,7 +58,8 @@ def read_rows(
     distractors = _MOT20_DISTRACTORS if is_mot20 else _DISTRACTORS
     official = names is None or [column_key(name) for name in names[:8]] == [column_key(name) for name in _OFFICIAL[:8]]
     for place, cells in read_cells(path):
-        if not seen and not re.match(r"\d", cells[0]):
+        are_numbers = [bool(re.match(r"-?\d", cell)) for cell in cells]
+        if not seen and not are_numbers[0] and sum(are_numbers) < 5:  # A title or a header, and not a damaged row.
             continue
         values = [parse_number(cell, place) for cell in cells if cell]
         if len(values) < 6 or not all(cells[:6]) or not all(value.is_integer() for value in values[:2]):
