@@ -15,7 +15,8 @@ from vcm.data.images import size_of
 from vcm.system.weight_files import load_tensors, save_tensors
 from vcm.training.photos import random_crop
 from vcm.training.recipe import Recipe, TrainingSettings
-from vcm.training.tuning import FinetuneSettings, TuningData
+from vcm.training.tuning import FinetuneSettings
+from vcm.training.tuning_data import TuningData
 from vcm_tasks.detector import YoloxNano
 
 CLASSES = ["person", "car"]
