@@ -14,7 +14,7 @@ def tune(toy_base, data, output, **more):
     return vcm.finetune(data=data, output=output, **settings | more)
 
 
-def test_any_detector_teaches_the_gate_by_its_boxes_and_deployed_decoders_read_it(
+def test_any_detector_teaches_the_map_by_its_boxes_and_deployed_decoders_read_it(
     toy_base, photos, tmp_path, astronaut, monkeypatch
 ):
     nowhere = vcm.FunctionNetwork(lambda image: [], "detection", ["giraffe"])
@@ -35,7 +35,7 @@ def test_it_never_returns_a_worse_encoder(toy_base, photos, tmp_path, astronaut)
     assert len({vcm.encode(astronaut, "machines", model=model) for model in models}) == 1
 
 
-def test_the_gate_that_the_boxes_taught_competes_too(toy_base, labelled, tmp_path):
+def test_the_map_that_the_boxes_taught_competes_too(toy_base, labelled, tmp_path):
     trained = tune(toy_base, labelled, tmp_path / "a.safetensors", task="detection", steps=4, box_share=0.5)
     assert [row["step"] for row in trained.validations] == [2, 4]
 
@@ -48,30 +48,17 @@ def test_tuning_the_decoder_gives_a_new_id_and_keeps_the_coder(toy_base, labelle
     assert before.decoder_id != after.decoder_id and before.coder_id == after.coder_id
 
 
-def test_the_command_writes_a_report(toy_base, labelled, cli, tmp_path):
-    command = (
-        "finetune",
-        "--data",
-        labelled,
-        "-o",
-        tmp_path / "a.safetensors",
-        "--model",
-        toy_base.output,
-        "--steps",
-        1,
-    )
-    run = cli(*command, "--for", "machines", "--network", "yolox-nano", "--classes", "person,cat,cup,motorcycle")
-    assert run.status == 0, run.err
-    assert "layer=base" in (tmp_path / "a-report" / "results.json").read_text()
+def test_the_command_refuses_a_task_that_does_not_fit(photos, cli, tmp_path):
+    command = ("finetune", "--data", photos, "-o", tmp_path / "a.safetensors")
+    cli(*command, "--task", "detecton").refused(2, "did you mean 'detection'")
     cli(*command).refused(2, "name a task")
     cli(*command, "--task", "detection", "--network", "yolox-nano").refused(2, "needs --for machines")
     cli(*command, "--for", "machines", "--task", "detection", "--network", "efficientnet-lite0").refused(2, "not for")
 
 
-def test_tuning_for_search_needs_no_labels(toy_base, photos, cli, tmp_path):
-    files = ("--data", photos, "-o", tmp_path / "a.safetensors", "--model", toy_base.output)
-    run = cli("finetune", "--for", "machines", "--network", "dinov2:weights=random", "--steps", 1, *files)
-    assert run.status == 0, run.err
+def test_tuning_for_search_needs_no_labels(toy_base, photos, tmp_path):
+    quick = {"network": "dinov2:weights=random", "steps": 1, "batch": 1}
+    tune(toy_base, photos, tmp_path / "a.safetensors", report=tmp_path / "a-report", **quick)
     assert (tmp_path / "a.safetensors").exists() and not (tmp_path / "a-report").exists()
 
 

@@ -54,8 +54,8 @@ class ImageSource:
         """Stored results join a report by this, so it must not change."""
         boxes = [(one.category, list(one.bbox), one.crowd, str(one.segmentation)) for one in labels.instances]
         label_map = digest(labels.label_map.read_bytes()) if labels.label_map else None
-        poses = [[(list(one.keypoints or ()), one.area) for one in labels.instances]] if task == "pose" else []
-        poses += [list(labels.keypoint_sigmas)] if task == "pose" and labels.keypoint_sigmas else []
+        points = [(list(one.keypoints or ()), one.area) for one in labels.instances]
+        poses = [[*points, *labels.keypoint_sigmas]] if task == "pose" else []
         verified = sorted(labels.verified or ())
         return cache_key(self.content, cache_key(labels.category, boxes, verified, label_map, *poses))
 
