@@ -123,7 +123,8 @@ def test_a_clip_is_coded_with_no_vvc_encoder(cli, tmp_path, monkeypatch):
     assert cli("encode", source, "-o", tmp_path / "learned.vcm").status == 0
     assert [frame.is_preview for frame in vcm.decode_clip(tmp_path / "learned.vcm")] == [False, False]
     cli("encode", source, "--picture-codec", "vvc", "-o", tmp_path / "b.vcm").refused(1, "libvvenc")
-    monkeypatch.setattr(vcm.Model, "refinement", property(lambda _: None))
-    cli("encode", source, "-o", tmp_path / "a.vcm").refused(0, "no picture layer", "VCM_FFMPEG")
+    choices = vcm.Model.choices
+    monkeypatch.setattr(vcm.Model, "choices", lambda *asked: [] if asked[1] == "refinement" else choices(*asked))
+    cli("encode", source, "-o", tmp_path / "a.vcm").refused(0, "no picture layer", "no VVC encoder")
     assert [frame.is_preview for frame in vcm.decode_clip(tmp_path / "a.vcm")] == [True, True]
     cli("encode", source, "--for", "picture", "-o", tmp_path / "b.vcm").refused(1, "libvvenc")

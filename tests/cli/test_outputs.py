@@ -89,6 +89,30 @@ def test_no_command_repeats_a_password(cli, command):
     assert run.status == 2 and "secret" not in run.err
 
 
+def test_nor_is_one_repeated_from_a_mistyped_address(cli, tmp_path):
+    run = cli("encode", "user:secret@127.0.0.1:9/a", "-o", tmp_path / "a.vcm")
+    assert run.status == 1 and "rtsp://" in run.err and "secret" not in run.err
+
+
+def test_a_subfolder_that_cannot_be_read_is_a_failure(cli, tmp_path, image, monkeypatch):
+    def scandir(folder, usual=os.scandir):
+        if str(folder).endswith("locked"):
+            raise PermissionError(13, "Permission denied")
+        return usual(folder)
+
+    (tmp_path / "in" / "locked").mkdir(parents=True)
+    (tmp_path / "in" / "a.vcm").write_bytes(image)
+    monkeypatch.setattr(os, "scandir", scandir)
+    cli("extract", tmp_path / "in", "-o", tmp_path / "out").refused(1, "locked", "left out")
+    assert contents(tmp_path / "out") == {"a.vcm": image}
+
+
+def test_extract_keeps_the_footage_before_a_truncation_and_says_so(cli, tmp_path, clip):
+    (tmp_path / "a.vcm").write_bytes(clip[:-12])
+    cli("extract", tmp_path / "a.vcm", "-o", tmp_path / "b.vcm").refused(1, "a.vcm", "truncated")
+    assert cli("info", tmp_path / "b.vcm").status == 0 and vcm.info(tmp_path / "b.vcm")["frames"] == 3
+
+
 @pytest.mark.parametrize("name", ["a.mp4", "a.mkv", "a.y4m", "frames"])
 def test_a_live_clip_plays_while_it_is_written_and_replaces_nothing(tmp_path, name):
     def frames():

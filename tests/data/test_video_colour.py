@@ -40,6 +40,8 @@ def from_light(folder, light, tags):
     [
         "t=smpte2084:p=bt2020:m=bt2020nc",
         "t=smpte2084:p=bt2020:m=ictcp",
+        "t=arib-std-b67:p=bt2020:m=bt2020nc",
+        "t=arib-std-b67:p=bt2020:m=ictcp",
         "t=bt470m:p=bt2020:m=bt2020nc",
         "t=bt470m:p=smpte432:m=bt709",
         "t=bt470m:p=bt709:m=ycgco",
@@ -47,7 +49,15 @@ def from_light(folder, light, tags):
 )
 def test_the_scenes_colours_come_back(tmp_path, tags):
     clip = open_clip(from_light(tmp_path, (BARS / 255) ** 2.2, tags))
-    assert [np.abs(next(clip.frames()).astype(int) - BARS).max() <= 2 for _ in range(2)] == [True, True]
+    most = 3 if "arib" in tags else 2  # The sample's way through HLG's display light and back is not exact.
+    assert [np.abs(next(clip.frames()).astype(int) - BARS).max() <= most for _ in range(2)] == [True, True]
+
+
+def test_constant_luminance_gives_the_cameras_signal(tmp_path):
+    light = (BARS / 255) ** 2.2
+    signal = np.where(light < 0.018, 4.5 * light, 1.099 * light**0.45 - 0.099)
+    (frame,) = open_clip(from_light(tmp_path, light, "t=2020_12:p=bt709:m=bt2020c")).frames()
+    assert np.abs(frame - 255 * signal).max() <= 2
 
 
 def test_highlights_are_compressed_and_not_clipped(tmp_path):

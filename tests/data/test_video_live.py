@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import threading
 import time
 from fractions import Fraction
@@ -81,6 +82,25 @@ def test_a_chunked_answer_that_is_whole_ends_the_clip(footage):
     assert (len(frames), told) == (12, [])
 
 
+def test_a_source_that_closes_cleanly_and_goes_on_is_joined_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(live, "DOUBT_SECONDS", 1)
+    parts = [write_video(tmp_path / f"{start}.ts", FRAMES[start : start + 6]).read_bytes() for start in (0, 6)]
+
+    def answer(file, done):
+        if parts:
+            dropping(parts.pop(0))(file, done)
+            file.write(b"0\r\n\r\n")
+
+    with serving(answer) as host:
+        frames, (told,) = read(f"http://{host}/a")
+    assert distance([frame.pixels for frame in frames], FRAMES) < 4 and "before frame 7" in told.text
+
+
+def test_a_file_that_is_served_with_no_length_is_read_once(footage):
+    with serving(lambda file, _: (request(file), file.write(b"HTTP/1.0 200 OK\r\n\r\n" + footage))) as host:
+        assert len(read(f"http://{host}/a")[0]) == 12
+
+
 def test_the_pauses_double_up_to_a_limit():
     class Waits(list):
         wait = list.append
@@ -120,6 +140,23 @@ def test_a_file_that_is_poured_into_a_pipe_is_not(tmp_path):
     threading.Thread(target=pipe.write_bytes, args=[b"".join(map(jpeg, FRAMES))]).start()
     frames, _ = read(pipe)
     assert len(frames) == 12 and {frame.time for frame in frames} <= {None, *(Fraction(n, 25) for n in range(12))}
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+@pytest.mark.parametrize(("name", "codec", "rate"), [("a.y4m", "rawvideo", 25), ("a.mjpeg", None, 10)])
+def test_a_slow_pipe_is_timed_on_arrival_only_if_it_states_no_rate(tmp_path, name, codec, rate):
+    def feed():
+        with pipe.open("wb", buffering=0) as file:
+            for part in parts:
+                file.write(part)
+                time.sleep(0.1)
+
+    frames = panning(30)
+    parts = re.split(b"(?=FRAME)", write_video(tmp_path / name, frames, codec=codec).read_bytes()) if codec else map(jpeg, frames)
+    os.mkfifo(pipe := tmp_path / "pipe")
+    threading.Thread(target=feed).start()
+    clip = open_clip(pipe)
+    assert clip.count() == 30 and clip.rate == pytest.approx(rate, rel=0.3)
 
 
 def mapped(frames):

@@ -79,7 +79,7 @@ def test_data_reaches_the_disk_before_a_rename_and_while_a_source_is_silent(tmp_
     seen, synced = [], threading.Event()
     monkeypatch.setattr(os, "fsync", lambda _: (seen.append(contents(tmp_path)), synced.set()))
     write_atomically(tmp_path / "a", b"new")
-    assert "a" not in seen[0] and list(seen[0].values()) == [b"new"] and seen[1] == {"a": b"new"}
+    assert "a" not in seen[0] and list(seen[0].values()) == [b"new"]
     monkeypatch.setattr(recording, "SYNC_SECONDS", 0.01)
     with growing_output(tmp_path / "b"):
         synced.clear()

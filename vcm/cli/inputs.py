@@ -1,6 +1,7 @@
 """Finding the inputs of a command in a tree of folders, and naming their outputs."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +13,8 @@ from vcm.system.files import PIPE, list_files, make_folder, refuse_overwriting, 
 
 def _must_exist(source: Path) -> None:
     if source != PIPE and not source.exists():
+        if re.search(r":.*@", str(source)):  # What looks like a password is not repeated.
+            raise VcmError("the input is no file or folder; an address starts with its scheme, such as rtsp://")
         raise VcmError(f"{source}: no such file or folder")
 
 

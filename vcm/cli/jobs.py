@@ -7,7 +7,7 @@ import warnings
 from argparse import Namespace
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -19,7 +19,6 @@ from vcm.cli.messages import given
 from vcm.core.errors import UsageError, VcmError, naming
 from vcm.system.addresses import is_address, shown
 from vcm.system.commands import complain
-from vcm.system.progress import progress_bar
 
 T = TypeVar("T")
 Source = TypeVar("Source", bound=Path | str)
@@ -31,6 +30,18 @@ def options_of(arguments: Namespace, flags: Iterable[str] = ()) -> dict[str, Any
     is_own = arguments.model or encoder or arguments.device != "cpu"
     model = vcm.Model(arguments.model, encoder, arguments.device) if is_own else None
     return {**given(arguments, flags), "model": model}
+
+
+def _counted(items: Iterable[T], title: str, show: bool, total: int | None = None, **style: Any) -> Generator[T, None, None]:
+    if not show:
+        yield from items
+        return
+    from vcm.system.progress import progress_bar  # It takes a quarter of the start-up.
+
+    with progress_bar(title, total, show, **style) as bar:
+        for item in items:
+            yield item
+            bar.update()
 
 
 @dataclass
@@ -55,10 +66,7 @@ class Job(Generic[Source]):
 
     def counted(self, items: Iterable[T], unit: str = "frame") -> Iterator[T]:
         title = shown(self.source) if is_address(self.source) else Path(self.source).name or "clip"
-        with progress_bar(title, None, not self.is_quiet and self.held is None, unit=unit, leave=False, delay=1) as bar:
-            for item in items:
-                yield item
-                bar.update()
+        return _counted(items, title, not self.is_quiet and self.held is None, unit=unit, leave=False, delay=1)
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -88,6 +96,12 @@ def _one_core_each() -> None:
         torch.set_num_threads(1)
 
 
+def _awaited(future: Future[T]) -> T:
+    while not future.done():
+        wait([future], 0.1)  # An endless wait can miss a signal.
+    return future.result()
+
+
 def _in_order(
     jobs: Sequence[Job[Source]], work: Callable[[Job[Source]], T], in_parallel: bool
 ) -> Generator[T, None, None]:
@@ -102,12 +116,13 @@ def _in_order(
             job.held = []
             ahead.append(pool.submit(work, job))
             if len(ahead) > 4 * workers:
-                yield ahead.popleft().result()
+                yield _awaited(ahead.popleft())
         while ahead:
-            yield ahead.popleft().result()
+            yield _awaited(ahead.popleft())
     finally:
+        pool.shutdown(wait=False, cancel_futures=True)
         jobs[0].cancelled.set()
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown()
 
 
 def for_each(
@@ -130,17 +145,16 @@ def for_each(
         for message in held or ():
             complain(message)
 
-    bar = progress_bar(arguments.handler[1], len(jobs), len(jobs) > 1 and not arguments.quiet, unit="file")
+    counted = _counted(jobs, arguments.handler[1], len(jobs) > 1 and not arguments.quiet, len(jobs), unit="file")
     try:
-        with bar, warnings.catch_warnings(), closing(_in_order(jobs, attempt, in_parallel)) as last_steps:
+        with closing(counted), warnings.catch_warnings(), closing(_in_order(jobs, attempt, in_parallel)) as last_steps:
             warnings.showwarning = lambda message, *_, **__: _CURRENT.get()(message)
             warnings.filterwarnings("ignore", module="PIL")  # The readers' own filter does not hold across threads.
-            for job, last_step in zip(jobs, last_steps, strict=True):
+            for job, last_step in zip(counted, last_steps, strict=True):
                 release(job)
                 if last_step:
                     with job.running():
                         last_step()
-                bar.update()
     finally:
         for job in jobs:
             release(job)

@@ -57,7 +57,7 @@ def write_frames(target: Path, frames: Iterable[tuple[int, Pixels]], is_live: bo
     """An earlier run's frames go once there is a new one. Live frames take the next folder that has none."""
     folder = next(one for one in names_from(target.absolute()) if not _frames_in(one)) if is_live else target
     if folder.absolute() != target.absolute():
-        complain(f"{target} is kept, and this recording goes to {folder}")
+        complain(f"{target} is kept, and this recording goes to {folder.name} beside it")
     stale = _frames_in(folder)
     for path in stale:
         refuse_foreign(path, _FRAME_MARK)

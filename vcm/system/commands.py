@@ -12,6 +12,7 @@ from typing import NoReturn
 
 from vcm.core.errors import UsageError, VcmError, VcmWarning
 from vcm.system.addresses import is_address, scrubbed, shown
+from vcm.system.files import LeftOutWarning
 from vcm.system.signals import Interrupted, interruptible
 
 _CLEAR_LINE = "\r\x1b[K"
@@ -47,11 +48,17 @@ def run_command(program: str, work: Callable[[], int], when_interrupted: str = "
     """The status is 0 on success, 1 on bad input and 2 on bad usage."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit the locale's encoding.
+    heard = set[type[Warning]]()
+
+    def show(message: object, category: type[Warning], *_: object, **__: object) -> None:
+        heard.add(category)
+        complain(f"warning: {message}", program)
+
     try:
         with interruptible(), warnings.catch_warnings():
             warnings.simplefilter("always", VcmWarning)
-            warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}", program)
-            return work()
+            warnings.showwarning = show
+            return work() or int(LeftOutWarning in heard)
     except VcmError as error:
         complain(error, program)
         return 2 if isinstance(error, UsageError) else 1

@@ -17,6 +17,10 @@ PathLike = str | os.PathLike[str]
 PIPE = Path("-")
 
 
+class LeftOutWarning(VcmWarning):
+    """Some of the input could not be read, so a command's status is 1."""
+
+
 def digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
 
@@ -54,16 +58,6 @@ def copy_access(old: Path, new: Path) -> None:
         shutil.copymode(old, new)
 
 
-def sync_folder(folder: Path) -> None:
-    """Makes a new name outlast a power cut. Windows and some network file systems cannot."""
-    with suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-
-
 @contextmanager
 def atomic_output(path: PathLike) -> Iterator[IO[bytes]]:
     """Leave either the old file or the whole new one, whatever interrupts the writing. `-` is standard output.
@@ -88,7 +82,6 @@ def atomic_output(path: PathLike) -> Iterator[IO[bytes]]:
                     file.flush()
                     os.fsync(file.fileno())
                 partial.replace(target)
-                sync_folder(target.parent)
             finally:
                 partial.unlink(missing_ok=True)
 
@@ -132,4 +125,4 @@ def _files(folder: Path, above: tuple[Path, ...] | None) -> Iterator[Path]:
             try:
                 yield from _files(path, (*above, path.resolve()))
             except PermissionError as error:
-                warnings.warn(f"{path}: was left out: {error.strerror}", VcmWarning, stacklevel=2)
+                warnings.warn(f"{path}: was left out: {error.strerror}", LeftOutWarning, stacklevel=2)

@@ -5,12 +5,12 @@ import threading
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, suppress
-from itertools import count
+from itertools import chain, count, islice
 from pathlib import Path
 from typing import IO
 
 from vcm.system.commands import complain
-from vcm.system.files import atomic_output, copy_access, is_device, sync_folder, writing_errors
+from vcm.system.files import atomic_output, copy_access, is_device, writing_errors
 from vcm.system.signals import Ending
 
 SYNC_SECONDS = 2.0
@@ -20,6 +20,16 @@ def names_from(path: Path) -> Iterator[Path]:
     """a.vcm, a-2.vcm, a-3.vcm and so on."""
     yield path
     yield from (path.with_stem(f"{path.stem}-{number}") for number in count(2))
+
+
+def _sync_folder(folder: Path) -> None:
+    """Makes a new name outlast a power cut. Windows and some network file systems cannot."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def _new_file(wanted: Path, replace: bool) -> tuple[Path, IO[bytes]]:
@@ -70,18 +80,17 @@ def growing_output(target: Path, replace: bool = False) -> Iterator[IO[bytes]]:
                 if path != wanted:
                     copy_access(wanted, path)
                 if path != wanted and not replace:
-                    complain(f"{target} is kept, and this recording goes to {path}")
-                sync_folder(path.parent)
+                    complain(f"{target} is kept, and this recording goes to {path.name} beside it")
+                _sync_folder(path.parent)
                 yield file
         except BaseException:
             if not path.stat().st_size:
                 path.unlink()
             elif path != wanted and replace:
-                complain(f"{target} is kept, and what was coded so far is in {path}")
+                complain(f"{target} is kept, and what was coded so far is in {path.name} beside it")
             raise
         if path != wanted and replace:
             path.replace(wanted)
-            sync_folder(path.parent)
 
 
 def output_for(source: Path, target: Path) -> AbstractContextManager[IO[bytes]]:
@@ -94,12 +103,12 @@ def write_packets(target: Path, packets: Iterable[bytes], is_live: bool, ending:
 
     That is how a live recording ends. A file can be coded again, so for it the signal is an interruption.
     """
-    with growing_output(target, replace=not is_live) as file, ending:
+    with ending:
         rest = iter(packets)
-        header = next(rest, b"")  # Alone it is no footage, so it waits for the packet after it.
-        for packet in rest:
-            file.write(header + packet)
-            file.flush()
-            header = b""
-        if not is_live:
-            ending.pass_on()
+        opening = b"".join(islice(rest, 2))  # The header alone is no footage, so no file is made for it.
+        with growing_output(target, replace=not is_live) as file:
+            for packet in chain([opening], rest):
+                file.write(packet)
+                file.flush()
+            if not is_live:
+                ending.pass_on()

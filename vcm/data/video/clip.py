@@ -45,6 +45,8 @@ class ClipOptions:
     """A PEM file to trust in place of the system's authorities: a camera's own certificate, or its issuer's."""
     reconnect: float = math.inf
     """For how many seconds after a break an address is tried again."""
+    is_bounded: bool = False
+    """Only so many frames will be taken."""
 
 
 class Notice(NamedTuple):

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from fractions import Fraction
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import av
@@ -58,14 +59,14 @@ def opened(
         if isinstance(source, str):
             container = open_address(source, open_with, certificate, [] if failures is None else failures)
         else:
-            # With no buffer, a pipe's bytes are read as they come.
             place = sys.stdin.fileno() if source == PIPE else source
-            file = stack.enter_context(open(place, "rb", buffering=0, closefd=source != PIPE))
-            if not raw and source != PIPE and file.seekable():
-                kind = "mjpeg" if file.read(3) == JPEG_START else None
-                file.seek(0)
+            file: Any = stack.enter_context(open(place, "rb", closefd=source != PIPE))
             # FFmpeg gets an open file and no protocol, so it interprets no name and follows no playlist.
-            container = open_with(file, {"protocol_whitelist": "none"})
+            options = {"protocol_whitelist": "none"}
+            if not raw and file.peek(3).startswith(JPEG_START):
+                kind, options["analyzeduration"] = "mjpeg", "1"  # Its first frame tells all that there is to tell.
+            # A pipe's bytes are read as they come.
+            container = open_with(file if file.seekable() else SimpleNamespace(read=file.read1), options)
         with container:
             yield container
 

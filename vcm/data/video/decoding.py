@@ -179,7 +179,9 @@ class VideoFrames:
 
     def _live(self, closed: threading.Event) -> Items:
         patience = self._options.reconnect if isinstance(self._source, str) else 0
-        return live.reconnecting(lambda: live.timed_on_arrival(self._connect()), closed, patience, self._name)
+        return live.reconnecting(
+            lambda: live.timed_on_arrival(self._connect()), closed, patience, self._name, self._options.is_bounded
+        )
 
     def __call__(self) -> Shots:
         is_live = isinstance(self._source, str) or is_device(self._source)

@@ -14,7 +14,11 @@ from vcm.data.video.clip import SLOWEST_RATE, Notice
 from vcm.data.video.packets import End, Item, Items, Received, Track
 
 FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.25, 15.0
+DOUBT_SECONDS = 5.0
+"""How long a source is waited for that may simply have ended."""
 
+_CAMERA_SECONDS = 60
+"""A source of no stated length that has sent for so long is taken for a camera, whatever its format."""
 _POLL_SECONDS = 0.05
 _MOST_AHEAD, _MOST_BYTES_AHEAD = 256, 2**26
 _MEASURED_SECONDS = 1.0
@@ -71,7 +75,7 @@ def _opening(items: Items) -> tuple[Track, Received] | None:
     return None
 
 
-def reconnecting(connect: Callable[[], Items], closed: threading.Event, patience: float, name: str) -> Items:
+def reconnecting(connect: Callable[[], Items], closed: threading.Event, patience: float, name: str, is_bounded: bool) -> Items:
     """Connections one after another, until the source ends, or has been gone for `patience` seconds."""
     items, opening = connect(), tuple[Item, ...]()
     while True:
@@ -85,18 +89,20 @@ def reconnecting(connect: Callable[[], Items], closed: threading.Event, patience
                 elif isinstance(item, End):
                     end = item
                 yield item
-        if not first or track.is_finite or not (end.failure or track.is_camera):
+        if not first or track.is_finite:
             return
-        for attempt, _ in enumerate(_attempts(closed, patience)):
+        is_camera = end.failure or track.is_camera or last - track.opened_at > _CAMERA_SECONDS
+        for attempt, _ in enumerate(_attempts(closed, patience if is_camera else min(patience, DOUBT_SECONDS))):
             if found := _opening(items := connect()):
                 break
-            if not attempt and not end.failure:
+            if not attempt and is_camera and not end.failure:
                 since = time.strftime("%Y-%m-%d %H:%M:%S")
                 yield Notice(f"{name}: the camera is gone at {since}, and is being tried again", is_loss=True)
         else:
             return
-        # A server that ends cleanly and then starts over is playing a file.
-        if found[0].is_finite or (not end.failure and bytes(found[1].packet) == first):
+        # A server that starts over with the same footage is playing a file, which would be recorded without end.
+        may_repeat = end.failure and (is_bounded or track.is_camera)
+        if found[0].is_finite or (bytes(found[1].packet) == first and not may_repeat):
             items.close()
             return
         opening = replace(found[0], gap=Fraction(max(found[0].opened_at - last, FIRST_PAUSE_SECONDS))), found[1]

@@ -83,7 +83,7 @@ def _described(container: InputContainer, track: av.VideoStream, options: ClipOp
         fraction(track.sample_aspect_ratio),
         containers.crop_of(container, track),
         has_seams=bool(flags & Flags.ts_discont),
-        states_rate=bool(options.fps or has_times or decoder.framerate),
+        states_rate=bool(options.fps or has_times or (decoder.framerate and kind != "mjpeg")),
         is_finite=is_finite,
         is_camera=kind in _CAMERA_FORMATS and not is_finite,
         opened_at=opened_at,
