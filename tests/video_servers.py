@@ -65,5 +65,7 @@ def playlist(*segments, key=""):
 
 def read(address, most=None, **options):
     told = []
-    clip = replace(open_clip(address, ClipOptions(**{"reconnect": 10, "is_bounded": bool(most), **options})), report=told.append)
+    clip = replace(
+        open_clip(address, ClipOptions(**{"reconnect": 10, "is_bounded": bool(most), **options})), report=told.append
+    )
     return list(islice(clip.timed_frames(), most)), told

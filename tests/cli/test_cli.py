@@ -38,7 +38,9 @@ def test_one_image_through_every_command(cli, tmp_path, astronaut):
     cli("extract", stream, "--for", "detection", "-o", small)
     assert "serves: detection, segmentation, tracking" in cli("info", small).out
     cli("decode", small, "-o", tmp_path / "c.png").refused(0, "preview")
-    cli("infer", small, "--task", "classification", "-o", tmp_path / "no.json").refused(1, small, "no layer for classification")
+    cli("infer", small, "--task", "classification", "-o", tmp_path / "no.json").refused(
+        1, small, "no layer for classification"
+    )
     assert not (tmp_path / "no.json").exists()
     for task, extra in {"classification": [], "detection": ["bbox"], "segmentation": ["bbox", "segmentation"]}.items():
         cli("infer", stream, "--task", task, "-o", tmp_path / "rows.json")

@@ -90,7 +90,9 @@ def test_the_network_says_what_size_to_keep(cli, tmp_path):
     cli(*command, "--view", 100).refused(2, "not allowed with")
 
 
-@pytest.mark.parametrize("command", ["decode a.vcm -o a.png", "infer a.vcm --task pose -o a.json", "search . --like a.vcm"])
+@pytest.mark.parametrize(
+    "command", ["decode a.vcm -o a.png", "infer a.vcm --task pose -o a.json", "search . --like a.vcm"]
+)
 def test_the_decoder_is_passed_on(cli, tmp_path, monkeypatch, command):
     def options(decoder, **_):
         raise vcm.VcmError(f"asked for {decoder}")

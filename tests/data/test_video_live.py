@@ -152,7 +152,11 @@ def test_a_slow_pipe_is_timed_on_arrival_only_if_it_states_no_rate(tmp_path, nam
                 time.sleep(0.1)
 
     frames = panning(30)
-    parts = re.split(b"(?=FRAME)", write_video(tmp_path / name, frames, codec=codec).read_bytes()) if codec else map(jpeg, frames)
+    parts = (
+        re.split(b"(?=FRAME)", write_video(tmp_path / name, frames, codec=codec).read_bytes())
+        if codec
+        else map(jpeg, frames)
+    )
     os.mkfifo(pipe := tmp_path / "pipe")
     threading.Thread(target=feed).start()
     clip = open_clip(pipe)

@@ -20,7 +20,9 @@ def test_sigterm_loses_no_step(tmp_path):
 
     steps = []
     recipe = SimpleNamespace(
-        settings=TrainingSettings.model_construct(output=tmp_path / "a.safetensors", steps=5, batch=1, learning_rate=0.1),
+        settings=TrainingSettings.model_construct(
+            output=tmp_path / "a.safetensors", steps=5, batch=1, learning_rate=0.1
+        ),
         module=torch.nn.Linear(1, 1),
         draw=lambda size, _: [0] * size,
         loss=loss,

@@ -106,7 +106,9 @@ def encode_clip(
     )
     check_options(options, headers)
     if isinstance(source, str | os.PathLike):
-        clip = open_clip(source, ClipOptions(fps, sample_range=sample_range, stop=stop, is_bounded=bool(frames), **layout))
+        clip = open_clip(
+            source, ClipOptions(fps, sample_range=sample_range, stop=stop, is_bounded=bool(frames), **layout)
+        )
         clip = replace(clip, report=lambda notice: on_loss(notice.text) if on_loss and notice.is_loss else warn(notice))
         timed, rate = clip.timed_frames(), clip.rate
     else:

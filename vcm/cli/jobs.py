@@ -32,7 +32,9 @@ def options_of(arguments: Namespace, flags: Iterable[str] = ()) -> dict[str, Any
     return {**given(arguments, flags), "model": model}
 
 
-def _counted(items: Iterable[T], title: str, show: bool, total: int | None = None, **style: Any) -> Generator[T, None, None]:
+def _counted(
+    items: Iterable[T], title: str, show: bool, total: int | None = None, **style: Any
+) -> Generator[T, None, None]:
     if not show:
         yield from items
         return

@@ -75,7 +75,9 @@ def _opening(items: Items) -> tuple[Track, Received] | None:
     return None
 
 
-def reconnecting(connect: Callable[[], Items], closed: threading.Event, patience: float, name: str, is_bounded: bool) -> Items:
+def reconnecting(
+    connect: Callable[[], Items], closed: threading.Event, patience: float, name: str, is_bounded: bool
+) -> Items:
     """Connections one after another, until the source ends, or has been gone for `patience` seconds."""
     items, opening = connect(), tuple[Item, ...]()
     while True:
