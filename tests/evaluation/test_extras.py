@@ -9,6 +9,10 @@ import pytest
 
 import vcm
 from vcm.data.labels.formats import open_dataset
+from vcm.evaluation.cache import Cache
+from vcm.evaluation.evaluator import Evaluator
+from vcm.evaluation.job import Job, NetworkSetup
+from vcm.evaluation.runners.cluster import measure_on_cluster
 
 SETTINGS = {"examples": 0, "resamples": 0, "progress": False}
 
@@ -93,6 +97,9 @@ def test_a_ray_cluster_gives_the_local_results_though_a_worker_is_killed(labelle
             "codecs": "vcm:quality=2+4",
         }
         spread_clips = vcm.evaluate(ray=cluster.address, cache=tmp_path / "clip-cache", **clips)
+        on_gpu = Evaluator(Job("picture", (NetworkSetup(None),), ("jpeg",), "cuda"), Cache(None))
+        with pytest.raises(vcm.VcmError, match="no node of the Ray cluster has a GPU"):
+            list(measure_on_cluster(on_gpu, [], cluster.address))
     finally:
         ray.shutdown()
         cluster.shutdown()

@@ -21,6 +21,8 @@ from vcm.evaluation.job import Failure, Job, Measured, Work
 from vcm.evaluation.local import one_thread
 from vcm.evaluation.runners.local import Finished
 from vcm.evaluation.runners.travelling import packed, unpacked
+from vcm.evaluation.scorer import runs_on_gpu
+from vcm.system.addresses import shown
 from vcm.system.cache_folder import cache_folder
 from vcm.system.files import digest, list_files, read_bytes, write_atomically
 
@@ -127,12 +129,12 @@ def measure_on_cluster(evaluator: Evaluator, works: Sequence[Work], address: str
             _knock(address)
             ray.init(address=address, log_to_driver=False, logging_level="ERROR")
         except (OSError, ValueError, RuntimeError) as error:
-            raise VcmError(f"{address}: cannot reach a Ray cluster: {str(error).splitlines()[0]}") from error
+            raise VcmError(f"{shown(address)}: cannot reach a Ray cluster: {str(error).splitlines()[0]}") from error
     try:
         yield from _spread(ray, evaluator, works)
     except ray.exceptions.RayError as error:
         raise VcmError(
-            f"{address}: the cluster failed; run again to resume: {str(error).strip().splitlines()[-1]}"
+            f"{shown(address)}: the cluster failed; run again to resume: {str(error).strip().splitlines()[-1]}"
         ) from error
     finally:
         if ours:
@@ -140,10 +142,14 @@ def measure_on_cluster(evaluator: Evaluator, works: Sequence[Work], address: str
 
 
 def _spread(ray: Any, evaluator: Evaluator, works: Sequence[Work]) -> Finished:
+    gpus = int(evaluator.job.device.startswith("cuda") or any(map(runs_on_gpu, evaluator.job.codecs)))
+    # Ray holds back for ever a task that no node can run.
+    nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+    if gpus and not any(node.get("GPU", 0) >= 1 and node.get("CPU", 0) >= 1 for node in nodes):
+        raise VcmError("no node of the Ray cluster has a GPU; start one that has, or evaluate on the CPU")
     job, files = _portable(evaluator.job)
     run = cache_key(repr(job), {name: digest(content) for name, content in files.items()})
     setup = ray.put((run, job, files, _fingerprint(evaluator)))
-    gpus = int(job.device.startswith("cuda"))
     remote = ray.remote(num_cpus=1, num_gpus=gpus, max_calls=0, max_retries=_MAX_RETRIES)(_measure_on_node)
     running: dict[Any, int] = {}
 
