@@ -17,7 +17,7 @@ from vcm_anchors.pillow_codecs import Jpeg
 @pytest.fixture
 def hidden(plug_ins):
     """Settings of the plug-ins `fickle` that no identity tells of, as if a module of theirs held them."""
-    state = SimpleNamespace(quality={5: 5, 80: 80}, dim=1, level=128)
+    state = SimpleNamespace(quality={5: 5, 80: 80}, dim=1, copies=1)
 
     class Fickle(Jpeg):
         def __init__(self, table: str = "", gain: int = 0):
@@ -37,14 +37,14 @@ def hidden(plug_ins):
             return {"version": 1}
 
         def predict_pixels(self, image):
-            return spot(state.level).predict_pixels(image)
+            return spot().predict_pixels(image) * state.copies
 
     plug_ins["codec"]["fickle"], plug_ins["network"]["fickle"] = Fickle, lambda: Finder()
     return state
 
 
 @pytest.mark.parametrize("fps", [None, 10])
-@pytest.mark.parametrize("change", [{"quality": {5: 5, 80: 30}}, {"dim": 4}, {"level": 20}])
+@pytest.mark.parametrize("change", [{"quality": {5: 5, 80: 30}}, {"dim": 4}, {"copies": 9}])
 def test_a_changed_plug_in_is_measured_again(evaluate, hidden, tmp_path, change, fps):
     write_image(tmp_path / "data" / "!blank.png", np.zeros((48, 64, 3), np.uint8))
     settings = {"codecs": ["fickle", "answers:precision=6"], "network": "fickle", "fps": fps, "resamples": 0}

@@ -70,8 +70,8 @@ def test_every_task_from_the_command_line(cli, labelled, tmp_path, task, metrics
 def test_without_labels_the_result_is_model_labelled(photos, tmp_path):
     results = evaluate(tmp_path, task="detection", data=photos, codecs="jpeg:quality=1,scale=25")
     assert results.dataset.model_labelled
-    assert results.uncompressed.metrics["map"] == pytest.approx(100)
-    assert results.curves[0].points[0].metrics["map"] < 50
+    assert results.uncompressed.metrics == pytest.approx({"agreement": 100, "agreement50": 100})
+    assert results.curves[0].points[0].metrics["agreement"] < 50
     assert "Model-labelled" in (tmp_path / "report.html").read_text()
 
 

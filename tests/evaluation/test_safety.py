@@ -127,7 +127,7 @@ def test_a_second_run_removes_its_stale_files_and_none_of_the_users(evaluate, tm
     evaluate(network=["spot", "spot:level=20"], codecs=[JPEG, "webp:quality=50,scale=100"])
     own = {"notes.txt": b"mine", "figures/detection-spot-map-paper.svg": b"mine", "mpeg/vtm.csv": b"mine"}
     if has_manifest:
-        own["figures/detection-spot-map.svg"] = b"edited"
+        own["figures/detection-spot-agreement.svg"] = b"edited"
     else:
         (out / MANIFEST).unlink()
     for name, content in own.items():
@@ -149,7 +149,7 @@ def test_a_file_of_the_users_stops_the_run_before_any_work(evaluate, calls, tmp_
 
 def test_an_edited_figure_is_not_drawn_over(evaluate, tmp_path):
     evaluate()
-    (tmp_path / "out" / "figures" / "detection-map.svg").write_text("edited")
+    (tmp_path / "out" / "figures" / "detection-agreement.svg").write_text("edited")
     before = contents(tmp_path / "out")
     for again in (lambda: vcm.write_report(tmp_path / "out", tmp_path / "out"), lambda: evaluate(limit=2)):
         with pytest.raises(vcm.UsageError, match="edited since"):

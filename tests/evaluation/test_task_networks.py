@@ -29,7 +29,7 @@ def test_three_networks_cost_one_encoding_and_a_second_run_none(evaluate, calls,
     assert (len(calls.encode), len(calls.decode)) == (6, 6 + 2)  # A plug-in network is checked on one image.
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert [section["network_label"] for section in summary] == ["spot", "spot level=20", "spot level=220"]
-    assert (tmp_path / "out" / "figures" / "detection-spot-level-20-map.svg").exists()
+    assert (tmp_path / "out" / "figures" / "detection-spot-level-20-agreement.svg").exists()
 
     evaluate(network="spot:level=60")
     assert (len(calls.encode), len(calls.decode)) == (6, 14)
@@ -43,7 +43,7 @@ def test_networks_share_a_clips_streams(evaluate, calls):
     results = evaluate(network=NETWORKS[:2], fps=10, codecs=[JPEG, "answers:precision=6"])
     assert len(calls.encode) == 6
     for one in results.by_network:
-        assert one.dataset.frames == 3 and one.curves[1].points[0].metrics["map"] == pytest.approx(100)
+        assert one.dataset.frames == 3 and one.curves[1].points[0].metrics["agreement"] == pytest.approx(100)
 
 
 def test_included_curves_go_to_their_own_network(evaluate, tmp_path):
@@ -72,7 +72,7 @@ def test_a_curve_measured_in_parts_joins_into_the_whole(evaluate, cli, tmp_path)
 def test_a_codec_that_only_decodes_differently_reuses_the_streams(evaluate, calls):
     plain, dimmed = evaluate(codecs=["filtered", "filtered:dim=true"]).curves
     assert len(calls.encode) == 3 + 1 and plain.points[0].bpp == dimmed.points[0].bpp
-    assert (plain.points[0].metrics["map"], dimmed.points[0].metrics["map"]) == (pytest.approx(100), 0)
+    assert (plain.points[0].metrics["agreement"], dimmed.points[0].metrics["agreement"]) == (pytest.approx(100), 0)
     assert dimmed.identity == {**plain.identity, "decoding": {"filter": "dim"}}
 
 
@@ -90,7 +90,7 @@ def test_a_codec_may_serve_only_some_networks_and_features_bring_the_answers(eva
     picky = "picky:quality=50,scale=100"
     own, other = evaluate(network=NETWORKS[:2], codecs=[picky, JPEG]).by_network
     assert [[curve.name for curve in one.curves] for one in (own, other)] == [["picky", "jpeg"], ["jpeg"]]
-    assert own.answers.points[-1].metrics["map"] == pytest.approx(100) and other.answers is None
+    assert own.answers.points[-1].metrics["agreement"] == pytest.approx(100) and other.answers is None
     page = (tmp_path / "out" / "report.html").read_text()
     assert "not its network" in page and "sending its answers" in page
     for settings in ({"network": NETWORKS[1:], "codecs": [picky, JPEG]}, {"network": NETWORKS[:2], "codecs": picky}):
@@ -160,11 +160,20 @@ def test_a_gpu_gets_one_worker_once_all_cores_have_coded(evaluate, calls, monkey
 
 def test_pose_without_labels(evaluate):
     results = evaluate(task="pose", network="spot:task=pose", codecs=[JPEG, "answers:precision=6"], examples=1)
-    assert results.uncompressed.metrics["map"] == results.curves[1].points[0].metrics["map"] == pytest.approx(100)
+    assert (
+        results.uncompressed.metrics["agreement"]
+        == results.curves[1].points[0].metrics["agreement"]
+        == pytest.approx(100)
+    )
     panel = results.examples[0].panels[0]
     assert (len(panel.boxes), len(panel.keypoints), panel.keypoints[0]) == (1, 16, (0.25, 0.25))
     with pytest.raises(vcm.UsageError, match="not for pose"):
         evaluate(task="pose")
+
+
+def test_a_network_of_keypoints_can_track(evaluate):
+    results = evaluate(task="tracking", network="spot:task=pose", fps=10)
+    assert results.uncompressed.metrics["hota"] == pytest.approx(100)
 
 
 def test_examples_are_of_images_that_show_boxes(evaluate, tmp_path):

@@ -16,10 +16,10 @@ from vcm.core.types import Prediction, Size
 from vcm.data.dataset import Instance, Item
 from vcm.data.labels.formats import open_dataset
 from vcm.data.masks import encode_mask
-from vcm.metrics.classes import MeanOverlap, TopAccuracy
+from vcm.metrics.classes import MeanOverlap, PixelAgreement, TopAccuracy
 from vcm.metrics.metric import join_tallies
 from vcm.metrics.picture import Fidelity
-from vcm.metrics.precision import CocoPrecision, KeypointPrecision, OpenImagesPrecision
+from vcm.metrics.precision import Agreement, CocoPrecision, KeypointPrecision, LvisPrecision, OpenImagesPrecision
 
 
 def scores(metric, cases, weights=None):
@@ -112,11 +112,53 @@ def test_other_skeletons_share_one_tolerance_and_must_match_the_network():
         KeypointPrecision().tally(item, [replace(found[0], keypoints=[0] * 51)])
 
 
-@pytest.mark.parametrize("metric", [CocoPrecision(False), OpenImagesPrecision(False), OpenImagesPrecision(True)])
+@pytest.mark.parametrize(
+    "metric", [CocoPrecision(False), Agreement(CocoPrecision(False)), *map(OpenImagesPrecision, (False, True))]
+)
 def test_weights_equal_repeating_images(metric):
     cases, weights = random_cases(5), [0, 2, 1, 3, 0, 1, 1, 0, 2, 1, 0, 1]
     repeated = [case for case, count in zip(cases, weights, strict=True) for _ in range(count)]
     assert scores(metric, cases, weights) == pytest.approx(scores(metric, repeated))
+
+
+def test_the_classes_scores_average_to_the_whole():
+    metric, cases = CocoPrecision(False), random_cases(1)
+    rows = metric.by_class(join_tallies([metric.tally(*case) for case in cases]))
+    assert np.mean([score for _, score in rows.values()]) == pytest.approx(scores(metric, cases)["map"])
+    assert sum(count for count, _ in rows.values()) == sum(not x.crowd for item, _ in cases for x in item.instances)
+
+
+def test_lvis_counts_a_false_detection_only_where_its_class_was_fully_checked():
+    box, elsewhere = [0, 0, 9, 9], [50, 50, 9, 9]
+    labelled = Item("", None, Size(99, 99), instances=[Instance(1, box, 81)], verified=frozenset({1}))
+    right, wrong = Prediction(1, "", 0.5, box), Prediction(1, "", 0.9, elsewhere)
+    unchecked, negative = (replace(labelled, instances=[], verified=frozenset(own)) for own in ((), (1,)))
+    sets = [
+        [(labelled, [right]), (unchecked, [wrong])],
+        [(labelled, [right]), (negative, [wrong])],
+        [(replace(labelled, not_exhaustive=frozenset({1})), [wrong, right])],
+        [(labelled, [wrong, right])],
+        [(labelled, [replace(wrong, category_id=2)] * 300 + [right])],
+    ]
+    assert [scores(LvisPrecision(False), cases)["map"] for cases in sets] == pytest.approx([100, 50, 100, 50, 0])
+
+
+def test_in_agreement_a_rare_class_weighs_as_its_objects_do():
+    truths = [Instance(1 + (x == 9), [10 * x, 0, 9, 9], 81) for x in range(10)]
+    case = Item("", None, Size(99, 99), instances=truths), [Prediction(1, "", 0.9, one.bbox) for one in truths[:9]]
+    assert scores(CocoPrecision(False), [case])["map"] == pytest.approx(50)
+    assert scores(Agreement(CocoPrecision(False)), [case]) == pytest.approx({"agreement": 90, "agreement50": 90})
+
+
+def test_one_class_everywhere_is_chance_and_agrees_by_its_share_of_pixels(tmp_path):
+    Image.fromarray(np.array([[0, 0, 0, 1]], np.uint8)).save(tmp_path / "map.png")
+    case = (
+        Item("", None, Size(4, 1), label_map=tmp_path / "map.png"),
+        [Prediction(0, "", 1, None, encode_mask(np.ones((1, 4), bool)))],
+    )
+    metric = MeanOverlap({0: 0, 1: 1})
+    assert metric.chance(join_tallies([metric.tally(*case)])) == scores(metric, [case])["miou"] == 37.5
+    assert scores(PixelAgreement({0: 0, 1: 1}), [case]) == {"agreement": 75}
 
 
 def test_no_detections_score_zero():

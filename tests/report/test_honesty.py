@@ -50,11 +50,12 @@ def test_the_answer_has_the_cheapest_point_within_each_loss():
     table = [[one and one.bytes_per_image for one in target.cheapest.values()] for target in verdict.targets]
     assert table == [[None, 1600, 2], [100, 1600, 2], [50, 800, 2]]
     assert verdict.text == (
-        "To stay within 1 point of uncompressed (90.0 Top-1), vvc needs 1,600 bytes an image (q=3), and vcm does not "
-        "get there. Running the whole network on the camera and sending its answers takes 2 bytes an image."
+        "To stay within 1 point of uncompressed (90.0 Top-1), vvc needs 1,600 bytes an image (q=3), and vcm base does "
+        "not get there. Running the whole network on the camera and sending its answers takes 2 bytes an image."
     )
     assert (
-        "vcm comes nearest, with 70.0 at 100 bytes" in section(curve("vcm", [50, 100], rising([60, 70]))).verdict.text
+        "vcm base comes nearest, with 70.0 at 100 bytes"
+        in section(curve("vcm", [50, 100], rising([60, 70]))).verdict.text
     )
 
 
@@ -92,7 +93,7 @@ def test_two_images_or_saturated_curves_get_no_bd_rate(percents, images, reason)
     curves = (curve(spec, [n, 2 * n, 4 * n], rising(percents, images)) for spec, n in (("a", 10), ("b", 30)))
     made = section(*curves)
     (comparison,) = made.comparisons
-    assert ("may be chance" in made.verdict.text) == (images == 2)
+    assert "may be chance" in made.verdict.text
     assert comparison.result.bd_rate is None and reason in comparison.result.reason
 
 
@@ -111,18 +112,36 @@ def test_noise_is_that_of_the_rise_and_not_of_the_level():
 @pytest.mark.parametrize(
     "expected",
     [
-        {"vcm": "vcm", "vcm:encoder=reports/weights/person.safetensors": "vcm person"},
+        {"vcm": "vcm base", "vcm:encoder=reports/weights/person.safetensors": "vcm base person"},
         {"vvc:preset=faster,q=1+2,ffmpeg=/bin/ffmpeg": "vvc faster", "vvc:filter=picture": "vvc filter=picture"},
         {"vvc:q=1": "vvc q=1", "vvc:q=2": "vvc q=2", "vvc": "vvc", "vvc [old]": "vvc [old]"},
         {"vtm:encoder=a/EncoderApp,cfg=a/intra.cfg": "vtm", "command:encode=a {input},decode=b,q=1": "command"},
-        {"vcm:intra_period=120,frame_step=4": "vcm frame_step=4", "vcm:intra_period=120": "vcm intra_period=120"},
+        {"vcm:intra_period=120,frame_step=4": "vcm base intra_period=120 frame_step=4", "vcm:layer=base": "vcm base"},
         {"look:sharp": "look sharp", "look:sharp,decoder=plain": "look sharp decoder=plain"},
-        {"vcm": "vcm", "vcm:picture=vvc,objects_quality=1": "vcm picture=vvc"},
-        {"vcm:model=a/x.safetensors": "vcm x", "vcm:model=b/x.safetensors": "vcm x (2)"},
+        {
+            "vcm:view=64": "vcm base view=64",
+            "vcm:view=64,regions=yolox-nano,classes=person": "vcm base regions=yolox-nano person",
+        },
+        {"vcm:model=a/x.safetensors": "vcm base x", "vcm:model=b/x.safetensors": "vcm base x (2)"},
     ],
 )
 def test_curves_have_short_labels_of_their_own(expected):
     assert curve_labels([curve(spec, [1], [[1]]) for spec in expected]) == expected
+
+
+@pytest.mark.parametrize(
+    ("report", "label"),
+    [
+        ("detection", "vcm features"),
+        ("search", "vcm base + head"),
+        ("any-detector", "vcm base"),
+        ("picture", "vcm picture"),
+    ],
+)
+def test_a_label_names_the_layer_that_the_spec_leaves_out(report, label):
+    curves = vcm.Results.load(ROOT / "reports" / report).curves
+    ours = [curve.model_copy(update={"spec": "vcm"}) for curve in curves if curve.name == "vcm"]
+    assert {curve_labels([one])["vcm"] for one in ours} & {label, label.replace("features", "objects")}
 
 
 def test_networks_have_short_labels():

@@ -30,7 +30,7 @@ def test_the_example_of_ten_lines_is_enough_for_an_evaluation(registered, tmp_pa
     write_image(tmp_path / "photos" / "astronaut.png", photo("astronaut.png", 256))
     settings = {"task": "detection", "data": tmp_path / "photos", "output": tmp_path / "out", "workers": 1}
     results = vcm.evaluate(network="faces", codecs="jpeg:quality=95,scale=100+3", progress=False, **settings)
-    assert [point.metrics["map50"] for point in results.curves[0].points] == [pytest.approx(100), 0]
+    assert [point.metrics["agreement50"] for point in results.curves[0].points] == [pytest.approx(100), 0]
 
 
 def test_options_and_the_contents_of_files_key_the_cache(registered, tmp_path):

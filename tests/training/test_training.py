@@ -148,7 +148,7 @@ def test_a_head_lets_stored_streams_serve_a_new_task(photos, tmp_path, whole_str
     with pytest.raises(vcm.StreamError, match="trained head"):
         vcm.infer(stored, "semantic")
     assert vcm.infer(stored, "semantic", model=vcm.Model(trained.output))[0].segmentation["size"] == [256, 256]
-    assert vcm.Results.load(trained.report).metrics == ["miou"]
+    assert vcm.Results.load(trained.report).metrics == ["agreement"]
 
 
 @pytest.mark.parametrize("name", ["base-search-head", "classification-head", "scene"])

@@ -38,7 +38,9 @@ def _summary_lines(section: dict[str, Any]) -> Iterator[str]:
     ]
     network = f" by {section['network_label']}" if section["network"] else ""
     yield f"{task} on {section['dataset']}{network}" + (f" (uncompressed: {', '.join(scores)})" if scores else "")
-    if section["answer"]:
+    if section["answer"] and not section["targets"]:
+        yield f"  note: {section['answer']}"
+    elif section["answer"]:
         yield f"  {section['answer']}"
         yield from _cheapest_table(section["targets"], labels)
     for one in section["comparisons"]:

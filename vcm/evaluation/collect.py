@@ -1,5 +1,7 @@
 """From each item's outcomes to each task network's results."""
 
+import inspect
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -7,6 +9,7 @@ import numpy as np
 
 from vcm.core.errors import VcmError
 from vcm.core.interfaces import Compute
+from vcm.core.options import parse_spec
 from vcm.core.registry import DEFAULT_TRACKER, lookup
 from vcm.core.types import Point
 from vcm.data.dataset import Dataset
@@ -17,20 +20,27 @@ from vcm.evaluation.examples import make_examples
 from vcm.evaluation.job import UNCOMPRESSED, Failure, ItemResult, Measured, Outcome, Step
 from vcm.evaluation.plan import Plan
 from vcm.evaluation.scorer import CodecUnderTest, Scorer
-from vcm.metrics.metric import Metric, bits_per_pixel
-from vcm.report.results import Curve, DatasetRecord, Measurement, NetworkRecord, Results, Seconds, point_label
+from vcm.metrics.metric import Metric, Tally, bits_per_pixel
+from vcm.report.results import (
+    ClassRecord,
+    Curve,
+    DatasetRecord,
+    Measurement,
+    NetworkRecord,
+    Results,
+    Seconds,
+    point_label,
+)
 from vcm.system.versions import versions
 
 COMPUTE_IMAGE = np.full((480, 640, 3), 128, np.uint8)
+_KEYS_THAT_MEND_NOTHING = ("name", "split", "distil_at", "precision", "revision")
 
 
 def _measurement(metric: Metric, point: Point, outcomes: Sequence[Outcome]) -> Measurement:
-    samples, weights = metric.joined([outcome.tally for outcome in outcomes]), np.ones((1, len(outcomes)))
-    scores = {
-        name: None if np.isnan(value[0]) else float(value[0]) for name, value in metric.score(samples, weights).items()
-    }
+    samples = metric.joined([outcome.tally for outcome in outcomes])
     seconds = {name: float(np.mean([getattr(one.seconds, name) for one in outcomes])) for name in Seconds.model_fields}
-    bpp = float(bits_per_pixel(samples, weights)[0])
+    bpp, scores = float(bits_per_pixel(samples, np.ones(len(outcomes)))), metric.unweighted(samples)
     duration = samples["stream.seconds"].sum() if "stream.seconds" in samples else None
     kbps = float(8 * samples["stream.bytes"].sum() / duration / 1000) if duration else None
     return Measurement(
@@ -69,17 +79,34 @@ def _curves(evaluator: Evaluator, network: int, items: Sequence[ItemResult]) -> 
     return curves, failures
 
 
-def _add_network(results: Results, scorer: Scorer, number: int, items: Sequence[ItemResult]) -> None:
+def _class_records(dataset: Dataset, scorer: Scorer, samples: Tally) -> list[ClassRecord]:
+    """Under the data set's own names, if it has any."""
     assert scorer.network is not None
+    names, records = defaultdict(list), []
+    for own, category in scorer.setup.classes.ids.items():
+        names[category].append(dataset.categories.get(own) or scorer.network.categories[category])
+    for category, (count, score) in scorer.metric.by_class(samples).items():
+        name = " + ".join(names[category]) or str(category)
+        records.append(ClassRecord(category=category, name=name, count=count, uncompressed=score))
+    return sorted(records, key=lambda record: -record.count)
+
+
+def _add_network(results: Results, dataset: Dataset, scorer: Scorer, number: int, items: Sequence[ItemResult]) -> None:
+    assert scorer.network is not None
+    keys = inspect.signature(lookup("network", parse_spec(str(scorer.setup.spec))[0])).parameters
     tracker = {"tracker": lookup("tracker", DEFAULT_TRACKER).identity()} if results.task == "tracking" else {}
     results.network = NetworkRecord(
         spec=str(scorer.setup.spec),
         identity=scorer.network.identity() | tracker,
         multiply_adds=scorer.network.multiply_adds(COMPUTE_IMAGE),
+        keys=[key for key in keys if key not in _KEYS_THAT_MEND_NOTHING],
     )
     steps = sorted(step for step in items[0].outcomes if (step.codec, step.network) == (UNCOMPRESSED, number))
     results.uncompressed, *noisy = (_at_step(scorer, step, {}, items) for step in steps)
     results.noise_floor = [one.metrics for one in noisy if one]
+    assert results.uncompressed is not None
+    results.chance = scorer.metric.chance(results.uncompressed.samples)
+    results.classes = _class_records(dataset, scorer, results.uncompressed.samples)
 
 
 def collect(config: EvalConfig, dataset: Dataset, plan: Plan, measured: Sequence[Measured]) -> Results:
@@ -124,7 +151,7 @@ def collect(config: EvalConfig, dataset: Dataset, plan: Plan, measured: Sequence
             versions=versions(),
         )
         if scorer.network:
-            _add_network(results, scorer, number, items)
+            _add_network(results, dataset, scorer, number, items)
         if not job.of_clips:
             scored = [work for work, one in own if isinstance(one, ItemResult)]
             results.examples = make_examples(plan.evaluator, number, scored, results, config.examples)

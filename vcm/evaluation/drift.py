@@ -43,7 +43,7 @@ class Drift:
 def drift(
     codec: str = "vcm:layer=base", intra_period: int = 64, *, progress: bool = True, **settings: Any
 ) -> list[Drift]:
-    """Detection AP in each quarter of the intra period. Takes `data`, `network` and other settings of `evaluate`."""
+    """Accuracy in each quarter of the intra period. Takes `data`, `network` and other settings of `evaluate`."""
     if "intra_period" in parse_spec(codec)[1] or intra_period < 2:
         raise UsageError("give the intra period, of 2 or more, apart from the codec's spec")
     codecs = [f"{codec}{',' if ':' in codec else ':'}intra_period={period}" for period in (intra_period, 1)]
@@ -69,4 +69,4 @@ def _accuracy(metric: Metric, clips: list[Measured], step: Step) -> float:
         if isinstance(outcome := clip if isinstance(clip, Failure) else clip.outcomes[step], Failure):
             raise VcmError(outcome.message)
         tallies.append(outcome.tally)
-    return float(metric.score(metric.joined(tallies), np.ones((1, len(clips))))[metric.names[0]][0])
+    return np.nan if (score := metric.unweighted(metric.joined(tallies))[metric.names[0]]) is None else score

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -20,7 +21,9 @@ from vcm.evaluation.cache import open_cache
 from vcm.evaluation.config import EvalConfig
 from vcm.evaluation.evaluator import Evaluator
 from vcm.evaluation.job import OWN_SCALE, Job, NetworkSetup, Work
+from vcm.metrics.choose import AGREEMENT, UNCAPPED, metric_for
 from vcm.metrics.picture import PERCEPTUAL, Fidelity
+from vcm.metrics.precision import CocoPrecision
 from vcm.system.cache_folder import cache_folder
 
 SMALLEST_GRID_SCALE = 25
@@ -68,9 +71,25 @@ def make_plan(config: EvalConfig, dataset: Dataset) -> Plan:
         for number, (spec, classes) in enumerate(zip(networks, matches, strict=True))
     )
     job = replace(job, networks=setups, model_labelled=not dataset.labelled, keep_predictions=bool(config.write_back))
+    job, notes = _with_protocol(job, works)
     evaluator = Evaluator(job, cache, list(networks.values()))
     left_out = [len(dataset.items) - len(indices) for indices in scorable]
-    return _mapped_alike(Plan(_checked(evaluator), works, left_out, []))
+    return _mapped_alike(Plan(_checked(evaluator), works, left_out, notes))
+
+
+def _with_protocol(job: Job, works: Sequence[Work]) -> tuple[Job, list[str]]:
+    """COCO's cap on detections is for sets that fit under it. Beyond it, a perfect detector would miss objects."""
+    if job.model_labelled:
+        return replace(job, protocol=AGREEMENT), []
+    metric = metric_for(job.task, job.protocol)
+    if job.protocol != "coco" or not isinstance(metric, CocoPrecision):
+        return job, []
+    scored = (setup.classes.translate(work.item).instances for setup in job.networks for work in works)
+    counts = (Counter((one.category, one.frame) for one in instances if not one.crowd) for instances in scored)
+    if (most := max(max(count.values(), default=0) for count in counts)) <= metric.cap:
+        return job, []
+    note = f"An image has {most} objects of one class, so all detections count, and not only COCO's best {metric.cap}."
+    return replace(job, protocol=UNCAPPED), [note]
 
 
 def _mapped_alike(plan: Plan) -> Plan:

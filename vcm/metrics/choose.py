@@ -2,12 +2,17 @@
 
 from collections.abc import Mapping
 
-from vcm.metrics.classes import MeanOverlap, TopAccuracy
+from vcm.metrics.classes import MeanOverlap, PixelAgreement, TopAccuracy
 from vcm.metrics.metric import Metric
 from vcm.metrics.picture import PERCEPTUAL, Fidelity
-from vcm.metrics.precision import CocoPrecision, KeypointPrecision, OpenImagesPrecision
+from vcm.metrics.precision import Agreement, CocoPrecision, KeypointPrecision, LvisPrecision, OpenImagesPrecision
 from vcm.metrics.retrieval import RetrievalAccuracy
 from vcm.metrics.tracking import TrackingAccuracy
+
+AGREEMENT = "agreement"
+"""The protocol for a set without labels."""
+UNCAPPED = "coco-uncapped"
+"""The protocol for a set with more objects in an image than COCO's would count."""
 
 
 def metric_for(task: str, protocol: str, category_ids: Mapping[int, int] | None = None) -> Metric:
@@ -20,8 +25,10 @@ def metric_for(task: str, protocol: str, category_ids: Mapping[int, int] | None 
         return TopAccuracy()
     if task == "tracking":
         return TrackingAccuracy()
-    if task == "pose":
-        return KeypointPrecision()
     if task == "semantic":
-        return MeanOverlap(category_ids or {})
-    return (OpenImagesPrecision if protocol == "open-images" else CocoPrecision)(masks=task == "segmentation")
+        return (PixelAgreement if protocol == AGREEMENT else MeanOverlap)(category_ids or {})
+    masks, capped = task == "segmentation", protocol not in (AGREEMENT, UNCAPPED)
+    if task != "pose" and protocol in ("open-images", "lvis"):
+        return LvisPrecision(masks) if protocol == "lvis" else OpenImagesPrecision(masks)
+    precision = KeypointPrecision(capped) if task == "pose" else CocoPrecision(masks, capped)
+    return Agreement(precision) if protocol == AGREEMENT else precision

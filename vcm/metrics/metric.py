@@ -18,6 +18,8 @@ Tally = dict[str, np.ndarray]
 TITLES = {
     "map": "AP (%)",
     "map50": "AP50 (%)",
+    "agreement": "Agreement (%)",
+    "agreement50": "Agreement at IoU 0.5 (%)",
     "top1": "Top-1 (%)",
     "top5": "Top-5 (%)",
     "miou": "mIoU (%)",
@@ -37,6 +39,8 @@ TITLES = {
 class Metric(ABC):
     names: tuple[str, ...]
     """The figures that it gives. The first is the headline."""
+    labels: str | None = None
+    """The column with the category of each label, if the metric can score a class alone."""
 
     def joined(self, tallies: Sequence[Tally]) -> Tally:
         """What `score` reads, and the results store."""
@@ -45,6 +49,25 @@ class Metric(ABC):
     @abstractmethod
     def score(self, tally: Tally, weights: np.ndarray) -> dict[str, np.ndarray]:
         """Each figure for each row of `weights` (weightings x images), from a joined tally. NaN if undefined."""
+
+    def unweighted(self, tally: Tally) -> dict[str, float | None]:
+        """Each figure on the set as it is. None if undefined."""
+        images = max(column.max(initial=0) for name, column in tally.items() if name.endswith(".image")) + 1
+        scores = self.score(tally, np.ones((1, images)))
+        return {name: None if np.isnan(value[0]) else float(value[0]) for name, value in scores.items()}
+
+    def by_class(self, tally: Tally) -> dict[int, tuple[int, float | None]]:
+        """For each category that has labels, their number and the headline figure on that category alone."""
+        rows = {}
+        for category, count in zip(*np.unique(tally.get(self.labels or "", []), return_counts=True), strict=True):
+            kept = {name.partition(".")[0]: one == category for name, one in tally.items() if ".category" in name}
+            own = {name: one[kept[table]] for name, one in tally.items() if (table := name.partition(".")[0]) in kept}
+            rows[int(category)] = int(count), self.unweighted(own)[self.names[0]]
+        return rows
+
+    def chance(self, tally: Tally) -> float:
+        """The headline figure that the same predictions would get if they had nothing to do with the images."""
+        return 0.0
 
 
 class TaskMetric(Metric):
@@ -71,6 +94,14 @@ def join_tallies(tallies: Sequence[Tally]) -> Tally:
         lengths = [len(tally[name]) for tally in tallies]
         joined[f"{name.partition('.')[0]}.image"] = np.repeat(np.arange(len(tallies), dtype=np.int32), lengths)
     return joined
+
+
+def coincidence(first: np.ndarray, second: np.ndarray) -> float:
+    """How often, in percent, two lists of categories agree when shuffled. Labels of one class can show no luck."""
+    categories = np.unique(first)
+    return (
+        100 * float(sum((first == one).mean() * (second == one).mean() for one in categories)) * (len(categories) > 1)
+    )
 
 
 def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:

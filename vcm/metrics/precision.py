@@ -1,7 +1,8 @@
-"""Average precision by COCO's protocol and by the Open Images Challenge's."""
+"""Average precision by the protocols of COCO, LVIS and the Open Images Challenge, and agreement without labels."""
 
 import contextlib
 import io
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from vcm.metrics.metric import Tally, TaskMetric, ratio
 
 _COCO_RECALLS = np.linspace(0, 1, 101)
 _COCO_THRESHOLDS = 10
+_LVIS_DETECTIONS = 300
 _OPEN_IMAGES_OVERLAP = 0.5
 
 Found = tuple[int, float, int, int]
@@ -74,11 +76,13 @@ def _as_coco(records: list[dict[str, Any]], item: Item) -> COCO:
 class CocoPrecision(TaskMetric):
     """pycocotools matches each image; the accumulation here gives its figures, and takes weights as well."""
 
-    names = ("map", "map50")
-    _max_detections = 100
+    names: tuple[str, ...] = ("map", "map50")
+    labels = "truth.category"
+    cap = 100
+    """The detections of one class in one image that count."""
 
-    def __init__(self, masks: bool) -> None:
-        self._masks = masks
+    def __init__(self, masks: bool, capped: bool = True) -> None:
+        self._masks, self._max_detections = masks, self.cap if capped else sys.maxsize
 
     def tally(self, item: Item, predictions: Sequence[Prediction]) -> Tally:
         instances = [one for one in item.instances if one.segmentation or not self._masks]
@@ -126,6 +130,45 @@ class CocoPrecision(TaskMetric):
         return {"map": precision.mean(1), "map50": precision[:, 0]}
 
 
+class LvisPrecision(CocoPrecision):
+    """LVIS's federated AP (Gupta et al., 2019), on the best 300 detections of each image.
+
+    A class counts only in images that were checked for it. Where its labels are not exhaustive, a detection that
+    matches none of them is ignored.
+    """
+
+    def __init__(self, masks: bool) -> None:
+        super().__init__(masks, capped=False)
+
+    def tally(self, item: Item, predictions: Sequence[Prediction]) -> Tally:
+        best = sorted(predictions, key=lambda one: -one.score)[:_LVIS_DETECTIONS]
+        tally = super().tally(item, [one for one in best if one.category_id in (item.verified or ())])
+        unsure = np.isin(tally["found.category"], list(item.not_exhaustive))
+        tally["found.ignored"][unsure] |= ~tally["found.matched"][unsure]
+        return tally
+
+
+class Agreement(TaskMetric):
+    """How much of what a network finds in the originals it finds again after coding.
+
+    Matching and ranking are those of `precision`, but all classes share one precision-recall curve, so that every
+    object weighs the same. In a mean over classes, one false object of a rare class can move the score by tens.
+    """
+
+    names, labels = ("agreement", "agreement50"), "truth.category"
+
+    def __init__(self, precision: CocoPrecision) -> None:
+        self._precision = precision
+
+    def tally(self, item: Item, predictions: Sequence[Prediction]) -> Tally:
+        return self._precision.tally(item, predictions)
+
+    def score(self, tally: Tally, weights: np.ndarray) -> dict[str, np.ndarray]:
+        pooled = {name: np.zeros_like(tally[name]) for name in ("truth.category", "found.category")}
+        precision = _mean_precision(tally | pooled, weights, _COCO_THRESHOLDS, None)
+        return {"agreement": precision.mean(1), "agreement50": precision[:, 0]}
+
+
 def _labelled_points(keypoints: Sequence[float] | None) -> int:
     return sum(visibility > 0 for visibility in (keypoints or ())[2::3])
 
@@ -137,10 +180,10 @@ class KeypointPrecision(CocoPrecision):
     sigma of one over it, as in Ultralytics.
     """
 
-    _max_detections = 20
+    cap = 20
 
-    def __init__(self) -> None:
-        super().__init__(masks=False)
+    def __init__(self, capped: bool = True) -> None:
+        super().__init__(False, capped)
 
     def _must_be_found(self, instance: Instance) -> bool:
         return not instance.crowd and _labelled_points(instance.keypoints) > 0
@@ -168,7 +211,7 @@ class OpenImagesPrecision(TaskMetric):
     detection inside it. In segmentation, boxes without a mask are regions to ignore.
     """
 
-    names = ("map50",)
+    names, labels = ("map50",), "truth.category"
 
     def __init__(self, masks: bool) -> None:
         self._masks = masks

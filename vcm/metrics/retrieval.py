@@ -7,7 +7,7 @@ import numpy as np
 from vcm.core.errors import VcmError
 from vcm.core.types import Prediction
 from vcm.data.dataset import Item
-from vcm.metrics.metric import Tally, TaskMetric, weighted_mean
+from vcm.metrics.metric import Tally, TaskMetric, coincidence, weighted_mean
 
 _QUERIES_AT_ONCE = 512
 
@@ -28,7 +28,7 @@ def _for_each_query(embeddings: np.ndarray, classes: np.ndarray) -> tuple[np.nda
 class RetrievalAccuracy(TaskMetric):
     """Weights apply to the queries. What they search stays the same."""
 
-    names = ("map", "recall1", "recall5")
+    names, labels = ("map", "recall1", "recall5"), "query.category"
 
     def tally(self, item: Item, predictions: Sequence[Prediction]) -> Tally:
         if not predictions or predictions[0].embedding is None:
@@ -44,6 +44,9 @@ class RetrievalAccuracy(TaskMetric):
         return tally | {"query.precision": precisions, "query.rank": ranks}
 
     def score(self, tally: Tally, weights: np.ndarray) -> dict[str, np.ndarray]:
-        precisions, ranks = tally["query.precision"], tally["query.rank"]
+        precisions, ranks, weights = tally["query.precision"], tally["query.rank"], weights[:, tally["query.image"]]
         recalls = {f"recall{count}": np.where(np.isnan(ranks), np.nan, ranks <= count) for count in (1, 5)}
         return {name: 100 * weighted_mean(values, weights) for name, values in {"map": precisions, **recalls}.items()}
+
+    def chance(self, tally: Tally) -> float:
+        return coincidence(tally["query.category"], tally["query.category"])

@@ -10,7 +10,7 @@ from vcm.core.options import parse_spec
 from vcm.metrics.metric import TITLES
 from vcm.report.results import Curve
 
-_LONGEST = 32
+_LONGEST = 40
 _SPEAK_FOR_THEMSELVES = {"name", "preset", "configuration", "layer"}
 _FILES = {"model", "encoder", "weights", "classes"}
 _PROGRAMS = {"ffmpeg", "cfg", "decoder", "encode", "decode", "device"}
@@ -20,7 +20,8 @@ _PRECISION_OF = {"segmentation": "Mask ", "pose": "Keypoint "}
 
 def metric_title(task: str, metric: str) -> str:
     """With its unit, as for an axis."""
-    return _PRECISION_OF.get(task, "") + TITLES.get(metric, metric)
+    kind, title = _PRECISION_OF.get(task, ""), TITLES.get(metric, metric)
+    return kind + (title.replace("Agreement", "agreement") if kind else title)
 
 
 def metric_name(task: str, metric: str) -> str:
@@ -37,11 +38,13 @@ def _word(key: str, value: str) -> str:
     return value if key in _SPEAK_FOR_THEMSELVES else f"{key}={value}"
 
 
-def _wordings(spec: str, hidden: Collection[str], peers: Sequence[str]) -> list[str]:
+def _wordings(spec: str, hidden: Collection[str], peers: Sequence[str], layer: str | None = None) -> list[str]:
     """Names for a spec, the preferred one first. Later ones say only how it differs from its peers, or less."""
     plain, origin = re.fullmatch(r"(.*?)( \[[^]]*\])?", spec, re.DOTALL).groups("")  # type: ignore[union-attr]
     name, options = _parsed(plain)
     others = [_parsed(peer)[1] for peer in peers if peer != spec and _parsed(peer)[0] == name]
+    if layer:
+        name, options = f"{name} {layer}", {key: value for key, value in options.items() if key != "layer"}
     shown = [key for key in options if key not in hidden]
     differing = [key for key in options if any(other.get(key) != options[key] for other in others)]
     choices = (shown, [key for key in shown if key in differing], differing, shown[:2], shown[:1])
@@ -68,6 +71,14 @@ def _distinct(wordings: Sequence[Sequence[str]]) -> list[str]:
     return labels
 
 
+def _layer(curve: Curve) -> str:
+    """What the task reads of our streams. Where stored results do not say, the weights that they name do."""
+    decoding = curve.identity.get("decoding", {})
+    if "layer" in curve.identity:
+        return decoding.get("reads", "features")
+    return "picture" if "picture_codec" in curve.identity else "base + head" if "head" in decoding else "base"
+
+
 def curve_labels(curves: Sequence[Curve]) -> dict[str, str]:
     """By spec. The axes of the points, and where programs and files lie, are left to the settings."""
     specs = [curve.spec for curve in curves]
@@ -76,7 +87,8 @@ def curve_labels(curves: Sequence[Curve]) -> dict[str, str]:
         hidden = {*_PROGRAMS, *(key for point in curve.points for key in point.point)}
         hidden |= {"encoder"} if curve.name == "vtm" else set()
         hidden -= {"decoder"} if curve.name == "look" else set()
-        return _wordings(curve.spec, hidden, specs) if curve.identity else [curve.spec]
+        own = _wordings(curve.spec, hidden, specs, _layer(curve) if curve.name == "vcm" else None)
+        return own if curve.identity else [curve.spec]
 
     return dict(zip(specs, _distinct([wordings(curve) for curve in curves]), strict=True))
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from vcm.core.errors import VcmError
+from vcm.metrics.choose import UNCAPPED, metric_for
 from vcm.report.curve_files import ANY_METRIC, metrics_of, read_curves
 from vcm.report.privacy import redact
 from vcm.report.results import Curve, DatasetRecord, Results
@@ -13,7 +14,9 @@ from vcm.system.files import PathLike
 
 
 def _subject(results: Results) -> tuple[object, ...]:
-    return results.task, results.dataset.digest, results.network and results.network.identity
+    """Detections that were matched under a cap, or by LVIS's rules, do not compare with others."""
+    rules = results.dataset.protocol if results.dataset.protocol in (UNCAPPED, "lvis") else None
+    return results.task, results.dataset.digest, results.network and results.network.identity, rules
 
 
 def _is_repeat(first: Curve, second: Curve) -> bool:
@@ -35,7 +38,11 @@ def _add(results: Results, curve: Curve, origin: PathLike) -> None:
 
 
 def _join(results: Results, other: Results, origin: PathLike) -> None:
+    metric = metric_for(results.task, results.dataset.protocol)
     for curve in other.curves:
+        if other.metrics[0] != results.metrics[0]:  # AP and agreement come from the same per-image results.
+            for point in curve.points:
+                point.metrics = metric.unweighted(point.samples) if point.samples else {}
         _add(results, curve, origin)
     results.answers = results.answers or other.answers
     results.failures += [message for message in other.failures if message not in results.failures]

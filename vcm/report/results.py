@@ -97,6 +97,17 @@ class NetworkRecord(BaseModel):
     spec: str
     identity: dict[str, Any]
     multiply_adds: int | None
+    keys: list[str] = []
+    """Those of its spec that say how it is fed and read."""
+
+
+class ClassRecord(BaseModel):
+    category: int
+    """As the network numbers it."""
+    name: str
+    count: int
+    """Of its labelled objects, or of its images."""
+    uncompressed: float | None
 
 
 class Panel(BaseModel):
@@ -125,6 +136,10 @@ class Results(BaseModel):
     dataset: DatasetRecord
     network: NetworkRecord | None = None
     uncompressed: Measurement | None = None
+    chance: float = 0.0
+    """The headline score that the predictions on the originals would get by luck."""
+    classes: list[ClassRecord] = []
+    """The most frequent first."""
     noise_floor: list[dict[str, float | None]] = []
     """For tracking: the metrics on the originals plus uniform noise of up to `NOISE_LEVELS` grey levels, by seed."""
     curves: list[Curve] = Field(min_length=1)

@@ -8,6 +8,7 @@ import numpy as np
 from vcm.core.interfaces import FRAMES_ALONE
 from vcm.metrics.bdrate import pareto_front
 from vcm.report.charts import Chart, make_chart
+from vcm.report.classes import ClassTable, class_table
 from vcm.report.comparison import FRONT, UNSCALED, Comparison, choose_anchor, compare
 from vcm.report.labels import curve_labels, metric_name
 from vcm.report.options import ReportOptions
@@ -39,6 +40,7 @@ class Section:
     headlines: list[Comparison]
     compute: list[ComputeRow]
     warnings: list[str]
+    by_class: ClassTable | None
 
     def name(self, metric: str) -> str:
         return metric_name(self.results.task, metric)
@@ -72,7 +74,8 @@ def make_section(results: Results, options: ReportOptions) -> Section:
     comparisons = compare(results, anchor, options)
     headlines = _headlines(results, comparisons)
     verdict, compute = make_verdict(results, labels, anchor, headlines), _compute(results, labels)
-    return Section(results, labels, verdict, charts, comparisons, headlines, compute, _caveats(results, labels))
+    caveats, by_class = _caveats(results, labels), class_table(results, verdict)
+    return Section(results, labels, verdict, charts, comparisons, headlines, compute, caveats, by_class)
 
 
 def _caveats(results: Results, labels: Mapping[str, str]) -> list[str]:
@@ -85,8 +88,9 @@ def _caveats(results: Results, labels: Mapping[str, str]) -> list[str]:
         notes.append(
             "Model-labelled: scores are agreement with the network's own predictions on the originals, not accuracy."
         )
-    if results.uncompressed and results.uncompressed.metrics.get(results.metrics[0]) is None:
-        notes.append("There is no object to find in these images, so there is no score.")
+    if dataset.model_labelled and results.task == "classification" and len(results.classes) == 1 < dataset.images:
+        cause = "If that is wrong, check how its input is normalised"
+        notes.append(f"The network calls every original {results.classes[0].name}. {cause}.")
     if dataset.unmatched_classes:
         notes.append(
             f"Not scored, because the network has no class of that name: {', '.join(dataset.unmatched_classes)}."

@@ -1,14 +1,17 @@
 """The answer with which a report opens: how few bits each codec needs to stay near the uncompressed score."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from vcm.report.comparison import FEWEST_SAMPLES, Comparison
+from vcm.report.comparison import Comparison
 from vcm.report.labels import metric_name
 from vcm.report.results import ANSWERS, Curve, Measurement, Results, point_label
 
 LOSSES = (1, 2, 5)
 DECIBELS = (36, 33, 30)
+_NEAR_ZERO = 1
+_FEW_ITEMS = 10
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Target:
 class Verdict:
     text: str
     targets: list[Target]
+    """Empty if the text warns that the uncompressed score is zero or chance."""
 
 
 def rounded(value: float) -> str:
@@ -94,10 +98,35 @@ def _at_equal_fidelity(supported: Sequence[Comparison], labels: Mapping[str, str
     return f"Against {labels[supported[0].anchor]} at equal RGB PSNR, {'; '.join(map(needs, supported))}."
 
 
+def _doubt(results: Results) -> str | None:
+    """Why no setting can be recommended, if the network does no better on the originals than a guess."""
+    if not results.network or not results.uncompressed:
+        return None
+    score, chance = results.uncompressed.metrics.get(results.metrics[0]), results.chance
+    # On a few images almost any score could be luck, but one that is far above a guess is no sign of a fault.
+    luck = min(1.96 * math.sqrt(chance * (100 - chance) / results.dataset.images), (100 - chance) / 4)
+    if score is None:
+        finding = (
+            "The network finds nothing in the originals" if results.dataset.model_labelled else "Nothing is scored"
+        )
+    elif score < _NEAR_ZERO or score <= chance + luck:
+        finding = f"On the originals the network scores {score:.1f} {metric_name(results.task, results.metrics[0])}"
+        finding += f", where guessing would score {chance:.1f}" * (chance >= _NEAR_ZERO)
+    else:
+        return None
+    keys = ", ".join(f"{key}=" for key in results.network.keys)
+    checks = [f"that it is fed and read as it was trained, with its keys {keys}"] * bool(keys)
+    checks += ["that the labels mean its classes, which class_map can rename"] * (not results.dataset.model_labelled)
+    advice = ", and ".join(checks) or "that the images show what it looks for"
+    return f"{finding}, so these results cannot recommend a setting. Check {advice}."
+
+
 def make_verdict(
     results: Results, labels: Mapping[str, str], anchor: Curve, headlines: Sequence[Comparison]
 ) -> Verdict | None:
     """The sentences speak of the strictest target that a stream meets. None if there is nothing to stay near."""
+    if doubt := _doubt(results):
+        return Verdict(doubt, [])
     metric = results.metrics[0]
     name, whole = metric_name(results.task, metric), results.uncompressed and results.uncompressed.metrics.get(metric)
     goals: list[tuple[str, float, str]]
@@ -124,9 +153,9 @@ def make_verdict(
     for candidates in ([curve for curve in curves if curve.name != ANSWERS], curves):
         for target, (_, _, opening) in zip(targets, goals, strict=True):
             if any(target.cheapest[curve.spec] for curve in candidates):
-                doubt = f" On so little data ({results.dataset.extent}), that may be chance."
-                few = results.dataset.images < FEWEST_SAMPLES and metric != "psnr"
-                return Verdict(_sentences(results, target, opening, labels, anchor) + doubt * few, targets)
+                caution = f" On so little data ({results.dataset.extent}), that may be chance."
+                few = results.dataset.images < _FEW_ITEMS and metric != "psnr"
+                return Verdict(_sentences(results, target, opening, labels, anchor) + caution * few, targets)
     scores = [(point.metrics.get(metric) or 0, curve, point) for curve in curves for point in curve.points]
     best, curve, point = max(scores, key=lambda row: row[0])
     nearest = f"{labels[curve.spec]} comes nearest, with {best:.1f} at {_priced(results, point, best).cost}"

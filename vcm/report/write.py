@@ -114,6 +114,7 @@ def _summary(sections: Sequence[Section], networks: Mapping[str, str]) -> str:
             "uncompressed": section.results.uncompressed and section.results.uncompressed.metrics,
             "answer": section.verdict and section.verdict.text,
             "targets": [asdict(target) for target in section.verdict.targets] if section.verdict else [],
+            "by_class": section.by_class and asdict(section.by_class),
             "labels": section.labels,
             "without_bd_rate": section.without_bd_rate,
             "warnings": section.warnings,
