@@ -1,4 +1,4 @@
-"""The whole line on photos that our dependencies ship: streams, predictions, anchors and a report."""
+"""The whole pipeline on photos that our dependencies ship: streams, predictions, anchors and a report."""
 
 import io
 import json
@@ -7,7 +7,7 @@ from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 
-from PIL import Image
+from PIL import Image, ImageOps
 
 from vcm.api.images import decode, encode, infer
 from vcm.api.streams import extract
@@ -24,15 +24,10 @@ from vcm.report.results import Example
 from vcm.report.write import write_sections
 from vcm.system.files import PathLike, make_folder
 
-PHOTOS = (
-    "astronaut.png",
-    "camera.png",
-    "chelsea.png",
-    "coffee.png",
-    "grace_hopper.jpg",
-    "motorcycle_left.png",
-    "rocket.jpg",
-)
+PHOTOS = ("coffee.png", "astronaut.png", "camera.png", "chelsea.png", "grace_hopper.jpg")
+"""The stock detector is right about each, so agreeing with it means something. The classifier knows the first too."""
+SIDE = 416
+"""What the stock detector sees. Larger photos would only take longer."""
 BASE = "vcm:layer=base"
 CODECS = ("vcm", "jpeg")
 ANCHORS = ("vvc:preset=faster", "avif", "webp")
@@ -42,14 +37,25 @@ TASKS = ("detection", "picture")
 
 
 def run_demo(output: PathLike, *, progress: bool = True) -> Path:
-    """Write a report, and one photo's streams with what they decode to. Gives the report's path."""
+    """Evaluate a few sample photos, and keep one photo's stream with what it decodes to.
+
+    Args:
+        output: The folder to write into.
+        progress: Whether to show progress bars.
+
+    Returns:
+        The path of the HTML report.
+
+    Example:
+        >>> webbrowser.open(vcm.run_demo("vcm-demo").resolve().as_uri())
+    """
     folder = make_folder(output)
-    photos = folder / "photos"
     ResultsFolder(folder).refuse_foreign(REPORT_FILES)
-    ResultsFolder(folder).write({f"photos/{name}": _sample(name) for name in PHOTOS}, renewed=["photos"])
-    lead, streams = _one_stream(photos / PHOTOS[0])
+    originals = {f"originals/{Path(name).stem}.png": _sample(name) for name in PHOTOS}
+    ResultsFolder(folder).write(originals, renewed=["originals"])
+    lead, streams = _one_stream(folder / next(iter(originals)))
     ResultsFolder(folder).write({f"streams/{name}": content for name, content in streams.items()}, renewed=["streams"])
-    anchor = _best_anchor()
+    anchor, photos = _best_anchor(), folder / "originals"
     missing = f"No VVC encoder was found, so the anchor is {anchor}, which is weaker. See VCM_FFMPEG in the manual."
     for task in TASKS:
         dataset = open_dataset(photos, task)
@@ -61,9 +67,15 @@ def run_demo(output: PathLike, *, progress: bool = True) -> Path:
     return write_sections(sections, folder, ReportOptions(anchor=anchor), lead=lead)
 
 
+def _png(picture: Image.Image) -> bytes:
+    picture.save(buffer := io.BytesIO(), "PNG")
+    return buffer.getvalue()
+
+
 def _sample(name: str) -> bytes:
     photo = files("skimage") / "data" / name
-    return (photo if photo.is_file() else files("matplotlib") / "mpl-data" / "sample_data" / name).read_bytes()
+    data = (photo if photo.is_file() else files("matplotlib") / "mpl-data" / "sample_data" / name).read_bytes()
+    return _png(ImageOps.contain(Image.open(io.BytesIO(data)), (SIDE, SIDE), Image.Resampling.LANCZOS))
 
 
 def _best_anchor() -> str:
@@ -75,25 +87,23 @@ def _best_anchor() -> str:
 
 
 def _one_stream(photo: Path) -> tuple[Example, dict[str, bytes | str]]:
-    """A stream, what can be cut from it, and the base's predictions: as panels for the report, and as files."""
-    whole = encode(photo, ["machines", "picture", "detection"], quality=3)
-    uses = {"base": "machines", "picture": "picture", "objects": "detection"}
-    streams = {"all": whole} | {name: extract(whole, use) for name, use in uses.items()}
+    """A default stream, its base layer alone, and the predictions from that: as panels, and as files."""
+    whole = encode(photo)
+    streams = {"base": extract(whole, "machines"), "picture": whole}
     pictures = {name: decode(stream).pixels for name, stream in streams.items()}
     kept: dict[str, bytes | str] = {}
     for name, stream in streams.items():
-        Image.fromarray(pictures[name]).save(png := io.BytesIO(), "PNG")
-        kept |= {f"{photo.stem}-{name}.vcm": stream, f"{photo.stem}-{name}.png": png.getvalue()}
+        kept |= {f"{photo.stem}-{name}.vcm": stream, f"{photo.stem}-{name}.png": _png(Image.fromarray(pictures[name]))}
     predictions = {task: infer(streams["base"], task) for task in DEFAULT_NETWORKS}
     rows = {task: [one.to_row() for one in found] for task, found in predictions.items()}
     kept[f"{photo.stem}.json"] = json.dumps(rows, indent=1)
-    base, picture = (f"{len(streams[name]):,} bytes" for name in ("base", "picture"))
+    base, both = (f"{len(stream):,} bytes" for stream in streams.values())
     panels = [
-        make_panel("picture", f"The base's picture, for any network: {base}", pictures["base"], None),
+        make_panel("picture", f"The base layer, for networks: {base}", pictures["base"], None),
         *(
-            make_panel(task, f"{task.capitalize()} from the base", pictures["base"], found)
+            make_panel(task, f"{task.capitalize()} from the base layer", pictures["base"], found)
             for task, found in predictions.items()
         ),
-        make_panel("picture", f"The picture for people, with the base: {picture}", pictures["picture"], None),
+        make_panel("picture", f"With the enhancement layer, for people: {both}", pictures["picture"], None),
     ]
     return Example(name="One stream, for networks and for people", panels=panels), kept

@@ -27,7 +27,7 @@ def _add_report_options(parser: argparse.ArgumentParser) -> None:
 
 
 def add_commands(command: AddCommand) -> None:
-    demo = command("demo", "measuring", "run the whole line on a few sample photos and write a report")
+    demo = command("demo", "measuring", "run the whole pipeline on a few sample photos and write a report")
     demo.add_argument("-o", "--output", type=Path, default=Path("vcm-demo"), metavar="DIR", help="default: vcm-demo")
 
     evaluate = command("eval", "measuring", "measure rate against accuracy and write a report")
