@@ -82,7 +82,19 @@ class Network(ABC):
 
 
 class PixelNetwork(Network):
-    """A network that is not split, and so reads nothing but pictures."""
+    """A task network that is not split, and so reads nothing but pictures.
+
+    Example:
+        >>> class Brightness(vcm.PixelNetwork):
+        ...     task, categories = "classification", {0: "night", 1: "day"}
+        ...
+        ...     def identity(self):
+        ...         return {"version": 1}
+        ...
+        ...     def predict_pixels(self, image):
+        ...         day = int(image.mean() > 80)
+        ...         return [vcm.Prediction(day, self.categories[day], 1.0)]
+    """
 
     @abstractmethod
     def predict_pixels(self, image: Pixels) -> list[Prediction]:
@@ -191,7 +203,8 @@ class TaskNetwork(Network):
 class Codec(ABC):
     """Anything that turns an image into bytes, and those bytes alone into pixels, features or predictions.
 
-    The constructor's typed keyword arguments are the keys of the codec's spec.
+    The constructor's typed keyword arguments are the keys of the codec's spec. A subclass needs `points`, `identity`,
+    `encode` and `decode`. docs/plugins.md has a whole example.
     """
 
     codes_features = False
@@ -223,11 +236,12 @@ class Codec(ABC):
         return []
 
     @abstractmethod
-    def encode(self, image: Pixels, point: Point) -> bytes: ...
+    def encode(self, image: Pixels, point: Point) -> bytes:
+        """Code an RGB array of height x width x 3 at one of `points`. The length of the result is the rate."""
 
     @abstractmethod
     def decode(self, data: bytes) -> Decoded:
-        """Decode. The evaluation crops or scales pixels back to the source size."""
+        """Give pixels, features or predictions. The evaluation crops or scales pixels back to the source size."""
 
     def compute(self, image: Pixels) -> Compute | None:
         """Count multiply-adds, where that measure applies."""
@@ -238,10 +252,12 @@ class Codec(ABC):
         return {**self.identity(), "configuration": FRAMES_ALONE}
 
     def encode_clip(self, clip: Clip, point: Point) -> bytes:
+        """Code the frames of `clip.frames()` into one stream. By default each is coded alone."""
         coded = (self.encode(frame, point) for frame in clip.frames())
         return b"".join(len(data).to_bytes(4, "big") + data for data in coded)
 
     def decode_clip(self, data: bytes) -> Iterator[DecodedFrame]:
+        """Give the coded frames in display order."""
         offset, number = 0, 0
         while offset < len(data):
             end, number = offset + 4 + int.from_bytes(data[offset : offset + 4], "big"), number + 1

@@ -43,7 +43,20 @@ class Drift:
 def drift(
     codec: str = "vcm:layer=base", intra_period: int = 64, *, progress: bool = True, **settings: Any
 ) -> list[Drift]:
-    """Accuracy in each quarter of the intra period. Takes `data`, `network` and other settings of `evaluate`."""
+    """Measure detection accuracy in each quarter of the intra period, beside that of all-intra coding.
+
+    Args:
+        codec: The spec of the codec under test, without `intra_period`.
+        intra_period: The distance between intra frames.
+        progress: Whether to show a progress bar.
+        **settings: `data`, which names the clips, and other settings of `evaluate`, such as `network`.
+
+    Returns:
+        A row for each of the codec's points and each quarter. Accuracy is AP, or agreement if there are no labels.
+
+    Example:
+        >>> [row.accuracy - row.all_intra for row in vcm.drift(intra_period=32, data="street.mp4")]
+    """
     if "intra_period" in parse_spec(codec)[1] or intra_period < 2:
         raise UsageError("give the intra period, of 2 or more, apart from the codec's spec")
     codecs = [f"{codec}{',' if ':' in codec else ':'}intra_period={period}" for period in (intra_period, 1)]

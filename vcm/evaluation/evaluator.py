@@ -1,4 +1,4 @@
-"""The line that every item goes down: encode, bytes, decode, task network, tally. An image is a clip of one frame.
+"""The pipeline for each item: encode, bytes, decode, task network, tally. An image is a clip of one frame.
 
 Everything slow goes through the cache.
 """

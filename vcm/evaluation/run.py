@@ -24,11 +24,21 @@ from vcm.system.files import PathLike, make_folder, refuse_overwriting
 
 
 def evaluate(config: PathLike | None = None, *, progress: bool = True, **settings: Any) -> Results:
-    """Measure codecs on a task, and write the results and their report.
+    """Measure codecs' rate against a task network's accuracy, and write the results and their report.
 
-    Settings come from a YAML config, from keywords, or from both; `task`, `data`, `codecs` and `output` are needed.
-    Images that cannot be read are left out for every codec and listed in `Results.dataset.unreadable`, and points
-    that fail in `Results.failures`. With several networks, `Results.by_network` has the results of each.
+    Args:
+        config: A YAML file of settings.
+        progress: Whether to show progress bars.
+        **settings: The keys of docs/evaluation.md, which override the file's. `task`, `data`, `codecs` and `output`
+            must be given in one of the two.
+
+    Returns:
+        The first network's results; `by_network` has those of each. Images that could not be read are listed in
+        `dataset.unreadable`, and points that failed in `failures`.
+
+    Example:
+        >>> results = vcm.evaluate(task="detection", data="coco-val", codecs=["vcm", "vvc"], output="results")
+        >>> [(point.bpp, point.metrics["map"]) for point in results.curves[0].points]
     """
     checked = load_settings(EvalConfig, config, settings)
     return evaluate_dataset(checked, checked.open_dataset(), progress)

@@ -98,9 +98,20 @@ def bd_rate(
     method: Method = "pchip",
     accuracy_range: tuple[float, float] | None = None,
 ) -> BdRate:
-    """Compare two curves of (rate, accuracy) by pchip on log rate, over the accuracy range that they share.
+    """Give the Bjontegaard delta rate: the mean change in rate at equal accuracy, by pchip on log rate.
 
-    Each curve is first cut to its Pareto front. With `cubic`, one that is not monotonic is fitted instead.
+    Args:
+        anchor: Pairs of rate and accuracy, in any order. Each curve is first cut to its Pareto front.
+        test: The same for the codec under test.
+        method: With `cubic`, a curve that is not monotonic is replaced by MPEG's monotonic cubic fit.
+        accuracy_range: Narrows the range that the curves share.
+
+    Returns:
+        The change in percent with the range that it covers, or the reason why there is none.
+
+    Example:
+        >>> round(bd_rate([(0.2, 30), (0.4, 35)], [(0.1, 30), (0.2, 35)]).bd_rate)
+        -50
     """
     if method not in ("pchip", "cubic"):
         raise UsageError(unknown("method", method, ("pchip", "cubic")))

@@ -41,6 +41,8 @@ class Seconds(BaseModel):
 
 
 class Measurement(BaseModel):
+    """The rate and the scores at one operating point of a codec, over the whole set."""
+
     point: dict[str, int | float | str]
     bpp: float
     kbps: float | None = None
@@ -54,6 +56,8 @@ class Measurement(BaseModel):
 
 
 class Curve(BaseModel):
+    """One codec's measurements. `identity` holds its versions and weights, and is empty if the curve was imported."""
+
     spec: str
     name: str
     identity: dict[str, Any] = {}
@@ -62,6 +66,7 @@ class Curve(BaseModel):
     points: list[Measurement]
 
     def rate_points(self, metric: str) -> list[tuple[float, float]]:
+        """Each point's bits per pixel and its score by this metric, as `bd_rate` takes them."""
         values = [point.metrics.get(metric) for point in self.points]
         return [
             (point.bpp, np.nan if value is None else value) for point, value in zip(self.points, values, strict=True)
@@ -128,6 +133,13 @@ class Example(BaseModel):
 
 
 class Results(BaseModel):
+    """One task on one data set by one task network, with a curve for each codec under test.
+
+    Example:
+        >>> results = vcm.Results.load("results")
+        >>> {curve.spec: curve.rate_points(results.metrics[0]) for curve in results.curves}
+    """
+
     format: int = FORMAT
     task: str
     metrics: list[str] = Field(min_length=1)
@@ -184,7 +196,14 @@ class Results(BaseModel):
 
     @classmethod
     def load(cls, path: PathLike) -> "Results":
-        """Read an evaluation's folder or its results.json. Without the matching samples there are no intervals."""
+        """Read the results that an evaluation stored.
+
+        Args:
+            path: Its folder, or its results.json.
+
+        Returns:
+            The results. Without the matching samples.npz, a report of them has no intervals and no scores by class.
+        """
         file = results_file(path)
         content = read_json(file)
         version = content.get("format") if isinstance(content, dict) else None

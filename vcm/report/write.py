@@ -26,10 +26,19 @@ from vcm.system.files import PathLike, refuse_overwriting
 
 
 def write_report(sources: Sequence[PathLike] | PathLike, output: PathLike, **options: Any) -> Path:
-    """Make one report from evaluation folders and CSV files of curves, and give the path of its HTML file.
+    """Make one report from stored results, without measuring again.
 
-    An evaluation's YAML config stands for its `output` and `include` folders and its options, so that a report can be
-    redrawn without measuring. The options are `anchor`, `method`, `accuracy_range`, `resamples` and `join`.
+    Args:
+        sources: Evaluations' folders and CSV files of curves. An evaluation's YAML config stands for its `output`
+            and `include` folders and its options.
+        output: The folder to write into.
+        **options: `anchor`, `method`, `accuracy_range`, `resamples` and `join`, as for `evaluate`.
+
+    Returns:
+        The path of the HTML file.
+
+    Example:
+        >>> vcm.write_report(["runs/main", "paper.csv"], "report", anchor="vvc")
     """
     listed: list[PathLike] = []
     for source in [sources] if isinstance(sources, str | os.PathLike) else sources:
