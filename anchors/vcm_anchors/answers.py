@@ -6,11 +6,10 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from vcm.core.errors import UsageError
-from vcm.core.interfaces import DecodedFrame, Network
+from vcm.core.interfaces import AnswerCodec, DecodedFrame, Network
 from vcm.core.types import Pixels, Point, Prediction, Size
 from vcm.data.images import size_of
 from vcm.data.video.reader import Clip
-from vcm.evaluation.judge import AnswerCodec
 from vcm_anchors.answer_format import PRECISIONS, VERSION, AnswerFormat
 from vcm_anchors.digits import length_prefixed, split_prefixed
 

@@ -10,8 +10,7 @@ from vcm.core.registry import make_codec
 from vcm.data.labels.formats import open_dataset
 from vcm.data.video.reader import open_clip
 from vcm.data.video.writer import write_clip
-from vcm.metrics.clip_fidelity import ClipFidelity
-from vcm.metrics.picture import Fidelity, psnr
+from vcm.metrics.picture import ClipFidelity, Fidelity, psnr
 
 
 def flat(level):

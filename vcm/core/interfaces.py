@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -263,6 +263,16 @@ class Codec(ABC):
             end, number = offset + 4 + int.from_bytes(data[offset : offset + 4], "big"), number + 1
             yield DecodedFrame(number, self.decode(data[offset + 4 : end]))
             offset = end
+
+
+class AnswerCodec(Codec):
+    """A codec of a network's predictions. The evaluation has those already, so the network need not run again."""
+
+    @abstractmethod
+    def pack(self, predictions: Sequence[Prediction], source: Size, point: Point) -> bytes: ...
+
+    @abstractmethod
+    def pack_clip(self, frames: Iterable[Sequence[Prediction]], source: Size, point: Point) -> bytes: ...
 
 
 class Tracker(ABC):

@@ -20,6 +20,7 @@ from vcm.evaluation.examples import make_examples
 from vcm.evaluation.job import UNCOMPRESSED, Failure, ItemResult, Measured, Outcome, Step
 from vcm.evaluation.plan import Plan
 from vcm.evaluation.scorer import CodecUnderTest, Scorer
+from vcm.metrics.choose import AGREEMENT
 from vcm.metrics.metric import Metric, Tally, bits_per_pixel
 from vcm.report.results import (
     ClassRecord,
@@ -133,7 +134,7 @@ def collect(config: EvalConfig, dataset: Dataset, plan: Plan, measured: Sequence
             split=dataset.split,
             found=dataset.describe(),
             notes=[*dataset.notes, *plan.notes],
-            model_labelled=job.model_labelled,
+            model_labelled=job.protocol == AGREEMENT,
             classes=config.classes,
             unmatched_classes=list(classes.unmatched),
             images_of_other_classes=plan.left_out[number],

@@ -50,11 +50,8 @@ class EvalConfig(ReportOptions):
 
     @property
     def networks(self) -> list[str]:
-        return (
-            [self.network]
-            if isinstance(self.network, str) and self.network
-            else list(dict.fromkeys(self.network or []))
-        )
+        named = [self.network] if isinstance(self.network, str) else self.network or []
+        return list(dict.fromkeys(filter(None, named)))
 
     @property
     def specs(self) -> list[str]:

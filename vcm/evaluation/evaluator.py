@@ -14,18 +14,17 @@ import numpy as np
 
 from vcm import __version__
 from vcm.core.errors import VcmError, naming
-from vcm.core.interfaces import DecodedFrame, Network
+from vcm.core.interfaces import AnswerCodec, DecodedFrame, Network
 from vcm.core.tracking import Detected, every_frame
 from vcm.core.types import Pixels, Point, Prediction
 from vcm.data.dataset import Item
 from vcm.data.masks import in_pixels
 from vcm.evaluation.cache import Cache, Entry, Maker, cache_key
 from vcm.evaluation.job import UNCOMPRESSED, Failure, ItemResult, Job, Measured, Outcome, Step, Work, at_scale
-from vcm.evaluation.judge import AnswerCodec
 from vcm.evaluation.scorer import CodecUnderTest, Scorer
 from vcm.evaluation.sources import Source, TimedFrames, open_source
-from vcm.metrics.clip_fidelity import ClipFidelity
-from vcm.metrics.metric import PixelMetric
+from vcm.metrics.choose import AGREEMENT
+from vcm.metrics.picture import ClipFidelity, Fidelity
 from vcm.report.results import NOISE_LEVELS, Seconds
 from vcm.system.files import digest
 from vcm.system.programs import processor_seconds
@@ -120,7 +119,7 @@ class Evaluator:
 
     def _labels(self, source: Source, scorer: Scorer) -> Item:
         item = source.item
-        if self.job.model_labelled:
+        if self.job.protocol == AGREEMENT:
             item = scorer.model_labelled(item, self.predictions(source, scorer))
         with_masks = self.job.task in ("segmentation", "semantic")
         return in_pixels(scorer.setup.classes.translate(item), source.size, with_masks)
@@ -210,7 +209,7 @@ def _evidence(data: bytes) -> str:
 
 
 def _reading(source: Source, scorer: Scorer, version: Version) -> bytes:
-    fidelity = ClipFidelity(scorer.metric, source.frames()) if isinstance(scorer.metric, PixelMetric) else None
+    fidelity = ClipFidelity(scorer.metric, source.frames()) if isinstance(scorer.metric, Fidelity) else None
     frames, checksum, seconds = [], 0, {"decode": 0.0, "network": 0.0}
     for (number, decoded, step), decoding in version.frames(source):
         if isinstance(decoded, np.ndarray):  # So that a check sees a change that leaves these predictions alone.

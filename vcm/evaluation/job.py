@@ -37,7 +37,6 @@ class Job:
     device: str = "cpu"
     protocol: str = "coco"
     of_clips: bool = False
-    model_labelled: bool = False
     keep_predictions: bool = False
     codes_only: bool = False
     """Load no network, and only fill the cache with the streams that need none."""

@@ -1,12 +1,9 @@
 """Deciding what an evaluation measures: its networks, the items that each scores, and the anchors' further scale."""
 
 import math
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-
-from PIL import Image
 
 from vcm.core.errors import UsageError, VcmError
 from vcm.core.interfaces import Network
@@ -16,6 +13,7 @@ from vcm.core.types import Size
 from vcm.data.categories import ClassMatch, match_classes
 from vcm.data.dataset import Dataset, Item
 from vcm.data.images import size_of
+from vcm.data.labels.orientation import read_header
 from vcm.data.set_range import common_range
 from vcm.evaluation.cache import open_cache
 from vcm.evaluation.config import EvalConfig
@@ -41,8 +39,8 @@ class Plan:
 
 def make_plan(config: EvalConfig, dataset: Dataset) -> Plan:
     codecs = tuple(dict.fromkeys(config.codecs))
-    for codec in codecs:  # A mistyped name should not wait for a network to load.
-        lookup("codec", parse_spec(codec)[0])
+    for spec in config.specs:  # A mistyped name should not wait for a network to load.
+        lookup("codec" if spec in codecs else "network", parse_spec(spec)[0])
     cache = open_cache(config.cache or cache_folder() / "evaluation")
     of_clips = dataset.items[0].clip is not None
     job = Job(config.task, (NetworkSetup(None),), codecs, config.device, dataset.protocol, of_clips)
@@ -70,17 +68,16 @@ def make_plan(config: EvalConfig, dataset: Dataset) -> Plan:
         NetworkSetup(spec, classes, _further_scale([work.scales[number] for work in works if number in work.scales]))
         for number, (spec, classes) in enumerate(zip(networks, matches, strict=True))
     )
-    job = replace(job, networks=setups, model_labelled=not dataset.labelled, keep_predictions=bool(config.write_back))
-    job, notes = _with_protocol(job, works)
+    protocol = dataset.protocol if dataset.labelled else AGREEMENT
+    job = replace(job, networks=setups, protocol=protocol, keep_predictions=bool(config.write_back))
+    job, notes = _uncapped_if_crowded(job, works)
     evaluator = Evaluator(job, cache, list(networks.values()))
     left_out = [len(dataset.items) - len(indices) for indices in scorable]
     return _mapped_alike(Plan(_checked(evaluator), works, left_out, notes))
 
 
-def _with_protocol(job: Job, works: Sequence[Work]) -> tuple[Job, list[str]]:
+def _uncapped_if_crowded(job: Job, works: Sequence[Work]) -> tuple[Job, list[str]]:
     """COCO's cap on detections is for sets that fit under it. Beyond it, a perfect detector would miss objects."""
-    if job.model_labelled:
-        return replace(job, protocol=AGREEMENT), []
     metric = metric_for(job.task, job.protocol)
     if job.protocol != "coco" or not isinstance(metric, CocoPrecision):
         return job, []
@@ -110,8 +107,6 @@ def _networks(config: EvalConfig) -> dict[str, Network]:
     if not specs:
         hint = _NETWORK_HINTS.get(config.task, "onnx:FILE")
         raise UsageError(f"the task {config.task} has no stock network; name one, such as {hint}")
-    for spec in specs:
-        lookup("network", parse_spec(spec)[0])
     networks = {}
     for spec in specs:
         networks[spec] = network = make_network(spec, config.device)
@@ -152,13 +147,8 @@ def _scorable(config: EvalConfig, dataset: Dataset, classes: ClassMatch) -> list
 
 def _size(item: Item) -> Size | None:
     """From the labels or the file's header, if possible. None if the image is unreadable, which is reported later."""
-    if known := item.clip.size if item.clip else item.size:
+    if known := item.clip.size if item.clip else item.size or read_header(item.path)[0]:
         return known
-    try:
-        with warnings.catch_warnings(action="ignore"), Image.open(item.path) as image:
-            return Size(*image.size)
-    except (OSError, ValueError, SyntaxError, EOFError, Image.DecompressionBombError):
-        pass
     try:
         return size_of(item.read())
     except VcmError:

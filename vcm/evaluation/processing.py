@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from PIL import Image
 from pydantic import Field
 
 from vcm.codec.bitstream.container import Stream
@@ -15,7 +14,7 @@ from vcm.codec.pipeline.decoder import pictures
 from vcm.core.interfaces import Codec, Compute
 from vcm.core.tensors import count_multiply_adds
 from vcm.core.types import Pixels, Point
-from vcm.data.images import with_noise
+from vcm.data.images import resize, size_of, with_noise
 from vcm.evaluation.learned import LearnedCodec, Quality
 
 
@@ -49,21 +48,16 @@ class Processing(Codec):
 
     def encode(self, image: Pixels, point: Point) -> bytes:
         if self._name == "upscale":
-            even = Image.fromarray(np.pad(image, ((0, image.shape[0] % 2), (0, image.shape[1] % 2), (0, 0)), "edge"))
-            image = np.array(even.resize((even.width // 2, even.height // 2), Image.Resampling.BICUBIC))
+            even = np.pad(image, ((0, image.shape[0] % 2), (0, image.shape[1] % 2), (0, 0)), "edge")
+            image = resize(even, size_of(even).scaled(0.5))
         if self._noise:
             image = with_noise(image, self._noise, np.random.default_rng(zlib.crc32(image.tobytes())))
         return self._plain.encode(image, point)
 
     def decode(self, data: bytes) -> Pixels:
-        ((_, pixels),) = pictures(
-            self._model, Stream.from_bytes(data), DecoderOptions(self._name if self._look else None)
-        )
-        if self._name == "upscale" and not self._look:
-            return np.array(
-                Image.fromarray(pixels).resize((2 * pixels.shape[1], 2 * pixels.shape[0]), Image.Resampling.BICUBIC)
-            )
-        return pixels
+        options = DecoderOptions(self._name if self._look else None)
+        ((_, pixels),) = pictures(self._model, Stream.from_bytes(data), options)
+        return resize(pixels, size_of(pixels).scaled(2)) if self._name == "upscale" and not self._look else pixels
 
     def compute(self, image: Pixels) -> Compute | None:
         streams: list[bytes] = []

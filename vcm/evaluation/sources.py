@@ -7,13 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from vcm.codec.layers.vvc.pictures import fit_to_source
-from vcm.core.interfaces import Codec, DecodedFrame
+from vcm.core.interfaces import AnswerCodec, Codec, DecodedFrame
 from vcm.core.types import Pixels, Point, Prediction
 from vcm.data.dataset import Item
 from vcm.data.images import pixel_digest, size_of
 from vcm.evaluation.cache import cache_key
 from vcm.evaluation.job import Work
-from vcm.evaluation.judge import AnswerCodec
 from vcm.evaluation.scorer import CodecUnderTest
 from vcm.system.files import digest
 from vcm.system.programs import processor_seconds

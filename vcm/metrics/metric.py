@@ -8,8 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vcm.core.errors import VcmError
-from vcm.core.types import Pixels, Prediction
+from vcm.core.types import Prediction
 from vcm.data.dataset import Item
 
 Tally = dict[str, np.ndarray]
@@ -74,17 +73,6 @@ class TaskMetric(Metric):
     @abstractmethod
     def tally(self, item: Item, predictions: Sequence[Prediction]) -> Tally:
         """The item has its labels in source pixels and in the network's category ids."""
-
-
-class PixelMetric(Metric):
-    @abstractmethod
-    def tally(self, original: Pixels, decoded: Pixels) -> Tally: ...
-
-
-def as_picture(decoded: object) -> Pixels:
-    if not isinstance(decoded, np.ndarray):
-        raise VcmError("this codec gives features, so it has no picture to score")
-    return decoded
 
 
 def join_tallies(tallies: Sequence[Tally]) -> Tally:

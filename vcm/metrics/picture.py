@@ -1,13 +1,16 @@
 """Fidelity to the original picture, as means over images. The libraries are imported when first needed."""
 
 import math
+from collections.abc import Iterable
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from vcm.core.errors import VcmError
 from vcm.core.types import Pixels
-from vcm.metrics.metric import PixelMetric, Tally, weighted_mean
+from vcm.metrics.metric import Metric, Tally, weighted_mean
 
 LOSSLESS_PSNR = 100.0
 MS_SSIM_MIN_SIDE = 161
@@ -24,7 +27,7 @@ def psnr(original: Pixels, decoded: Pixels) -> float:
     return min(LOSSLESS_PSNR, 10 * math.log10(255**2 / error)) if error else LOSSLESS_PSNR
 
 
-class Fidelity(PixelMetric):
+class Fidelity(Metric):
     """LPIPS is given as -10 log10 of its distance, so that higher is better, as for the others."""
 
     def __init__(self, perceptual: bool = False) -> None:
@@ -60,3 +63,23 @@ class Fidelity(PixelMetric):
     def score(self, tally: Tally, weights: np.ndarray) -> dict[str, np.ndarray]:
         """Results that were stored with fewer metrics give those."""
         return {name: weighted_mean(tally[key], weights) for name in self.names if (key := f"picture.{name}") in tally}
+
+
+class ClipFidelity:
+    """Takes decoded frames in order. A frame that the codec skipped is compared with the last one before it."""
+
+    def __init__(self, metric: Fidelity, source: Iterable[Pixels]) -> None:
+        self._metric, self._source = metric, iter(source)
+        self._tallies: list[Tally] = []
+        self._shown: Pixels | None = None
+
+    def add(self, number: int, decoded: object) -> None:
+        if not isinstance(decoded, np.ndarray):
+            raise VcmError("this codec gives features, so it has no picture to score")
+        held = decoded if self._shown is None else self._shown
+        for original in islice(self._source, number - len(self._tallies)):
+            self._tallies.append(self._metric.tally(original, decoded if len(self._tallies) + 1 == number else held))
+        self._shown = decoded
+
+    def means(self) -> dict[str, float]:
+        return {name: float(np.mean([one[name] for one in self._tallies])) for name in self._tallies[0]}

@@ -17,7 +17,7 @@ _SLACK = 1.01
 """Boxes often end a little outside their image."""
 
 
-def _header(path: Path) -> tuple[Size | None, int]:
+def read_header(path: Path) -> tuple[Size | None, int]:
     """The stored size and the orientation. An unreadable file is reported when it is read."""
     with suppress(VcmError), image_errors(path), path.open("rb") as file:
         if image := identify(file):
@@ -29,7 +29,7 @@ def _header(path: Path) -> tuple[Size | None, int]:
 
 def stretched_upright(item: Item) -> Item:
     """Label Studio shows a photo upright, but scales what was drawn to the width and height as stored."""
-    size, orientation = _header(item.path)
+    size, orientation = read_header(item.path)
     if size is None or orientation <= 4 or item.size != size:
         return item
 
@@ -58,10 +58,10 @@ def with_orientation(dataset: Dataset) -> Dataset:
     """
     turned, stored, upright = set[Path](), dict[Path, Size](), set[Path]()
     for item in dataset.items:
-        size, orientation = _header(item.path) if item.size or item.label_map else (None, 1)
+        size, orientation = read_header(item.path) if item.size or item.label_map else (None, 1)
         if size and orientation > 1:
             turned.add(item.path)
-            stated = item.size or _header(item.label_map or item.path)[0]
+            stated = item.size or read_header(item.label_map or item.path)[0]
             if orientation > 4 and stated == size != size[::-1]:
                 stored[item.path] = size
             elif orientation > 4 and stated != size:
