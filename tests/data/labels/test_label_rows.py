@@ -118,6 +118,17 @@ def test_a_damaged_first_row_of_mot_is_not_taken_for_a_header(tmp_path, frame):
         opened(tmp_path, {})
 
 
+@pytest.mark.parametrize(
+    ("here", "data", "shown"), [(".", "set", "set/"), ("set", ".", ""), ("set/images", "..", "../")]
+)
+def test_messages_name_files_by_the_relative_path_that_was_given(tmp_path, monkeypatch, here, data, shown):
+    write_sample(tmp_path / "set", "yolo").write_text("7 0.5 0.5 0.5 0.5")
+    monkeypatch.chdir(tmp_path / here)
+    with pytest.raises(VcmError) as refusal:
+        open_dataset(data, "detection")
+    assert str(refusal.value) == f"{shown}labels/one.txt: line 1: class 7 has no name"
+
+
 def test_outlines_in_voc_files(tmp_path):
     pairs = list(zip(CORNERS[::2], CORNERS[1::2], strict=True))
     roboflow = "".join(f"<x{n}>{x}</x{n}><y{n}>{y}</y{n}>" for n, (x, y) in enumerate(pairs, 1))

@@ -1,6 +1,7 @@
 """Opening a dataset: the formats, and what the given path may be."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -97,7 +98,12 @@ def open_dataset(
         dataset = read_fiftyone(str(data), request)
     else:
         options = ClipOptions(fps, sample_range=sample_range)
-        dataset = _open_path(Path(data), Path(images) if images else None, request, options)
+        try:
+            dataset = _open_path(Path(data), Path(images) if images else None, request, options)
+        except VcmError as error:
+            error.args = (_as_typed(str(error), Path(data)),)
+            raise
+        dataset = replace(dataset, notes=[_as_typed(note, Path(data)) for note in dataset.notes])
     if not dataset.items:
         raise VcmError(f"{data}: holds no images")
     if dataset.items[0].clip is None:
@@ -106,6 +112,15 @@ def open_dataset(
         _check_keypoints(dataset, data)
     items = [replace(item, sample_range=sample_range, stored_colours=stored_colours) for item in dataset.items]
     return replace(dataset, items=items)
+
+
+def _as_typed(message: str, given: Path) -> str:
+    """Labels are looked for by absolute paths. A message shows those only if the user gave one."""
+    if given.is_absolute():
+        return message
+    start = Path(*(part for part in given.parts if part == ".."))
+    paths = rf"(?<!\S){re.escape(os.path.abspath(start))}(?:[/\\]([^\s:;/\\]+)|(?=[\s:;]|$))"
+    return re.sub(paths, lambda found: str(start / (found[1] or "")), message)
 
 
 def _check_keypoints(dataset: Dataset, data: PathLike) -> None:
