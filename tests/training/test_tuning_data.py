@@ -91,6 +91,12 @@ def test_clips_are_refused_before_any_training(sequence):
         data_of(sequence)
 
 
+def test_the_output_may_not_be_the_networks_weights(tmp_path, photos, cli):
+    (weights := tmp_path / "mine.safetensors").write_bytes(b"weeks of training")
+    network = f"timm:resnet18,weights={weights}"
+    cli("finetune", "--for", "machines", "--network", network, "--data", photos, "-o", weights).refused(2, "overwrite")
+
+
 def test_the_class_map_reaches_the_report(tmp_path, cli):
     data = write_set(tmp_path / "site", ["worker"], [0, 0], empty=2)
     command = ("finetune", "--task", "detection", "--data", data, "--steps", 1, "-o", tmp_path / "a.safetensors")

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from vcm.codec.layers.base.network import BaseNetwork
 from vcm.codec.layers.features.network import FeatureNetwork
 from vcm.core.errors import unknown
-from vcm.core.options import split_commas
+from vcm.core.options import parse_spec, split_commas
 from vcm.core.registry import MACHINE_TASKS
 from vcm.training.recipe import TrainingSettings
 
@@ -66,6 +66,10 @@ class FinetuneSettings(TrainingSettings):
         if self.network and not self.uses:
             raise ValueError("a feature layer has its own network; another one needs --for machines")
         return self
+
+    def inputs(self) -> list[Path]:
+        """With the files that the network's spec may name, such as its weights."""
+        return [*super().inputs(), *map(Path, parse_spec(self.network or "")[1].values())]
 
 
 class Tuning(nn.Module, Generic[Layer]):
