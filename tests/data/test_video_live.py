@@ -8,6 +8,7 @@ import time
 from fractions import Fraction
 from itertools import count, pairwise
 
+import av
 import numpy as np
 import pytest
 from PIL import Image
@@ -19,6 +20,10 @@ from video_samples import distance, panning, write_video
 from video_servers import read, request, serving
 
 FRAMES = panning(12)
+
+sees_clean_ends = pytest.mark.skipif(
+    not av.__version__.startswith("18."), reason="later FFmpegs end a whole chunked answer as they end a broken one"
+)
 
 
 def dropping(footage, is_up=lambda number: True):
@@ -72,6 +77,7 @@ def test_a_camera_that_drops_is_joined_again_with_a_gap(footage, options):
     assert "breaks off after frame 12" in told[0].text and "before frame 13" in told[1].text
 
 
+@sees_clean_ends
 def test_a_chunked_answer_that_is_whole_ends_the_clip(footage):
     def answer(file, done):
         dropping(footage)(file, done)
@@ -82,6 +88,7 @@ def test_a_chunked_answer_that_is_whole_ends_the_clip(footage):
     assert (len(frames), told) == (12, [])
 
 
+@sees_clean_ends
 def test_a_source_that_closes_cleanly_and_goes_on_is_joined_again(tmp_path, monkeypatch):
     monkeypatch.setattr(live, "DOUBT_SECONDS", 1)
     parts = [write_video(tmp_path / f"{start}.ts", FRAMES[start : start + 6]).read_bytes() for start in (0, 6)]
@@ -119,6 +126,7 @@ def test_the_wait_for_a_camera_can_be_ended(footage, by):
     assert len(frames) == 12 and told.is_loss and asked_again.is_set()
 
 
+@sees_clean_ends
 @pytest.mark.parametrize(("second", "wanted"), [(FRAMES[6:], 12), (FRAMES[:6], 6)])
 def test_a_clean_end_is_a_cameras_restart_unless_the_same_footage_follows(second, wanted):
     with serving(motion_jpeg(iter([FRAMES[:6], second, second]))) as host:

@@ -3,6 +3,7 @@
 import math
 import re
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from fractions import Fraction
@@ -49,6 +50,7 @@ def opened(
 ) -> Iterator[InputContainer]:
     """A `str` is an address, for which see `open_address`. `raw` describes raw video."""
     kind = "rawvideo" if raw else None
+    warnings.filterwarnings("ignore", "The demuxer did not use")  # An address gets the options of every protocol.
 
     def open_with(what: Any, options: dict[str, str], **more: Any) -> InputContainer:
         # PyAV has FFmpeg invent the times that AVI lacks, and it gets them wrong for H.264.
