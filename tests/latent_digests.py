@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from numba.core.codegen import get_host_cpu_features
 
 import vcm
 from vcm.codec.bitstream.clip_reader import ClipReader
@@ -17,6 +18,7 @@ from vcm.codec.layers.interface import open_codecs
 from vcm.codec.pipeline.decoder import decoded_frames
 from vcm.core.tensors import tensor_digest
 
+_AVX2 = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": "+avx2,+fma"} if "+avx2" in get_host_cpu_features() else {}
 OTHER_PROCESSORS = [
     (
         1,
@@ -25,9 +27,10 @@ OTHER_PROCESSORS = [
             "ONEDNN_MAX_CPU_ISA": "SSE41",
             "MKL_ENABLE_INSTRUCTIONS": "SSE4_2",
             "OPENBLAS_CORETYPE": "Nehalem",
+            "NUMBA_CPU_NAME": "generic",
         },
     ),
-    (3, {"ONEDNN_MAX_CPU_ISA": "AVX", "OPENBLAS_CORETYPE": "Sandybridge", "OPENBLAS_NUM_THREADS": "3"}),
+    (3, {"ONEDNN_MAX_CPU_ISA": "AVX", "OPENBLAS_CORETYPE": "Sandybridge", "OPENBLAS_NUM_THREADS": "3"} | _AVX2),
 ]
 
 
@@ -49,7 +52,7 @@ def latents(model, data):
         if name == "base":
             found["base low"], found["base details"] = codec.latent.levels[0]
         elif name in ("refinement", "picture-trellis"):
-            found["low"], found["details"] = codec.levels[0]
+            found["low"], found["details"] = codec.latent.levels[0]
         elif name in ("picture", "picture-alone"):
             found["low"], found["details"] = codec.latents
         elif name != "picture-vvc":
@@ -64,7 +67,7 @@ def clip_latents(model, data):
     def latent(codec):
         if name == "objects":
             return codec.latent * 64
-        return torch.from_numpy(np.concatenate((codec.latent if name == "base" else codec).levels[0], 1))
+        return torch.from_numpy(np.concatenate(codec.latent.levels[0], 1))
 
     return {str(frame): latent(codec).long() for frame, codec in decoded(model, data, name)}
 

@@ -41,7 +41,7 @@ def test_infer_never_runs_the_reconstruction_decoder(whole_stream):
         return seen
 
     for stream, names in (
-        (whole_stream, ("picture.network", "picture.refinement", "base.coder")),
+        (whole_stream, ("picture.network", "picture.coder", "base.coder")),
         (GOLDEN / "image-all.vcm", ("retired.picture", "retired.restoration", "features.preview")),
     ):
         reconstruction = {f"vcm.codec.layers.{name}" for name in names}

@@ -12,7 +12,7 @@ from latent_digests import latent_of
 from reference_trellis import base_levels, refined_levels, trellis_latents
 from support import GOLDEN, sliding, synthetic
 from vcm.codec.blocks.quality import quality_weights
-from vcm.codec.entropy import coder
+from vcm.codec.entropy import threads
 from vcm.codec.entropy.fixed_point import exact_copy
 from vcm.codec.wavelet.pyramid_scan import TILE
 from vcm.metrics.picture import psnr
@@ -26,9 +26,9 @@ EXPECTED = {
 }
 
 
-@pytest.mark.parametrize(("threads", "environment"), latent_digests.OTHER_PROCESSORS)
-def test_other_instruction_sets_and_thread_counts(threads, environment):
-    assert latent_digests.printed_digests(threads, environment) == EXPECTED
+@pytest.mark.parametrize(("count", "environment"), latent_digests.OTHER_PROCESSORS)
+def test_other_instruction_sets_and_thread_counts(count, environment):
+    assert latent_digests.printed_digests(count, environment) == EXPECTED
 
 
 @pytest.mark.parametrize("onednn", [True, False])
@@ -38,12 +38,13 @@ def test_with_and_without_onednn(onednn, monkeypatch):
     assert len(EXPECTED) >= 3
 
 
-def test_without_constriction(monkeypatch):
-    image = synthetic(96, 64)
-    stream = vcm.encode(image, "all")
-    monkeypatch.setattr(coder, "stream", None)
+def test_sharing_the_work_between_threads_changes_no_byte(monkeypatch):
+    image = synthetic(200, 130)
+    stream = vcm.encode(image)
+    monkeypatch.setattr(threads, "_LEAST_MULTIPLY_ADDS", 1)
+    monkeypatch.setattr(threads, "thread_count", lambda: 3)
     assert latent_digests.digests() == EXPECTED
-    assert vcm.encode(image, "all") == stream
+    assert vcm.encode(image) == stream
 
 
 def test_batch_size_does_not_change_a_prediction():

@@ -46,7 +46,7 @@ def test_every_level_is_open_over_a_box_and_nothing_else_changes(x, y, side, hal
 
 
 def test_a_detector_finds_them_for_the_classes_asked_for(astronaut):
-    people, kites = (vcm.Regions("yolox-nano", name).boxes(astronaut) for name in ("Person", "giraffe"))
+    people, kites = (vcm.Regions("yolox-nano", name).finder()(astronaut) for name in ("Person", "giraffe"))
     assert people and not kites
     with pytest.raises(vcm.UsageError, match="did you mean 'person'"):
         vcm.Regions("yolox-nano", "persn")
@@ -65,7 +65,7 @@ def test_a_detector_finds_them_for_the_classes_asked_for(astronaut):
     ],
 )
 def test_each_kind_of_file(tmp_path, astronaut, content):
-    assert vcm.Regions(written(tmp_path, content)).boxes(astronaut, "/photos/day/a.png") == [tuple(FACE)]
+    assert vcm.Regions(written(tmp_path, content)).finder("/photos/day/a.png")(astronaut) == [tuple(FACE)]
 
 
 @pytest.mark.parametrize(
@@ -99,7 +99,7 @@ def test_a_folder_takes_each_image_s_own_boxes(toy_base, model, cli, astronaut, 
     command = ("encode", tmp_path / "in", "--for", "machines", "-o", tmp_path / "out", "--model", toy_base.output)
     run = cli(*command, "--regions", written(tmp_path, rows), "--classes", "person")
     assert run.status == 0 and "b.png" in run.err and "no box" in run.err and "a.png" not in run.err
-    for name, boxes in (("a", [FACE]), ("b", [])):
+    for name, boxes in (("a", [FACE]), ("b", None)):
         assert (tmp_path / "out" / f"{name}.vcm").read_bytes() == vcm.encode(
             astronaut, "machines", regions=boxes, model=model
         )

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import vcm
 from support import photo, screenshot, sliding, synthetic
@@ -13,6 +14,7 @@ from vcm.codec.layers.base.machine_decoder import MachineDecoder
 from vcm.core.tensors import count_multiply_adds
 from vcm.metrics.picture import psnr
 from vcm.system.weight_files import load_arrays
+from vcm.weights import FOLDER
 
 
 def test_the_qualities_span_the_rates_that_networks_need():
@@ -42,14 +44,33 @@ def test_the_stock_networks_read_it_without_pixels(task, monkeypatch):
     """The detector half takes this cat for a dog, so only a fine base keeps its answer."""
     stream = vcm.encode(photo("chelsea.png", 451), "machines", quality=6)
     monkeypatch.delattr(MachineDecoder, "forward")
-    assert re.search("cat|tabby", vcm.infer(stream, task)[0].label)
+    heads = vcm.Model([FOLDER / f"base-{name}-head.safetensors" for name in ("objects", "scene")])
+    assert re.search("cat|tabby", vcm.infer(stream, task, model=heads)[0].label)
+
+
+@pytest.mark.parametrize(("quality", "by_head"), [(3.5, True), (4, False)])
+def test_a_shipped_head_gives_way_to_the_picture_at_high_qualities(astronaut, quality, by_head):
+    stream = vcm.encode(astronaut, "machines", quality=quality)
+    assert (vcm.infer(stream, "detection") != vcm.infer(stream, "detection", skip_head=True)) == by_head
+
+
+@pytest.mark.parametrize("skip_head", [False, True])
+def test_a_network_reads_only_the_levels_that_it_can_see(skip_head):
+    large = np.array(Image.fromarray(photo("astronaut.png", 416)).resize((1664, 1664), Image.Resampling.BICUBIC))
+    stream, found = vcm.encode(large, "machines", quality=1), []
+    cost = count_multiply_adds(lambda: found.extend(vcm.infer(stream, "detection", skip_head=skip_head)))
+    smaller = vcm.encode(large, "machines", quality=3.5, network="yolox-nano")
+    assert cost < 1.2 * count_multiply_adds(lambda: vcm.infer(smaller, "detection", skip_head=skip_head))
+    expected = vcm.infer(smaller, "detection", skip_head=skip_head)[0]
+    assert found[0].label == expected.label == "person" and found[0].bbox == pytest.approx(expected.bbox, abs=80)
     with pytest.raises(NotImplementedError):
         vcm.decode(stream)
 
 
 @pytest.mark.parametrize("is_clip", [False, True])
 def test_the_head_can_be_skipped(astronaut, is_clip, cli, tmp_path, monkeypatch):
-    stream = b"".join(vcm.encode_clip([astronaut], "machines")) if is_clip else vcm.encode(astronaut, "machines")
+    options = {"uses": "machines", "quality": 3}
+    stream = b"".join(vcm.encode_clip([astronaut], **options)) if is_clip else vcm.encode(astronaut, **options)
     (tmp_path / "in.vcm").write_bytes(stream)
     command = ("infer", tmp_path / "in.vcm", "--task", "detection", "-o", tmp_path / "out.json")
     monkeypatch.delattr(BaseHead, "forward")

@@ -37,7 +37,7 @@ version = "{__version__}+{{decoder_id}}"
 description = "The encoder of vcm's base layer, for cameras"
 license = "Apache-2.0"
 requires-python = ">=3.11"
-dependencies = ["numpy>=1.26", "pillow>=11.3", "safetensors>=0.6"]
+dependencies = ["numba>=0.61", "numpy>=1.26", "pillow>=11.3", "safetensors>=0.6"]
 
 [project.scripts]
 vcm-camera = "{PACKAGE}.camera.command:main"

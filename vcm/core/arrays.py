@@ -25,7 +25,7 @@ def library(x: Array) -> ModuleType:
 
 def like(values: Any, x: Array) -> Array:
     """The values, with the library, type and device of `x`."""
-    return np.asarray(values, x.dtype) if isinstance(x, np.ndarray) else x.new_tensor(values)
+    return np.asarray(values, x.dtype) if isinstance(x, np.ndarray) else library(x).as_tensor(values).to(x)
 
 
 def zeros(shape: Sequence[int], x: Array) -> Array:
@@ -34,6 +34,22 @@ def zeros(shape: Sequence[int], x: Array) -> Array:
 
 def cast(x: Array, name: str) -> Array:
     return x.astype(name, copy=False) if isinstance(x, np.ndarray) else x.to(getattr(library(x), name))
+
+
+def floor(x: Array) -> Array:
+    return library(x).floor(x)
+
+
+def minimum(x: Array, y: Array) -> Array:
+    return library(x).minimum(x, y)
+
+
+def maximum(x: Array, y: Array) -> Array:
+    return library(x).maximum(x, y)
+
+
+def clip(x: Array, least: float, most: float) -> Array:
+    return x.clip(least, most)
 
 
 def detached(x: Array) -> Array:

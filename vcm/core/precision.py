@@ -1,4 +1,4 @@
-"""Training in bfloat16 only where that is quicker, so that one config suits every machine."""
+"""Computing in bfloat16 only where that is quicker, so that one config suits every machine."""
 
 import torch
 
@@ -12,5 +12,5 @@ def emulates_bfloat16(device_type: str) -> bool:
     return not any(torch.cpu.get_capabilities().get(name) for name in ("avx512_bf16", "amx_bf16", "bf16"))
 
 
-def quick_precision(device: torch.device, bfloat16: bool) -> torch.autocast:
+def quick_precision(device: torch.device, bfloat16: bool = True) -> torch.autocast:
     return torch.autocast(device.type, torch.bfloat16, bfloat16 and not emulates_bfloat16(device.type))

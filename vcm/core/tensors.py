@@ -1,6 +1,5 @@
 """Small tensor helpers: hashing, counting multiply-adds, batches and devices."""
 
-import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
 from typing import ParamSpec, TypeVar
@@ -9,24 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from vcm.core.arrays import COUNTED_MULTIPLY_ADDS
+from vcm.core.arrays import COUNTED_MULTIPLY_ADDS, as_numpy
 from vcm.core.errors import UsageError
 from vcm.core.types import Features, Pixels
+from vcm.system.weight_files import array_digest
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
 def tensor_digest(tensors: Mapping[str, Tensor], prefix: str = "") -> str:
-    hasher = hashlib.sha256(prefix.encode())
-    for name in sorted(tensors):
-        tensor = tensors[name].detach().cpu().contiguous()
-        array = (
-            tensor.view(torch.int16) if tensor.dtype == torch.bfloat16 else tensor
-        ).numpy()  # NumPy lacks the type.
-        hasher.update(f"{name}{array.shape}".encode())
-        hasher.update(array.astype(array.dtype.newbyteorder("<")).tobytes())
-    return hasher.hexdigest()
+    """NumPy lacks bfloat16, so its bits are hashed."""
+    plain = {name: one.view(torch.int16) if one.dtype == torch.bfloat16 else one for name, one in tensors.items()}
+    return array_digest({name: as_numpy(one) for name, one in plain.items()}, prefix)
 
 
 def count_multiply_adds(run: Callable[[], object]) -> int:

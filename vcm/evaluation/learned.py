@@ -15,7 +15,7 @@ from vcm.codec.bitstream.clip_reader import ClipReader
 from vcm.codec.bitstream.container import Stream
 from vcm.codec.bitstream.headers import NO_DECODER, Header, LayerHeader
 from vcm.codec.layers.interface import MAX_EFFORT, DecoderOptions, EncoderOptions
-from vcm.codec.layers.picture.network import PICTURE_LAMBDA, REFINEMENT_LAMBDA
+from vcm.codec.layers.picture.coder import PICTURE_LAMBDA, REFINEMENT_LAMBDA
 from vcm.codec.layers.table import LAYERS, Shows, kind_named
 from vcm.codec.layers.vvc.pictures import VvencEncoder
 from vcm.codec.model import Model, Weights
@@ -118,7 +118,7 @@ class LearnedCodec(Codec):
             self._options = EncoderOptions(
                 self._options.view or network, self._regions.finder() if self._regions else None
             )
-            self._reading = DecoderOptions(skip_head=wanted != "head")
+            self._reading = DecoderOptions(skip_head=wanted != "head", always_head=True)
             if wanted == "head" and not self._head():
                 raise UsageError("vcm: no head on the base fits this network; give one as model=, or use layer=base")
 

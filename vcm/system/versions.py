@@ -7,7 +7,7 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
 _PACKAGES = ("vcm", "torch", "torchvision", "timm", "numpy", "pillow", "av", "pycocotools", "scipy")
-_OPTIONAL = ("constriction", "onnxruntime", "transformers", "detectron2")
+_OPTIONAL = ("numba", "onnxruntime", "transformers", "detectron2")
 
 
 def _processor() -> str:

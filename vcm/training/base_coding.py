@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from vcm.codec.blocks.quality import quality_weights
 from vcm.codec.entropy.codebook import QUIET_TABLES, Codebook
 from vcm.codec.layers.base.network import BaseNetwork
-from vcm.codec.wavelet.level_scan import Forecast
+from vcm.codec.wavelet.entropy_model import Forecast
 from vcm.codec.wavelet.likelihood import Likelihood
 from vcm.codec.wavelet.pyramid_scan import RD_LAMBDA, Aim
 from vcm.codec.wavelet.transform import Bands
@@ -44,16 +44,18 @@ class BaseCoding(nn.Module):
     def forward(self, layer: BaseNetwork, picture: Tensor, quality: Tensor, codebook: Codebook) -> Coded:
         bits, surprises = [], []
 
-        def quantise(forecast: Forecast, aim: Aim | None) -> Tensor:
-            assert aim is not None and aim.gate is not None and forecast.step is not None
+        def quantise(forecast: Forecast, aim: Aim) -> Tensor:
+            assert aim.gate is not None and forecast.step is not None
             factor, residual = aim.gate / forecast.step, aim.bands - forecast.mean
             surprises.append(self.likelihood.of_pass(residual * factor.detach(), forecast))
             aimed = residual.detach() * factor
             values, quantised = self.fitting.quantise(codebook, aimed, forecast)
-            busy = forecast.shaped(quantised.tables) >= QUIET_TABLES
+            busy = forecast.shaped(tables := forecast.tables) * forecast.inside >= QUIET_TABLES
             moved = (aimed - aimed.detach()) * _slope(aimed.detach(), values, busy)
-            cost = forecast.shaped(codebook.symbol_bits.take(quantised.cells))
-            bits.append((cost + moved * (aimed.detach() - values) * (2 / RD_LAMBDA)).sum((1, 2, 3)))
+            costs = codebook.symbol_bits[:, 0, 0].take(tables, mode="clip")
+            costs[quantised.places] = codebook.symbol_bits.take(quantised.cells)
+            cost = forecast.shaped(costs) + moved * (aimed.detach() - values) * (2 / RD_LAMBDA)
+            bits.append((cost * forecast.inside).sum((1, 2, 3)))
             return (values + moved) * forecast.step
 
         bands, pixels = layer.simulate(quantise, picture, quality), picture[0, 0].numel()

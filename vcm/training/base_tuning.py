@@ -17,7 +17,8 @@ from torch.nn import functional as F
 from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.blocks.quality import quality_weights, spread_qualities
 from vcm.codec.layers.base.coder import halved, halvings_for
-from vcm.codec.layers.base.network import BaseNetwork, to_picture
+from vcm.codec.layers.base.network import BaseNetwork
+from vcm.codec.layers.base.picture import to_picture
 from vcm.codec.layers.base.regions import steered
 from vcm.codec.model import Model
 from vcm.core.boxes import Box

@@ -17,8 +17,9 @@ from vcm.codec.entropy.codebook import (
     Codebook,
     Quantised,
 )
-from vcm.codec.wavelet.level_scan import Forecast
+from vcm.codec.wavelet.entropy_model import Forecast
 from vcm.codec.wavelet.pyramid_scan import RD_LAMBDA
+from vcm.core.arrays import as_numpy
 
 _SHAPE = (TABLE_COUNT, 2, ALPHABET)
 _COUNTS_KEPT = (0.9, 0.995)
@@ -49,34 +50,20 @@ class CodebookFitting(nn.Module):
         self.register_buffer("errors", torch.zeros(_SHAPE))
 
     def observe(self, residuals: NDArray[np.float32], quantised: Quantised) -> None:
-        coded = np.flatnonzero(quantised.magnitudes)
-        some = quantised.at(coded)
-        rows = 2 * quantised.tables.astype(np.intp) + quantised.quantisers
-        counts = np.bincount(some.cells, minlength=self.counts.numel()).reshape(_SHAPE)
-        counts[:, :, 0] = np.bincount(rows, minlength=2 * TABLE_COUNT).reshape(-1, 2) - counts.sum(2)
-        errors = np.nan_to_num(np.abs(residuals.take(coded)) - some.nominal).clip(-2, 2)
+        counts = np.bincount(cells := quantised.cells, minlength=self.counts.numel()).reshape(_SHAPE)
+        counts[:, 0, 0] += np.diff(quantised.bounds) - counts.sum((1, 2))  # The zeros that are not listed.
+        errors = np.nan_to_num(np.abs(residuals.take(quantised.places)) - quantised.nominal).clip(-2, 2)
+        errors = np.bincount(cells, errors * (quantised.levels != 0), counts.size).reshape(_SHAPE)
         self.counts += torch.from_numpy(counts).to(self.counts)
-        self.errors += torch.from_numpy(np.bincount(some.cells, errors, counts.size).reshape(_SHAPE)).to(self.errors)
+        self.errors += torch.from_numpy(errors).to(self.errors)
 
     def quantise(
         self, codebook: Codebook, residual: Tensor, forecast: Forecast, price: float = RD_LAMBDA
     ) -> tuple[Tensor, Quantised]:
-        """Quantise a pass for real, under a prior that runs in floating point, and count the symbols."""
-        residuals = forecast.flat(residual)
-        quantised = codebook.quantise(residuals, forecast.tables(exact=False), price)
-        self.observe(residuals, quantised)
-        return forecast.shaped(codebook.values(quantised)), quantised
-
-    def quantise_some(
-        self, codebook: Codebook, residual: Tensor, forecast: Forecast, coded: Tensor, price: float
-    ) -> Tensor:
-        """As `quantise`, for the samples that are `coded`. The others are zero, and are not counted."""
-        residuals, some = forecast.flat(residual), forecast.flat(coded)
-        quantised = codebook.quantise(residuals[some], forecast.tables(exact=False)[some], price)
-        self.observe(residuals[some], quantised)
-        values = np.zeros_like(residuals)
-        values[some] = codebook.values(quantised)
-        return forecast.shaped(values)
+        """Quantise a pass for real, under an entropy model that runs in floating point, and count the symbols."""
+        values, quantised = forecast.quantise(codebook, residual, price)
+        self.observe(as_numpy(residual).ravel(), quantised)
+        return values, quantised
 
     def fade_at(self, progress: float) -> None:
         self.fade(float(np.interp(progress, (0, 0.05), _COUNTS_KEPT)))

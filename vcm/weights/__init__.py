@@ -15,6 +15,8 @@ class Row(NamedTuple):
     """The id of the weights whose output it reads."""
     current: bool = True
     """Whether new streams use it. The others only decode."""
+    best_up_to: float | None = None
+    """For a head, the quality above which its network does better on the base's picture."""
 
     @property
     def path(self) -> Path:
@@ -24,9 +26,9 @@ class Row(NamedTuple):
 SHIPPED = (
     Row("46d926", "base", "base.safetensors"),
     Row("950b0f", "base-inter", "base-inter.safetensors"),
-    Row("5dbded", "base-head", "base-objects-head.safetensors", depends_on="46d926"),
-    Row("94d5c0", "base-head", "base-scene-head.safetensors", depends_on="46d926"),
-    Row("0e3c89", "base-head", "base-search-head.safetensors", depends_on="46d926"),
+    Row("5dbded", "base-head", "base-objects-head.safetensors", depends_on="46d926", best_up_to=3.5),
+    Row("94d5c0", "base-head", "base-scene-head.safetensors", depends_on="46d926", best_up_to=3.5),
+    Row("0e3c89", "base-head", "base-search-head.safetensors", depends_on="46d926", best_up_to=5.5),
     Row("fec57c", "scene", "scene.safetensors"),
     Row("8f6dd0", "objects", "objects.safetensors"),
     Row("afc6d8", "preview", "preview.safetensors", depends_on="8f6dd0"),

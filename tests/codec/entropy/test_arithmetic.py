@@ -1,7 +1,5 @@
 """The entropy coder, the fixed-point convolution, the passes and the wavelet."""
 
-from unittest import mock
-
 import numpy as np
 import pytest
 import torch
@@ -11,6 +9,7 @@ from torch.nn import functional as F
 
 from vcm.codec.entropy import coder
 from vcm.codec.entropy.coder import SymbolReader, SymbolWriter, Tables
+from vcm.codec.entropy.convolution import Filters, FloatConvolution, of_conditions
 from vcm.codec.entropy.fixed_point import FixedPointConv, check_exact_arithmetic, exact_copy
 from vcm.codec.entropy.integers import INPUT_LIMIT, integer_form
 from vcm.codec.layers.features.entropy_model import logistic_bits, merge_passes, quantise, split_passes
@@ -27,26 +26,20 @@ def noise(seed, *shape):
 
 
 @given(st.lists(st.lists(st.tuples(symbol, st.integers(0, 79)), max_size=50), max_size=4))
-def test_symbols_round_trip_with_escapes_in_the_same_bytes_with_either_coder(batches):
+def test_symbols_round_trip_with_escapes(batches):
     arrays = [
         (np.array([s for s, _ in batch], np.int32), np.array([i for _, i in batch], np.uint8)) for batch in batches
     ]
     writer = SymbolWriter()
     for symbols, indices in arrays:
         writer.write(TABLES, symbols, indices)
-    data = writer.finish()
-    for library in (coder.stream, None):
-        with mock.patch.object(coder, "stream", library):
-            assert writer.finish() == data
-            reader = SymbolReader(data)
-            for symbols, indices in arrays:
-                assert reader.read(TABLES, indices).tolist() == symbols.tolist()
-            reader.finish()
+    reader = SymbolReader(writer.finish())
+    for symbols, indices in arrays:
+        assert reader.read(TABLES, indices).tolist() == symbols.tolist()
+    reader.finish()
 
 
-@pytest.mark.parametrize("library", [coder.stream, None], ids=["installed", "python"])
-def test_bytes_left_over_are_refused(library, monkeypatch):
-    monkeypatch.setattr(coder, "stream", library)
+def test_bytes_left_over_are_refused():
     with pytest.raises(StreamError):
         SymbolReader(b"\x01\x02\x03").finish()
 
@@ -113,11 +106,38 @@ def test_the_transforms_nearly_keep_energy():
     assert energy / x.square().sum() == pytest.approx(1, abs=0.05)
 
 
-@pytest.mark.parametrize("exact", [True, False])
-def test_a_large_band_is_undone_by_colour_to_the_same_values(exact, monkeypatch):
-    low, details = (
-        torch.randint(-999, 999, (1, 12, 5, 7), generator=torch.Generator().manual_seed(0)).float().split([3, 9], 1)
-    )
-    whole = wavelet.synthesise(low, details, 9, 14, exact)
-    monkeypatch.setattr(wavelet, "_MOST_AT_ONCE", 1)
-    assert torch.equal(wavelet.synthesise(low, details, 9, 14, exact), whole)
+@given(seeds, sides, sides, st.sampled_from([1, 3]))
+def test_the_wavelet_that_trains_is_the_one_that_codes(seed, height, width, detailed):
+    x = noise(seed, 2, 3, height, width)
+    trained, coded = (wavelet.analyse(one, detailed=detailed) for one in (x.clone().requires_grad_(), x.numpy()))
+    assert all(np.allclose(one.detach(), other, atol=1e-4) for one, other in zip(trained, coded, strict=True))
+    low, details = wavelet.analyse(x)
+    assert torch.allclose(wavelet.synthesise(low.requires_grad_(), details, height, width), x, atol=1e-4)
+
+
+@given(seeds, sides, sides, st.integers(0, 2))
+def test_pixels_are_analysed_as_their_colours_are_and_come_back(seed, height, width, halvings):
+    pixels = np.random.default_rng(seed).integers(0, 256, (height, width, 3), np.uint8)
+    maps = wavelet.to_opponent_colours(pixels.transpose(2, 0, 1)[None] - wavelet.GREY)
+    assert (wavelet.to_pixels(maps, wavelet.OPPONENT_COLOURS.T) == pixels).all()
+    for _ in range(halvings):
+        maps = wavelet.analyse(maps).low / 2
+    ours = wavelet.analyse_pixels(pixels, wavelet.OPPONENT_COLOURS, halvings)
+    assert all(np.allclose(one, other, atol=1e-3) for one, other in zip(ours, wavelet.analyse(maps), strict=True))
+
+
+@given(seeds, sides, sides, st.integers(1, 9), st.integers(1, 9), st.sampled_from([(1, 1), (3, 1), (3, 2), (7, 1)]))
+def test_the_kernel_convolves_floats_as_torch_does(seed, height, width, inputs, outputs, geometry):
+    (side, stride), x, bias = geometry, noise(seed, 1, inputs, height, width), noise(seed + 1, outputs)
+    weight = noise(seed + 2, outputs, inputs, side, side)
+    ours = FloatConvolution(weight.numpy(), bias.numpy())(x.numpy(), stride)
+    assert np.allclose(ours, F.conv2d(x, weight, bias, stride, side // 2), atol=1e-4)
+
+
+@given(seeds, st.integers(2, 25), st.integers(1, 9), st.sampled_from([0.01, 0.3]))
+def test_the_kernel_convolves_integers_without_error(seed, inputs, outputs, spread):
+    weight, bias = (noise(seed, outputs, inputs, 1, 1) * spread).numpy(), noise(seed + 1, outputs).numpy()
+    x = (noise(seed + 2, inputs) * 3000).round().numpy()
+    weights, biases, shifts = integer_form(weight, bias)
+    expected = (weights[..., 0, 0] @ x.clip(-INPUT_LIMIT, INPUT_LIMIT) + biases).astype(int) >> shifts
+    assert (of_conditions(Filters.exact(weight, bias), x)[:outputs] == expected[:, None]).all()

@@ -19,14 +19,12 @@ from latent_digests import latent_of
 from reference_trellis import base_levels
 from support import screenshot, synthetic
 from vcm.codec.bitstream.container import Stream
-from vcm.codec.entropy.array_conv import ArrayConv
-from vcm.codec.layers.base import importance as gate
 from vcm.codec.layers.base import machine_decoder
-from vcm.codec.layers.base.coder import STATES, halvings_for, step_size, view_of
+from vcm.codec.layers.base.coder import STATES, halvings_for, pyramid_of, step_size
+from vcm.codec.layers.base.picture import finest_bands
 from vcm.codec.layers.table import kind_named
 from vcm.codec.wavelet import pyramid_scan as pyramid_walk
 from vcm.codec.wavelet import transform as wavelet
-from vcm.codec.wavelet.exact_coder import quality_condition
 from vcm.core.registry import make_codec, make_network
 from vcm.core.tensors import count_multiply_adds, to_batch
 from vcm.core.types import Size
@@ -97,26 +95,24 @@ def test_other_instruction_sets_and_thread_counts(toy_base, model, astronaut, th
 
 def test_training_sees_what_the_encoder_does(model, astronaut):
     base, image = model.current("base").module, astronaut[:150, :170]
-    payload, latent = base.exact.encode(view_of(image, 0), size_of(image), 0, 5.0)
-    codebook = base.coder.magnitudes.codebook
+    payload, latent = base.exact.encode(image, 5.0)
+    codebook = base.coder.codebook
     coded = BaseCoding()(base, to_batch(image).contiguous(), torch.tensor([5.0]), codebook)
     assert codebook.states == STATES and coded.bpp.item() * 150 * 170 / 8 == pytest.approx(len(payload), rel=0.05)
-    assert (coded.bands.low - base.bands(latent).low).square().mean().sqrt() < step_size(5) / 2
+    assert (coded.bands.low - finest_bands(latent).low).square().mean().sqrt() < step_size(5) / 2
 
 
 def test_the_gate_is_the_same_under_numpy(model, astronaut):
-    view, weights, base = view_of(astronaut[:75, :131], 0) / 50, quality_condition(2.5), model.current("base").module
-    ours, theirs = (wavelet.Pyramid.of(x, finest_in_colour=False) for x in (view, torch.from_numpy(view)))
-    arrays = {name: ArrayConv(conv.weight.numpy(), conv.bias.numpy()) for name, conv in base.encoder.items()}
-    under_numpy = gate.gates(lambda name, x, stride: arrays[name](x, stride), ours, 50, weights)
-    under_torch = gate.gates(base.encoder.convolve, theirs, 50, torch.from_numpy(weights))
+    image, base = astronaut[:75, :131], model.current("base").module
+    under_numpy = base.exact.gates(ours := pyramid_of(image, 2.5, 0), 2.5)
+    _, under_torch = base.analyse(to_batch(image), torch.tensor([2.5]))
     for details, one, other in zip(ours.details, under_numpy, under_torch, strict=True):
         assert one.shape == details.shape and np.allclose(one, other, atol=1e-4) and one.std() > 0
 
 
 def test_the_encoder_runs_no_network_and_needs_no_torch(toy_base, astronaut):
     model = vcm.Model(toy_base.output)
-    model.any_network = lambda spec: pytest.fail(f"ran {spec}")
+    model.network = lambda spec: pytest.fail(f"ran {spec}")
     assert 100 < count_multiply_adds(lambda: vcm.encode(astronaut, "machines", model=model)) / 256**2 < 3000
     script = "import sys; sys.modules['torch'] = None; import vcm.codec.layers.base.coder"
     subprocess.run([sys.executable, "-c", script], check=True)
@@ -165,7 +161,7 @@ def test_garbage_behind_a_valid_checksum_is_refused_or_decoded(model, kept, garb
 
 
 def test_all_holds_the_base_and_extracting_it_codes_nothing_again(model, astronaut):
-    whole = vcm.encode(astronaut, model=model)
+    whole = vcm.encode(astronaut, "all", model=model)
     assert vcm.extract(whole, "machines") == vcm.encode(astronaut, "machines", model=model)
     assert [layer.kind for layer in Stream.from_bytes(vcm.extract(whole, "detection")).layers] == [
         kind_named("objects")
@@ -173,12 +169,12 @@ def test_all_holds_the_base_and_extracting_it_codes_nothing_again(model, astrona
     base = vcm.extract(whole, "machines")
     assert vcm.extract(base, "detection,classification") == base and vcm.decode(base, model=model).is_preview
     assert {"machines", "segmentation"} <= set(vcm.info(base)["uses"]) and "picture" not in vcm.info(base)["uses"]
-    with pytest.raises(vcm.StreamError, match="has no base layer"):
+    with pytest.raises(vcm.StreamError, match="has no layer for machines"):
         vcm.extract(vcm.extract(whole, "detection"), "machines")
 
 
 def test_any_network_reads_the_picture_of_a_base(model, astronaut):
-    whole, other = vcm.encode(astronaut, quality=6, model=model), "yolox-nano:split=backbone"
+    whole, other = vcm.encode(astronaut, "all", quality=6, model=model), "yolox-nano:split=backbone"
     base = vcm.extract(whole, "machines")
     expected = make_network(other).predict(vcm.decode(base, model=model).pixels, size_of(astronaut))
     assert expected[0].label == "person"

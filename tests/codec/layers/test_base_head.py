@@ -11,7 +11,6 @@ import vcm
 from latent_digests import latent_of
 from vcm.codec.bitstream.container import Stream
 from vcm.codec.layers.base import head as base_head
-from vcm.codec.layers.base import network as base
 from vcm.codec.layers.base.head import BaseHead, BaseHeadDesign, Framing, aligned
 from vcm.codec.wavelet import transform as wavelet
 from vcm.core.interfaces import FeatureShape
@@ -53,7 +52,7 @@ def test_training_brings_the_features_closer(model, astronaut):
 @pytest.mark.parametrize("task", ["detection", "segmentation"])
 def test_one_head_serves_both_tasks_and_makes_no_picture(model, astronaut, monkeypatch, task):
     stream, seen = vcm.encode(astronaut[:200], "machines", model=model), []
-    monkeypatch.setattr(base, "to_picture", lambda *_: pytest.fail("made a picture"))
+    monkeypatch.setattr(wavelet, "to_pixels", lambda *_: pytest.fail("made a picture"))
     monkeypatch.setattr(BaseHead, "__call__", lambda *arguments: seen.append(1) or BaseHead.forward(*arguments))
     stock = "yolox-nano" if task == "detection" else "yolox-nano-mask"
     assert vcm.infer(stream, task, model=model) == vcm.infer(stream, task, network=stock, model=model)
@@ -66,7 +65,7 @@ def test_a_classifier_has_a_head_too(toy_base, photos, tmp_path_factory, astrona
     model = vcm.Model(
         [toy_base.output, toy_head("base-scene-head", toy_base, photos, tmp_path_factory, steps=1, batch=1)]
     )
-    monkeypatch.setattr(base, "to_picture", lambda *_: pytest.fail("made a picture"))
+    monkeypatch.setattr(wavelet, "to_pixels", lambda *_: pytest.fail("made a picture"))
     assert len(vcm.infer(vcm.encode(astronaut[:99], "machines", model=model), "classification", model=model)) == 5
 
 
@@ -95,7 +94,7 @@ def test_an_evaluation_shares_the_streams_of_the_base(paths, model, astronaut):
 def test_the_low_band_is_resampled_to_where_the_network_looks(width, halvings, scale):
     ramp = torch.arange(float(width)).expand(1, 1, 16, width)
     for _ in range(halvings + 1):
-        ramp = wavelet.low_band(ramp) / 2
+        ramp = wavelet.analyse(ramp).low / 2
     content = Size(round((width - 50) * scale), 4)
     resampled = base_head._resampled(ramp, 0.0, 2, halvings, Framing((30, 0, width - 20, 16), content, content), 2)
     expected = 30 + (2 * torch.arange(resampled.shape[3]) + 1) * (width - 50) / content.width - 0.5

@@ -137,6 +137,6 @@ def test_the_command_line(paths, model, cli, astronaut, tmp_path):
     cli(*decode, "--upscale", 2, "--denoise").refused(2, "choose one")
     cli(*decode, "--crop", "1,2,50,20").refused(1, stream, "within the 50x40")
     cli(*decode, "--crop", "1,2").refused(2, "four whole numbers")
-    cli(*decode[:-2], "--look", "sharp").refused(1, "no sharp decoder")
+    cli(*decode[:-2], "--look", "sharp").refused(1, "no sharp weights")
     stream.write_bytes(vcm.extract(stream, "machines"))
     cli(*decode, "--denoise").refused(1, "has neither")

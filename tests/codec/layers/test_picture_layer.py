@@ -26,18 +26,18 @@ def layers(stream):
 
 
 def test_it_uses_the_objects_layer(model, astronaut):
-    data = vcm.encode(astronaut, "detection,picture", model=model)
+    data = vcm.encode(astronaut, "detection,picture", quality=3, model=model)
     assert layers(data) == [("objects", 3), ("picture", 3)]
     ours, other = Stream.from_bytes(data), Stream.from_bytes(vcm.encode(astronaut[::-1], "detection"))
     swapped = replace(ours, layers=(other.layers[0], ours.layers[1])).to_bytes()
     assert psnr(astronaut, vcm.decode(swapped).pixels) < psnr(astronaut, vcm.decode(data).pixels) - 5
 
 
-def test_a_tuned_objects_encoder_still_has_its_layer_under_a_picture(astronaut):
+def test_the_default_stream_holds_the_layer_of_a_tuned_encoder(astronaut):
     image, tuned = astronaut[:96], vcm.Model(encoder=GOLDEN / "encoder.safetensors")
-    stream = vcm.encode(image, "picture", model=tuned)
-    assert layers(stream) == [("objects", 1), ("base", 3), ("refinement", 3)]
-    assert vcm.extract(stream, "detection") == vcm.encode(image, "detection", quality=1, model=tuned)
+    stream = vcm.encode(image, model=tuned)
+    assert layers(stream) == [("objects", 3), ("base", 5), ("refinement", 5)]
+    assert vcm.extract(stream, "detection") == vcm.encode(image, "detection", model=tuned)
     assert vcm.extract(stream, "picture") == vcm.encode(image, "picture")
 
 

@@ -53,7 +53,7 @@ def test_a_run_can_start_from_the_restoration_of_a_picture_of_its_sizes(toy, toy
 
 def test_the_payload_stays_standard_and_the_stream_names_its_filter(trained, astronaut):
     model, image = vcm.Model(trained.output), astronaut[:63, :81]
-    stream = vcm.encode(image, "picture", picture_codec="vvc", model=model)
+    stream = vcm.encode(image, "picture", quality=3, picture_codec="vvc", model=model)
     (layer,) = Stream.from_bytes(stream).layers
     assert (layer.payload, layer.decoder_id) == (
         VvencEncoder().encode(image, 37),
@@ -73,7 +73,7 @@ def test_the_filter_can_be_skipped(cli, astronaut, tmp_path):
 
 
 def test_a_clip_is_filtered_unless_that_is_skipped():
-    stream = b"".join(vcm.encode_clip(sliding(2), "picture", fps=30, picture_codec="vvc"))
+    stream = b"".join(vcm.encode_clip(sliding(2), "picture", quality=3, fps=30, picture_codec="vvc"))
     pairs = list(zip(vcm.decode_clip(stream), vcm.decode_clip(stream, unfiltered=True), strict=True))
     assert len(pairs) == 2
     for filtered, plain in pairs:

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -17,7 +16,7 @@ from support import synthetic
 from vcm.codec.bitstream.container import Stream
 from vcm.codec.bitstream.headers import quality_of_code
 from vcm.codec.layers.base import coder as base_coder
-from vcm.codec.layers.picture import network as trellis_picture
+from vcm.codec.layers.picture import coder as trellis_picture
 from vcm.codec.layers.picture.base_prediction import conversion, step_ratio
 from vcm.codec.layers.picture.colour_axes import rotation_matrix
 from vcm.codec.wavelet import pyramid_scan as pyramid_walk
@@ -40,11 +39,13 @@ def layers(stream):
 
 def cost_in_bits(model, image, stream):
     error = np.square(vcm.decode(stream, model=model).pixels - image.astype(float)).sum()
-    return error / trellis_picture.step_size(3).item() ** 2 / 0.4 + 8 * len(stream)
+    return error / trellis_picture.step_size(3) ** 2 / 0.4 + 8 * len(stream)
 
 
 def test_it_wins_back_much_of_the_base(model, astronaut):
-    both, alone = (vcm.encode(astronaut, "picture", picture_codec=one, model=model) for one in ("learned", "alone"))
+    both, alone = (
+        vcm.encode(astronaut, "picture", quality=3, picture_codec=one, model=model) for one in ("learned", "alone")
+    )
     assert list(layers(both)) == ["base", "refinement"] and list(layers(alone)) == ["picture-trellis"]
     # A better prior is partly spent on a different error, so the error counts too, at the quantiser's price.
     refined, plain = (cost_in_bits(model, astronaut, stream) for stream in (both, alone))
@@ -63,7 +64,7 @@ def test_one_stream_serves_people_and_machines(model, astronaut):
     ("options", "qualities"),
     [
         ({"picture_quality": 1}, [1, 1]),
-        ({"picture_quality": 5}, [3, 5]),
+        ({"picture_quality": 6}, [5, 6]),
         ({"quality": 6, "picture_quality": 1}, [6, 1]),
     ],
 )
@@ -109,7 +110,7 @@ def test_it_needs_its_base_whole_and_the_base_outlives_it(model):
     data = vcm.encode(synthetic(48, 20), "picture", model=model)
     stream = Stream.from_bytes(data)
     with pytest.raises(vcm.StreamError, match="has no base layer"):
-        vcm.decode(stream.keeping(stream.layers[1:]).to_bytes(), model=model)
+        vcm.decode(replace(stream, layers=stream.layers[1:]).to_bytes(), model=model)
     with pytest.raises(vcm.StreamError, match="refinement layer is truncated"):
         vcm.decode(data[:-3], model=model)
     assert vcm.extract(data[:-3], "machines") == vcm.extract(data, "machines")
@@ -130,7 +131,7 @@ def test_garbage_behind_a_valid_checksum_is_refused_or_decoded(model, which, kep
 def test_effort_does_not_make_it_worse(model, astronaut):
     def cost(effort):
         image = astronaut[:64, 64:128]
-        return cost_in_bits(model, image, vcm.encode(image, "picture", effort=effort, model=model))
+        return cost_in_bits(model, image, vcm.encode(image, "picture", quality=3, effort=effort, model=model))
 
     assert cost(1) <= 1.002 * cost(0)
 
@@ -140,6 +141,6 @@ def test_effort_does_not_make_it_worse(model, astronaut):
 )
 def test_the_integer_conversion_follows_the_real_steps_and_rotation(code, base_code, picture_code, halvings):
     base, picture = quality_of_code(base_code), quality_of_code(picture_code)
-    ratio = base_coder.step_size(base) * 2**halvings / trellis_picture.step_size(picture).item()
+    ratio = base_coder.step_size(base) * 2**halvings / trellis_picture.step_size(picture)
     matrix = conversion(code, step_ratio(base, halvings, picture)) / 4096
-    assert np.allclose(matrix / ratio, rotation_matrix(torch.tensor([code]).float())[0], atol=0.01)
+    assert np.allclose(matrix / ratio, rotation_matrix(np.array([code]))[0], atol=0.01)

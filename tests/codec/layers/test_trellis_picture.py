@@ -16,9 +16,9 @@ from support import ROOT, synthetic
 from toys import PICTURE as TOY
 from vcm.codec.bitstream.container import Stream
 from vcm.codec.blocks import unet
-from vcm.codec.layers.picture.colour_axes import fit_rotation, rotate, rotation_matrix
+from vcm.codec.layers.picture.coder import step_size
+from vcm.codec.layers.picture.colour_axes import fit_rotation, rotation_matrix
 from vcm.codec.layers.picture.compensation import compensation
-from vcm.codec.layers.picture.network import step_size
 from vcm.codec.layers.table import kind_named
 from vcm.codec.wavelet import pyramid_scan as pyramid_walk
 from vcm.codec.wavelet import transform as wavelet
@@ -45,7 +45,7 @@ def round_trip(model, image, **options):
 
 
 def priced(image, length, decibels, quality):
-    return image.size * 255**2 / 10 ** (decibels / 10) / step_size(quality).item() ** 2 + 0.4 * 8 * length
+    return image.size * 255**2 / 10 ** (decibels / 10) / step_size(quality) ** 2 + 0.4 * 8 * length
 
 
 def test_training_lowers_rate_plus_distortion(model, photos, tmp_path, astronaut):
@@ -138,8 +138,8 @@ def test_passes_hold_every_sample_once(height, width, passes, library):
 
 @given(st.lists(st.integers(-128, 127), min_size=3, max_size=3))
 def test_any_code_is_a_rotation(code):
-    (matrix,) = rotation_matrix(torch.tensor([code]).float())
-    assert torch.allclose(matrix @ matrix.T, torch.eye(3), atol=1e-5) and matrix.det() > 0
+    (matrix,) = rotation_matrix(np.array([code]))
+    assert np.allclose(matrix @ matrix.T, np.eye(3), atol=1e-5) and np.linalg.det(matrix) > 0
 
 
 @given(st.integers(0, 2**32 - 1))
@@ -150,13 +150,14 @@ def test_the_fitted_rotation_puts_the_energy_first(seed):
         torch.randn(1, 3, 1, 40, 40, generator=generator),
     )
     bands = (20 * shades * direction / direction.norm()).flatten(1, 2)
-    turned = rotate(bands, rotation_matrix(fit_rotation([bands])))
+    turned = wavelet.mixed(rotation_matrix(fit_rotation([bands])), bands)
     assert turned[:, ::3].square().sum() > 0.995 * bands.square().sum()
 
 
 def test_compensation_lowers_the_error_of_the_picture():
     error = torch.randn(1, 3, 32, 32, generator=torch.Generator().manual_seed(0))
     change = compensation(error)
+    assert np.allclose(compensation(error.numpy()), change, atol=1e-5)
     none, some, double = (wavelet.synthesise(-error, k * change, 64, 64).square().sum() for k in (0, 1, 2))
     assert some < 0.99 * min(none, double)
 

@@ -8,7 +8,7 @@ from vcm.codec.bitstream.headers import QUALITY_COUNT
 
 def quality_weights(quality: float | Tensor) -> Tensor:
     """Linear interpolation weights over the trained qualities: batch x 6. Exact for stored qualities."""
-    qualities = torch.as_tensor(quality, dtype=torch.float32).reshape(-1, 1)
+    qualities = torch.as_tensor(quality, dtype=torch.float32).reshape(-1, 1).clamp(max=QUALITY_COUNT)
     return (1 - (qualities - torch.arange(1, QUALITY_COUNT + 1, device=qualities.device)).abs()).clamp(min=0)
 
 

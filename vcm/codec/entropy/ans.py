@@ -1,44 +1,53 @@
-"""rANS on explicit intervals, in plain Python, for coding whose next table depends on the symbol before.
-
-It has a 64-bit state, 32-bit words and 24-bit frequencies, like the coder of the feature layers.
-"""
-
-from bisect import bisect_right
-from collections.abc import Sequence
+"""rANS (Duda, 2013) with a 64-bit state, 32-bit words and 24-bit frequencies. Every layer is coded with it."""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from vcm.codec.entropy.compiled import inlined, kernel
 from vcm.core.errors import StreamError
 
 PRECISION = 24
 TOTAL = 2**PRECISION
 
-_WORD = 2**32
-_PLACES = np.arange(PRECISION - 1, -1, -1)
+_STATE, _WORDS_LEFT = 0, 1
+"""Places in a reader's `cursor`."""
+_WORD_BITS, _PRECISION = np.uint64(32), np.uint64(PRECISION)
 
 
-def words_of(data: bytes) -> NDArray[np.uint32]:
-    if data.endswith(b"\0"):
-        raise StreamError("the entropy-coded data is damaged")
-    return np.frombuffer(data + bytes(-len(data) % 4), "<u4").astype(np.uint32)
+@kernel
+def _encode(intervals: np.ndarray, words: np.ndarray) -> tuple[int, int]:
+    """Gives the number of words, and the last state."""
+    state, count = np.uint64(0), 0
+    for index in range(len(words) - 1, -1, -1):
+        start, width = np.uint64(intervals[0, index]), np.uint64(intervals[1, index])
+        if state >> np.uint64(64 - PRECISION) >= width:
+            words[count], count = state, count + 1
+            state >>= _WORD_BITS
+        state += state // width * (np.uint64(TOTAL) - width) + start
+    return count, state  # type: ignore[return-value]
+
+
+@kernel
+def _pack_bits(bits: np.ndarray, intervals: np.ndarray) -> None:
+    for index in range(intervals.shape[1]):
+        chunk, some = 0, bits[index * PRECISION : (index + 1) * PRECISION]
+        for bit in some:
+            chunk = 2 * chunk + bit
+        intervals[0, index], intervals[1, index] = chunk << PRECISION - len(some), TOTAL >> len(some)
 
 
 class IntervalWriter:
     """Collects intervals in decoding order. ANS is a stack, so they are coded backwards at the end."""
 
     def __init__(self) -> None:
-        self._batches: list[NDArray[np.uint32]] = []
+        self._batches = [np.empty((2, 0), np.uint32)]
 
     def put(self, starts: ArrayLike, widths: ArrayLike) -> None:
         self._batches.append(np.array([starts, widths], np.uint32))
 
     def put_bits(self, bits: np.ndarray) -> None:
-        if not len(bits):
-            return
-        spare = -len(bits) % PRECISION
-        starts = np.pad(bits.astype(np.intp), (0, spare)).reshape(-1, PRECISION) @ (1 << _PLACES)
-        self.put(starts, [1] * (len(starts) - 1) + [1 << spare])
+        self._batches.append(intervals := np.empty((2, -(-len(bits) // PRECISION)), np.uint32))
+        _pack_bits(bits.astype(np.uint8, copy=False), intervals)
 
     @property
     def bits(self) -> float:
@@ -48,70 +57,82 @@ class IntervalWriter:
         self._batches += other._batches
 
     def finish(self) -> bytes:
-        state, words = 0, []
-        for batch in reversed(self._batches):
-            for start, width in zip(*batch[:, ::-1].tolist(), strict=True):
-                if state >> 40 >= width:
-                    words.append(state & 0xFFFFFFFF)
-                    state >>= 32
-                state += state // width * (0x1000000 - width) + start
-        return (np.array(words, "<u4").tobytes() + state.to_bytes(8, "little")).rstrip(b"\0")
+        intervals = np.concatenate(self._batches, 1)
+        count, state = _encode(intervals, words := np.empty(intervals.shape[1], "<u4"))
+        return (words[:count].tobytes() + state.to_bytes(8, "little")).rstrip(b"\0")
+
+
+@inlined
+def slot_of(cursor: np.ndarray) -> int:
+    """A number within the next interval."""
+    return np.int64(cursor[_STATE] & np.uint64(TOTAL - 1))  # type: ignore[return-value]
+
+
+@inlined
+def pass_over(cursor: np.ndarray, words: np.ndarray, start: int, width: int) -> None:
+    state = np.uint64(width) * (cursor[_STATE] >> _PRECISION) + np.uint64(slot_of(cursor) - start)
+    if not state >> _WORD_BITS and cursor[_WORDS_LEFT]:
+        cursor[_WORDS_LEFT] -= np.uint64(1)
+        state = state << _WORD_BITS | np.uint64(words[cursor[_WORDS_LEFT]])
+    cursor[_STATE] = state
+
+
+@inlined
+def take(cursor: np.ndarray, words: np.ndarray, starts: np.ndarray) -> int:
+    """`starts` ends with the total. The likely symbols come first, so walking it is quicker than halving it."""
+    slot, symbol = slot_of(cursor), 0
+    while starts[symbol + 1] <= slot:
+        symbol += 1
+    pass_over(cursor, words, starts[symbol], starts[symbol + 1] - starts[symbol])
+    return symbol
+
+
+@kernel
+def _take_symbols(cursor: np.ndarray, words: np.ndarray, starts: np.ndarray, symbols: np.ndarray) -> None:
+    for index in range(len(symbols)):
+        symbols[index] = take(cursor, words, starts)
+
+
+@kernel
+def _take_bits(cursor: np.ndarray, words: np.ndarray, bits: np.ndarray, at_once: int) -> None:
+    for first in range(0, len(bits), at_once):
+        count = min(at_once, len(bits) - first)
+        chunk = slot_of(cursor) & -(TOTAL >> count)
+        pass_over(cursor, words, chunk, TOTAL >> count)
+        for place in range(count):
+            bits[first + place] = chunk >> PRECISION - 1 - place & 1
+
+
+_pass_over = kernel(lambda cursor, words, start, width: pass_over(cursor, words, start, width))
 
 
 class IntervalReader:
     """Any bytes can be read, so garbage decodes to garbage and is caught by `finish`."""
 
     def __init__(self, data: bytes) -> None:
-        self._words: list[int] = words_of(data).tolist()
-        self._state = 0
-        while self._words and self._state < _WORD:
-            self._state = self._state << 32 | self._words.pop()
+        if data.endswith(b"\0"):
+            raise StreamError("the entropy-coded data is damaged")
+        self.words = np.frombuffer(data + bytes(-len(data) % 4), "<u4").astype(np.uint32)
+        state = int.from_bytes(self.words[-2:].astype("<u4").tobytes(), "little")
+        self.cursor = np.array([state, max(0, len(self.words) - 2)], np.uint64)
 
     @property
     def slot(self) -> int:
         """A number within the next interval."""
-        return self._state % TOTAL
+        return self.cursor.item(_STATE) % TOTAL
 
     def pass_over(self, start: int, width: int) -> None:
-        self._state = width * (self._state >> PRECISION) + self.slot - start
-        if self._state < _WORD and self._words:
-            self._state = self._state << 32 | self._words.pop()
+        _pass_over(self.cursor, self.words, start, width)
 
-    def take(self, starts: Sequence[int]) -> int:
-        """`starts` ends with the total."""
-        symbol = bisect_right(starts, self.slot) - 1
-        self.pass_over(starts[symbol], starts[symbol + 1] - starts[symbol])
-        return symbol
+    def take(self, starts: NDArray[np.int32], count: int) -> NDArray[np.int32]:
+        """Symbols of one table, whose `starts` end with the total."""
+        _take_symbols(self.cursor, self.words, starts, symbols := np.empty(count, np.int32))
+        return symbols
 
-    def take_bits(self, count: int) -> NDArray[np.intp]:
-        chunks = []
-        for left in range(count, 0, -PRECISION):
-            width = 1 << max(0, PRECISION - left)
-            chunks.append(self.slot & -width)
-            self.pass_over(chunks[-1], width)
-        return (np.array(chunks, np.intp)[:, None] >> _PLACES & 1).ravel()[:count]
-
-    def take_along_trellis(
-        self, count: int, starts_of: Sequence[Sequence[int]], following: Sequence[tuple[int, int]], node: int
-    ) -> tuple[bytearray, int]:
-        """Gives 2 x symbol + quantiser for each step, and the last state of the trellis.
-
-        This is `take` written out, since decoding spends its time here.
-        """
-        state, words, taken = self._state, self._words, bytearray(count)
-        for step in range(count):
-            slot, quantiser = state & 0xFFFFFF, node & 1
-            starts = starts_of[quantiser]
-            symbol = bisect_right(starts, slot) - 1
-            start = starts[symbol]
-            state = (starts[symbol + 1] - start) * (state >> 24) + (slot - start)
-            if state < 0x100000000 and words:
-                state = state << 32 | words.pop()
-            taken[step] = 2 * symbol + quantiser
-            node = following[node][symbol & 1]
-        self._state = state
-        return taken, node
+    def take_bits(self, count: int, at_once: int = PRECISION) -> NDArray[np.uint8]:
+        _take_bits(self.cursor, self.words, bits := np.empty(count, np.uint8), at_once)
+        return bits
 
     def finish(self) -> None:
-        if self._state or self._words:
+        if self.cursor.any():
             raise StreamError("the entropy-coded data is damaged")

@@ -1,4 +1,4 @@
-"""Entropy-constrained quantisers: one for each table, as the prior picks them.
+"""Entropy-constrained quantisers: one for each table, as the entropy model picks them.
 
 In a **busy** table, a magnitude k stands for 2k steps under quantiser 0, and for 2k - 1 steps (or none) under
 quantiser 1, and a trellis switches between the two. A **quiet** table holds nearly only zeros, where a trellis gains
@@ -7,17 +7,20 @@ nothing, and always uses quantiser 0.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from vcm.codec.entropy.ans import PRECISION
+from vcm.codec.entropy.compiled import inlined, kernel
 from vcm.codec.entropy.trellis import cheapest_path
 from vcm.core.errors import VcmError
 
 TABLE_COUNT = 64
 QUIET_TABLES = 20
+NOT_CODED = TABLE_COUNT
+"""Stands for the table of a sample that lies outside its level."""
 MAX_MAGNITUDE = 2**14 - 1
 OFFSET_MAGNITUDES = 4
 """Magnitudes below this have a learned offset from their nominal value."""
@@ -32,7 +35,9 @@ ALPHABET = len(SYMBOL_BASE)
 
 _MAGNITUDES = np.arange(MAX_MAGNITUDE + 1)
 _LARGE_SYMBOLS = _DIRECT + 2 * (np.searchsorted(_STARTS, _MAGNITUDES, "right") - 1) + _MAGNITUDES % 2
-SYMBOL_OF = np.where(_MAGNITUDES < _DIRECT, _MAGNITUDES, _LARGE_SYMBOLS)
+SYMBOL_OF = np.where(_MAGNITUDES < _DIRECT, _MAGNITUDES, _LARGE_SYMBOLS).astype(np.uint8)
+_LARGEST = np.float32(2 * MAX_MAGNITUDE - 4)
+_NO_STEPS = np.empty(0, np.float32)
 _NEVER_CODED = 0.75
 """In a quiet table, nothing this small is worth a magnitude."""
 
@@ -40,30 +45,123 @@ Indices = NDArray[np.uint8]
 
 
 class Quantised(NamedTuple):
-    """Each array has one entry a sample."""
+    """A pass, as a list in coding order that leaves out the zeros of quiet tables."""
 
-    tables: Indices
-    magnitudes: NDArray[np.intp]
-    quantisers: NDArray[np.intp]
-    negative: NDArray[np.bool_]
+    bounds: NDArray[np.intp]
+    """Where each table's samples start in the coding order of all samples, followed by their number."""
+    ranks: NDArray[np.uint32]
+    """Where each listed sample stands in that order."""
+    places: NDArray[np.uint32]
+    """Where it stands in the pass."""
+    rows: Indices
+    """2 x its table + its quantiser."""
+    levels: NDArray[np.int32]
+    """Its magnitude, with its sign."""
 
-    def at(self, places: np.ndarray | slice) -> "Quantised":
-        return Quantised(self.tables[places], self.magnitudes[places], self.quantisers[places], self.negative[places])
+    @classmethod
+    def empty(cls, tables: Indices) -> "Quantised":
+        """With room to list every sample, and all their `places` in coding order: by table, and then by place."""
+        bounds, (ranks, places) = np.zeros(TABLE_COUNT + 2, np.intp), np.empty((2, len(tables)), np.uint32)
+        _sort_by_table(tables, bounds, places)
+        return cls(bounds[:-1], ranks, places, np.empty(len(tables), np.uint8), np.empty(len(tables), np.int32))
+
+    def first(self, count: int) -> "Quantised":
+        return Quantised(self.bounds, self.ranks[:count], self.places[:count], self.rows[:count], self.levels[:count])
 
     @property
     def cells(self) -> NDArray[np.intp]:
-        """Each sample's place in an array of tables x quantisers x symbols."""
-        return (2 * self.tables.astype(np.intp) + self.quantisers) * ALPHABET + SYMBOL_OF.take(self.magnitudes)
+        """Each listed sample's place in an array of tables x quantisers x symbols."""
+        return self.rows.astype(np.intp) * ALPHABET + SYMBOL_OF.take(np.abs(self.levels))
 
     @property
-    def nominal(self) -> NDArray[np.intp]:
-        return np.maximum(2 * self.magnitudes - self.quantisers, 0)
+    def nominal(self) -> NDArray[np.int32]:
+        return np.maximum(2 * np.abs(self.levels) - self.rows % 2, 0)
 
 
-def by_table(tables: Indices) -> tuple[NDArray[np.intp], list[int]]:
-    """The coding order, and where each table's samples start in it, followed by the number of samples."""
-    order = np.argsort(tables, kind="stable")
-    return order, np.searchsorted(tables, np.arange(TABLE_COUNT + 1, dtype=np.uint8), sorter=order).tolist()
+@kernel
+def _sort_by_table(tables: np.ndarray, bounds: np.ndarray, places: np.ndarray) -> None:
+    """A counting sort, from the back."""
+    for place in range(len(tables)):
+        bounds[tables[place]] += 1
+    for table in range(1, len(bounds)):
+        bounds[table] += bounds[table - 1]
+    for place in range(len(tables) - 1, -1, -1):
+        table = tables[np.uintp(place)]
+        rank = bounds[table] - 1
+        bounds[table], places[np.uintp(rank)] = rank, place
+
+
+@inlined
+def _size(residual: Any) -> Any:
+    return abs(residual) if abs(residual) < _LARGEST else _LARGEST  # This also disposes of NaN.
+
+
+@inlined
+def _value(offsets: np.ndarray, row: int, magnitude: int) -> float:
+    return np.float32(max(2 * magnitude - (row & 1), 0)) + offsets[row, min(magnitude, OFFSET_MAGNITUDES)]
+
+
+@inlined
+def _cost(size: float, row: int, magnitude: int, offsets: np.ndarray, bits: np.ndarray, price: float) -> float:
+    error = size - _value(offsets, row, magnitude)
+    return error * error + price * bits[row, SYMBOL_OF[magnitude]]
+
+
+@inlined
+def _nearest(size: float, subset: int) -> int:
+    """The magnitude of this subset that lies next to a size."""
+    below = int(size + (subset >> 1)) >> 1
+    return below + ((below ^ subset) & 1)
+
+
+@kernel
+def _weigh(
+    residuals: np.ndarray, listed: Quantised, offsets: np.ndarray, bits: np.ndarray, price: float, costs: np.ndarray
+) -> int:
+    """Quantises and lists the quiet tables, and gives their count. Then finds the `costs` of the busy ones' subsets."""
+    bounds, count = listed.bounds, 0
+    for table in range(QUIET_TABLES):
+        for rank in range(bounds[table], bounds[table + 1]):
+            place = listed.places[np.uintp(rank)]
+            if not abs(residuals[place]) <= _NEVER_CODED:
+                size, best = _size(residuals[place]), 0
+                least = _cost(size, 2 * table, 0, offsets, bits, price)
+                for magnitude in range(int(size) >> 1, (int(size) >> 1) + 2):
+                    cost = _cost(size, 2 * table, magnitude, offsets, bits, price)
+                    if cost < least:
+                        best, least = magnitude, cost
+                listed.ranks[count], listed.places[count], listed.rows[count] = rank, place, 2 * table
+                listed.levels[count] = -best if residuals[place] < 0 else best
+                count += best > 0
+    for table in range(QUIET_TABLES, TABLE_COUNT):
+        for rank in range(bounds[table], bounds[table + 1]):
+            size, step = _size(residuals[listed.places[rank]]), rank - bounds[QUIET_TABLES]
+            for subset in range(4):
+                costs[step, subset] = _cost(
+                    size, 2 * table + (subset >> 1), _nearest(size, subset), offsets, bits, price
+                )
+    return count
+
+
+@kernel
+def _follow(residuals: np.ndarray, listed: Quantised, count: int, path: np.ndarray) -> None:
+    """Lists the busy tables after the first `count` samples."""
+    bounds = listed.bounds
+    for table in range(QUIET_TABLES, TABLE_COUNT):
+        for rank in range(bounds[table], bounds[table + 1]):
+            place, subset = listed.places[rank], np.intp(path[rank - bounds[QUIET_TABLES]])
+            magnitude = _nearest(_size(residuals[place]), subset)  # type: ignore[arg-type]
+            listed.ranks[count], listed.places[count], listed.rows[count] = rank, place, 2 * table + (subset >> 1)
+            listed.levels[count] = -magnitude if residuals[place] < 0 else magnitude
+            count += 1
+
+
+@kernel
+def _scatter(listed: Quantised, offsets: np.ndarray, steps: np.ndarray, values: np.ndarray) -> None:
+    for index in range(len(listed.places)):
+        place, level = listed.places[index], listed.levels[index]
+        value = np.float64(_value(offsets, np.intp(listed.rows[index]), abs(level))) * np.sign(level)  # type: ignore[arg-type]
+        values[place] = np.trunc(value * steps[place]) if len(steps) else value
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,45 +184,18 @@ class Codebook:
 
     @cached_property
     def _offsets(self) -> NDArray[np.float32]:
-        padded = np.pad(self.offsets, ((0, 0), (0, 0), (0, ALPHABET - OFFSET_MAGNITUDES)))
-        return (padded / OFFSET_UNIT).astype(np.float32)
+        """In steps, by row and magnitude. The last column serves all larger magnitudes."""
+        return (np.pad(self.offsets.reshape(2 * TABLE_COUNT, -1), ((0, 0), (0, 1))) / OFFSET_UNIT).astype(np.float32)
 
-    def values(self, quantised: Quantised) -> NDArray[np.float32]:
-        """In steps. They are multiples of 1/64, and so exact."""
-        values, coded = np.zeros(len(quantised.tables), np.float32), np.flatnonzero(quantised.magnitudes)
-        some = quantised.at(coded)
-        sizes = some.nominal + self._offsets.take(some.cells)
-        values[coded] = np.where(some.negative, -sizes, sizes)
+    def values(self, quantised: Quantised, count: int, steps: np.ndarray = _NO_STEPS) -> NDArray[np.float32]:
+        """Of all `count` samples, in steps. With each sample's own step, they are the products cut to whole numbers."""
+        _scatter(quantised, self._offsets, steps, values := np.zeros(count, np.float32))
         return values
 
     def quantise(self, residuals: NDArray[np.float32], tables: Indices, bit_price: float) -> Quantised:
-        """Minimise the squared error in steps, plus `bit_price` for each bit."""
-        sizes = np.fmin(np.abs(residuals), 2 * MAX_MAGNITUDE - 4)  # fmin also disposes of NaN.
-        magnitudes, quantisers = np.zeros((2, len(sizes)), np.intp)
-        prices = self.symbol_bits * np.float32(bit_price)
-
-        def cost(sizes: np.ndarray, rows: np.ndarray, quantiser: int, tried: np.ndarray) -> np.ndarray:
-            cells = rows + (SYMBOL_OF.take(tried) + quantiser * ALPHABET)
-            errors = sizes - np.maximum(2 * tried - quantiser, 0).astype(np.float32) - self._offsets.take(cells)
-            return errors * errors + prices.take(cells)
-
-        def gather(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return sizes.take(places), tables.take(places).astype(np.intp) * (2 * ALPHABET)
-
-        quiet = np.flatnonzero((tables < QUIET_TABLES) & (sizes > _NEVER_CODED))
-        some, rows = gather(quiet)
-        below = (some / 2).astype(np.intp)
-        tried = np.stack([0 * below, below, below + 1])
-        magnitudes[quiet] = np.choose(cost(some, rows, 0, tried).argmin(0), tried)
-
-        busy = np.flatnonzero(tables >= QUIET_TABLES)
-        busy = busy.take(np.argsort(tables.take(busy), kind="stable"))
-        some, rows = gather(busy)
-        tried, costs = np.empty((4, len(busy)), np.intp), np.empty((4, len(busy)), np.float32)
-        for quantiser in (0, 1):
-            below, subsets = ((some + quantiser) / 2).astype(np.intp), slice(2 * quantiser, 2 * quantiser + 2)
-            tried[subsets] = below + ((below ^ np.arange(2)[:, None]) & 1)
-            costs[subsets] = cost(some, rows, quantiser, tried[subsets])
-        path = cheapest_path(costs, self.states)
-        magnitudes[busy], quantisers[busy] = tried[path, np.arange(len(busy))], path >> 1
-        return Quantised(tables, magnitudes, quantisers, (residuals < 0) & (magnitudes > 0))
+        """Minimise the squared error in steps, plus `bit_price` for each bit. `NOT_CODED` leaves a sample out."""
+        listed, bits = Quantised.empty(tables), self.symbol_bits.reshape(2 * TABLE_COUNT, -1)
+        costs = np.empty((listed.bounds[-1] - listed.bounds[QUIET_TABLES], 4), np.float32)
+        count = _weigh(residuals, listed, self._offsets, bits, np.float32(bit_price), costs)  # type: ignore[arg-type]
+        _follow(residuals, listed, count, cheapest_path(costs, self.states))
+        return listed.first(count + len(costs))

@@ -1,23 +1,10 @@
-"""Entropy coding: stored frequency tables, chosen per symbol by a scale index, and an ANS coder.
-
-The coder is constriction's where that is installed, and otherwise a slower one in Python that gives the same bytes.
-Both read any bytes without leaving their buffer, so garbage decodes to garbage and is caught by `finish`.
-"""
-
-from collections.abc import Iterator
-from functools import cached_property
-from typing import Any
+"""Entropy coding for the feature layers: stored frequency tables, of which a scale index chooses one a symbol."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from vcm.codec.entropy.ans import PRECISION, IntervalReader, IntervalWriter, words_of
-from vcm.core.errors import StreamError, VcmError
-
-try:
-    from constriction import stream
-except ImportError:  # It has no build for Linux on ARM.
-    stream = None
+from vcm.codec.entropy.ans import PRECISION, IntervalReader, IntervalWriter
+from vcm.core.errors import VcmError
 
 TABLE_COUNT = 80
 TABLES_PER_OCTAVE = 8
@@ -31,6 +18,8 @@ Indices = NDArray[np.uint8]
 
 _EVERY_INDEX = np.arange(256, dtype=np.uint8)
 _LOGISTIC_PSEUDO_COUNT = 300
+_ESCAPE_BITS = 16
+_ESCAPE_WIDTH = 2 ** (PRECISION - _ESCAPE_BITS)
 
 
 def fold(symbols: Symbols) -> Symbols:
@@ -66,36 +55,6 @@ def fit_frequencies(counts: NDArray[np.int64] | None = None) -> NDArray[np.int32
     return frequencies
 
 
-class _Table:
-    def __init__(self, frequencies: NDArray[np.int32]) -> None:
-        self.frequencies = frequencies
-
-    @cached_property
-    def model(self) -> Any:
-        # constriction adds one to each weight after scaling to the room left, so these come out exactly as stored.
-        return stream.model.Categorical(self.frequencies - 1.0, perfect=False)
-
-    @cached_property
-    def starts(self) -> NDArray[np.int64]:
-        return np.append(0, self.frequencies.cumsum())
-
-    @cached_property
-    def start_list(self) -> list[int]:
-        return self.starts.tolist()
-
-
-class _EscapedValues(_Table):
-    def __init__(self) -> None:
-        super().__init__(np.full(2**16, 2 ** (PRECISION - 16), np.int32))
-
-    @cached_property
-    def model(self) -> Any:
-        return stream.model.Uniform(len(self.frequencies))
-
-
-_ESCAPED = _EscapedValues()
-
-
 class Tables:
     """Each row's leading non-zero entries are the frequencies of folded symbols; the last of them is the escape."""
 
@@ -105,7 +64,7 @@ class Tables:
         if any(len(row) < 2 or row.sum() != 2**PRECISION for row in rows):
             raise VcmError("the model's frequency tables are damaged")
         self.escapes: Symbols = (sizes - 1).astype(np.int32)
-        self.rows = [_Table(row) for row in rows]
+        self.starts = [np.append(0, row.cumsum()).astype(np.int32) for row in rows]
 
 
 def _sort_by_table(indices: Indices) -> tuple[NDArray[np.intp], list[tuple[int, slice]]]:
@@ -116,7 +75,7 @@ def _sort_by_table(indices: Indices) -> tuple[NDArray[np.intp], list[tuple[int, 
 
 
 class SymbolWriter:
-    """Collects batches of symbols in decoding order. ANS is a stack, so they are coded backwards at the end."""
+    """Collects batches of symbols in decoding order. Training counts them without coding them."""
 
     def __init__(self) -> None:
         self.batches: list[tuple[Tables, Symbols, Indices]] = []
@@ -124,53 +83,34 @@ class SymbolWriter:
     def write(self, tables: Tables, symbols: Symbols, indices: Indices) -> None:
         self.batches.append((tables, symbols, indices))
 
-    def _runs_backwards(self) -> Iterator[tuple[Symbols, _Table]]:
-        for tables, symbols, indices in reversed(self.batches):
+    def finish(self) -> bytes:
+        writer = IntervalWriter()
+        for tables, symbols, indices in self.batches:
             order, runs = _sort_by_table(indices)
             folded = fold(symbols).take(order)
-            for table, run in reversed(runs):
-                values, escape = folded[run], tables.escapes[table]
-                if values[values.argmax()] >= escape:  # Quicker than max() on short runs.
-                    yield values[values >= escape], _ESCAPED
-                    values = np.minimum(values, escape)
-                yield values, tables.rows[table]
-
-    def finish(self) -> bytes:
-        if stream is None:
-            writer = IntervalWriter()
-            for values, table in reversed(list(self._runs_backwards())):
-                writer.put(table.starts.take(values), table.frequencies.take(values))
-            return writer.finish()
-        coder = stream.stack.AnsCoder()
-        for values, table in self._runs_backwards():
-            coder.encode_reverse(values, table.model)
-        return bytes(coder.get_compressed().astype("<u4").tobytes().rstrip(b"\0"))
+            for table, run in runs:
+                starts, coded = tables.starts[table], np.minimum(folded[run], tables.escapes[table])
+                writer.put(starts.take(coded), starts.take(coded + 1) - starts.take(coded))
+                if len(escaped := folded[run][coded == tables.escapes[table]]):
+                    writer.put(escaped * _ESCAPE_WIDTH, [_ESCAPE_WIDTH] * len(escaped))
+        return writer.finish()
 
 
 class SymbolReader:
     def __init__(self, data: bytes) -> None:
-        self._coder = stream.stack.AnsCoder(words_of(data)) if stream else IntervalReader(data)
-
-    def _take(self, table: _Table, count: int) -> Symbols:
-        if isinstance(self._coder, IntervalReader):
-            return np.array([self._coder.take(table.start_list) for _ in range(count)], np.int32)
-        return self._coder.decode(table.model, count)
+        self._reader = IntervalReader(data)
 
     def read(self, tables: Tables, indices: Indices) -> Symbols:
         order, runs = _sort_by_table(indices)
         folded = np.empty(len(indices), np.int32)
         for table, run in runs:
-            values = self._take(tables.rows[table], run.stop - run.start)
-            if values[values.argmax()] == tables.escapes[table]:
-                escaped = values == tables.escapes[table]
-                values[escaped] = self._take(_ESCAPED, int(escaped.sum()))
+            values = self._reader.take(tables.starts[table], run.stop - run.start)
+            if count := int(np.count_nonzero(escaped := values == tables.escapes[table])):
+                values[escaped] = np.packbits(self._reader.take_bits(count * _ESCAPE_BITS, _ESCAPE_BITS)).view(">u2")
             folded[run] = values
         symbols = np.empty_like(folded)
         symbols[order] = unfold(folded)
         return symbols
 
     def finish(self) -> None:
-        if isinstance(self._coder, IntervalReader):
-            self._coder.finish()
-        elif not self._coder.is_empty():
-            raise StreamError("the entropy-coded data is damaged")
+        self._reader.finish()

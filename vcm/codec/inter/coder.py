@@ -1,4 +1,4 @@
-"""Coding a frame's coefficients given the moved frame before it, under NumPy alone. It serves the base and the picture.
+"""Coding a frame's coefficients given the moved frame before it, with no torch. It serves the base and the picture.
 
     coefficients - prediction -> the rows and columns of blocks that changed -> priors, corrected -> bytes
 
@@ -7,6 +7,7 @@ has, so errors do not build up over a period.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
 
@@ -14,11 +15,10 @@ import numpy as np
 
 from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.entropy.ans import IntervalReader, IntervalWriter
-from vcm.codec.entropy.array_conv import Weights, under
+from vcm.codec.entropy.convolution import Weights, under
 from vcm.codec.entropy.integers import UNIT, compand, divided, nearby
 from vcm.codec.inter.reference import Coefficients, Reference
-from vcm.codec.wavelet.conditioning import conditioners_of
-from vcm.codec.wavelet.correction import ExactCorrector, Prediction
+from vcm.codec.wavelet.correction import Conditioning, ExactCorrector, Prediction
 from vcm.codec.wavelet.exact_coder import ExactCoder, Given, quality_condition
 from vcm.codec.wavelet.passes import Passes
 from vcm.codec.wavelet.pyramid_scan import Aim
@@ -177,17 +177,15 @@ class InterCoder:
     """Built from the weights of an `InterNetwork`."""
 
     def __init__(self, weights: Weights, finest_colours: int) -> None:
-        self._passes = passes = passes_of(finest_colours)
-        self._coder = ExactCoder.of(under(weights, "coder"), passes, STATES)
+        passes = passes_of(finest_colours)
+        self._coder = ExactCoder(under(weights, "coder"), passes, STATES)
         self.magnitudes = self._coder.magnitudes
         self._correctors = [ExactCorrector(under(weights, f"correctors.{number}")) for number in range(len(passes))]
 
     def _given(self, forecast: Forecast, area: Area, quality: float) -> Given:
-        def predict(level: int) -> Prediction:
-            return forecast.prediction(level, area, quality)
-
-        guides = conditioners_of(self._correctors, self._passes, predict, exact=True, cautious=True)
-        return Given(guides, 0 * area.of(LEVELS - 1, forecast.moved.low), self.magnitudes)
+        whole = lru_cache(1)(lambda level: forecast.prediction(level, area, quality))
+        known = Conditioning(self._correctors, lambda level, tile: whole(level).part(tile), cautious=True)
+        return Given(known, 0 * area.of(LEVELS - 1, forecast.moved.low), self.magnitudes)
 
     @staticmethod
     def _updated(forecast: Forecast, predicted: Coefficients, area: Area, levels: Sequence[Bands]) -> Reference:

@@ -1,4 +1,4 @@
-"""The weights that code a base, or a trellis picture, given the frame before. `inter_coder.py` does the coding."""
+"""The weights that code a base, or a trellis picture, given the frame before. `coder.py` does the coding."""
 
 from functools import cached_property
 from typing import Literal

@@ -7,7 +7,8 @@ import numpy as np
 
 from vcm.codec.inter.compensation import change_by
 from vcm.codec.wavelet import transform as wavelet
-from vcm.codec.wavelet.transform import LEVELS, LOW_LIMIT, Bands
+from vcm.codec.wavelet.lifting import LOW_LIMIT
+from vcm.codec.wavelet.transform import LEVELS, Bands
 from vcm.core.types import Size
 
 _LIMIT = np.float32(LOW_LIMIT)

@@ -29,7 +29,7 @@ class EncoderOptions:
 
     view: int | Network | None = None
     """The least long side that the base must keep, or the network whose input decides that. None keeps all."""
-    regions: Callable[[Pixels], Sequence[Box]] | None = None
+    regions: Callable[[Pixels], Sequence[Box] | None] | None = None
     """Finds the boxes on which the base spends its bits."""
     effort: int = 0
     task: str | None = None
@@ -46,6 +46,8 @@ class DecoderOptions:
     """The only part of the picture that has to be right."""
     unfiltered: bool = False
     skip_head: bool = False
+    always_head: bool = False
+    """By default a head reads the base only at the qualities where it does better than the base's picture."""
     decoder: DecoderName = "best"
 
 

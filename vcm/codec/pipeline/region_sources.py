@@ -68,14 +68,16 @@ class Regions:
         found = {"network": self._network.identity()} if self._network else {"boxes": self._listed(None)}
         return {**found, "classes": sorted(self._classes), "min_score": MIN_SCORE}
 
-    def _listed(self, path: PathLike | None) -> list[Box]:
+    def _listed(self, path: PathLike | None) -> list[Box] | None:
         if self._file is None:
             return self._boxes
         if self._file.names_images and path is None:
             raise UsageError(f"{self._source}: names its images, so give the image as a path")
         regions, wanted = self._file.of(path), {name.casefold() for name in self._classes}
         if not regions:
-            warnings.warn(f"{self._source} has no box for it, so all of it is background", VcmWarning, stacklevel=2)
+            # Its name may only be spelt otherwise, and what the background loses cannot be had back.
+            warnings.warn(f"{self._source} has no box for it, so all of it is kept", VcmWarning, stacklevel=2)
+            return None
         kept = (one for one in regions if not wanted or (one.label or "").casefold() in wanted)
         return [one.bbox for one in kept if one.score >= MIN_SCORE]
 
@@ -84,7 +86,7 @@ class Regions:
         found = self._network.predict(image, size_of(image))
         return [one.bbox for one in found if one.bbox and one.score >= MIN_SCORE and one.category_id in self._wanted]
 
-    def finder(self, path: PathLike | None = None) -> Callable[[Pixels], list[Box]]:
+    def finder(self, path: PathLike | None = None) -> Callable[[Pixels], list[Box] | None]:
         """For the frames of one image or clip. A detector runs on each, and listed boxes hold for all of them."""
         if self._network:
             return self._detected

@@ -1,4 +1,4 @@
-"""The trained part of a pyramid's coder: its priors and its codebook. The picture and the base each have one."""
+"""The trained part of a pyramid's coder: its entropy models and its codebook."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -11,10 +11,9 @@ from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.blocks.quality import quality_weights
 from vcm.codec.entropy.ans import TOTAL
 from vcm.codec.entropy.codebook import ALPHABET, OFFSET_MAGNITUDES, TABLE_COUNT, Codebook
-from vcm.codec.entropy.magnitudes import MagnitudeCoder
-from vcm.codec.wavelet.entropy_model import SubbandEntropyModel, TorchExactSubbandModel
-from vcm.codec.wavelet.exact_coder import ExactCoder
-from vcm.codec.wavelet.pyramid_scan import LOW_STEP, Aims, Conditioners, Quantiser, scan_pyramid
+from vcm.codec.wavelet.correction import Conditioning
+from vcm.codec.wavelet.entropy_model import Quantiser, SubbandEntropyModel
+from vcm.codec.wavelet.pyramid_scan import LOW_STEP, Aims, scan_pyramid
 from vcm.codec.wavelet.transform import LEVELS, Bands, Pyramid
 
 CONDITIONS = QUALITY_COUNT + LEVELS
@@ -37,8 +36,8 @@ class CodebookWeights(nn.Module):
         self.offsets.copy_(torch.from_numpy(codebook.offsets))
 
     @cached_property
-    def magnitudes(self) -> MagnitudeCoder:
-        return MagnitudeCoder(Codebook(self.frequencies.cpu().numpy(), self.offsets.cpu().numpy(), self.states))
+    def codebook(self) -> Codebook:
+        return Codebook(self.frequencies.cpu().numpy(), self.offsets.cpu().numpy(), self.states)
 
 
 class CoefficientCoder(CodebookWeights):
@@ -46,23 +45,16 @@ class CoefficientCoder(CodebookWeights):
         super().__init__(states)
         self.priors = nn.ModuleList(priors)
 
-    @property
-    def _priors(self) -> list[SubbandEntropyModel]:
-        return cast(list[SubbandEntropyModel], list(self.priors))
-
-    @cached_property
-    def exact(self) -> ExactCoder:
-        return ExactCoder([TorchExactSubbandModel(prior) for prior in self._priors], self.magnitudes)
-
     def forward(
         self,
         quantise: Quantiser,
         source: Pyramid,
         aims: Aims,
         quality: float | Tensor,
-        guides: Conditioners | None = None,
+        known: Conditioning | None = None,
     ) -> list[Bands]:
         """Code in floating point, for training. The finest level comes first."""
         low = (source.lows[-1].detach() / LOW_STEP).round() * LOW_STEP
         condition = quality_weights(quality).to(low.device)
-        return list(scan_pyramid(self._priors, quantise, low, source.size, condition, aims, guides))[::-1]
+        models = cast(list[SubbandEntropyModel], list(self.priors))
+        return list(scan_pyramid(models, quantise, low, source.size, condition, aims, known))[::-1]

@@ -1,28 +1,28 @@
-"""Correcting a prior's forecast of each coefficient by a prediction of it, from a coarser layer or an earlier frame.
+"""The conditional entropy model: a forecast is corrected by a prediction, from a coarser layer or an earlier frame.
 
-A small network reads how far the prediction is from the prior's mean and how busy it is nearby. It says how far to
-move the mean towards it, and how much surer to be. It sees only magnitudes, so signs cannot matter.
+A small network reads how far the prediction is from the forecast's mean and how busy it is nearby. It says how far to
+move the mean towards it, and how much surer to be. This is its exact form, and `corrector.py` has the one that trains.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from vcm.codec.entropy.array_conv import FLOATS_AT_ONCE, ArrayConv, Weights
-from vcm.codec.entropy.integers import UNIT, compand, divided, floored
+from vcm.codec.blocks.tiles import Tile
+from vcm.codec.entropy.compiled import kernel
+from vcm.codec.entropy.convolution import Filters, Weights, block_of, block_taps, convolve, of_conditions, run
+from vcm.codec.entropy.integers import INPUT_LIMIT
+from vcm.codec.entropy.simd import LANES, floats, load, store, store_pair
+from vcm.codec.wavelet.cells import Cells, sources_of
+from vcm.codec.wavelet.formulas import corrected_mean, corrector_inputs
 from vcm.codec.wavelet.passes import Passes
-from vcm.core.arrays import Array, cast, detached, library
+from vcm.core.arrays import Array, clip
 
 CLUES = 4
 """For each coefficient, besides the prediction itself."""
 INPUTS = 4 + CLUES
 OUTPUTS = 3
-LEAST_TRUST = 12
-"""In 1/64ths, for a cautious correction."""
-
-Network = Callable[[Array, Array], Array]
-"""Takes the conditions, and batch x `INPUTS` x rows x columns."""
 
 
 class Prediction(NamedTuple):
@@ -33,66 +33,97 @@ class Prediction(NamedTuple):
     """Each has the shape of `bands`."""
     condition: Array
 
+    def part(self, tile: Tile) -> "Prediction":
+        return Prediction(self.bands[..., *tile], [clue[..., *tile] for clue in self.clues], self.condition)
+
+
+class Conditioning(NamedTuple):
+    """What is known of a pyramid beforehand, and the networks that weigh it."""
+
+    correctors: Sequence[Any]
+    """From the finest level. The last serves all that are left."""
+    predict: Callable[[int, Tile], Prediction | None]
+    """For a tile of a level."""
+    cautious: bool = False
+
+
+@kernel
+def _correct(
+    layers: tuple[Filters, Filters, Filters],
+    start: np.ndarray,
+    taps: np.ndarray,
+    blocks: np.ndarray,
+    known: np.ndarray,
+    places: np.ndarray,
+    means: np.ndarray,
+    scales: np.ndarray,
+    shrink: int,
+    cautious: bool,
+    first: int,
+    last: int,
+) -> None:
+    """`known` holds the prediction and its clues for each of these `places` of the pass."""
+    nothing, outputs = start[:0], blocks[3]
+    for number, place in enumerate(places):
+        for at in range(first * LANES, last * LANES, LANES):
+            row, mean, scale = number * (1 + CLUES), load(means, place, at), load(scales, place, at)
+            clues = (
+                load(known, row + 1, at),
+                load(known, row + 2, at),
+                load(known, row + 3, at),
+                load(known, row + 4, at),
+            )
+            inputs = corrector_inputs(load(known, row, at), mean, scale, shrink, True) + clues
+            for channel in range(0, INPUTS, 2):
+                a, b = inputs[channel], inputs[channel + 1]
+                store_pair(
+                    blocks[0], channel, 0, clip(a, -INPUT_LIMIT, INPUT_LIMIT), clip(b, -INPUT_LIMIT, INPUT_LIMIT)
+                )
+            for layer in range(3):
+                before, after = start if layer == 0 else nothing, outputs if layer == 2 else nothing
+                convolve(
+                    layers[layer],
+                    blocks[layer],
+                    taps,
+                    0,
+                    before,
+                    after,
+                    0,
+                    blocks[layer + 1, : len(start) * (layer < 2)],
+                    0,
+                )
+            trust, gain = floats(load(outputs, 0, 0)), floats(load(outputs, 1, 0))
+            store(means, place, at, corrected_mean(load(known, row, at), mean, trust, gain, cautious, True))
+            store(scales, place, at, scale + floats(load(outputs, 2, 0)))
+
 
 class ExactCorrector:
-    """The network, in integer arithmetic under NumPy. Its weights are those of a `Corrector`."""
+    """Built from the weights of a `Corrector`."""
 
     def __init__(self, weights: Weights) -> None:
-        self._start, self._enter = (ArrayConv.named(weights, name, exact=True) for name in ("start", "enter"))
-        self._middle, self._leave = (ArrayConv.named(weights, name, True, rectify=True) for name in ("middle", "leave"))
+        self._start = Filters.named(weights, "start")
+        self._layers = tuple(Filters.named(weights, name, rectify=True) for name in ("enter", "middle", "leave"))
 
-    def __call__(self, condition: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-        start, columns, outputs = self._start.of_columns(condition.T), inputs.reshape(INPUTS, -1), []
-        for first in range(0, columns.shape[1], count := FLOATS_AT_ONCE // (2 * len(start))):
-            hidden = self._enter.of_columns(columns[:, first : first + count])
-            hidden += start
-            outputs.append(self._leave.of_columns(self._middle.of_columns(hidden, overwrite=True), overwrite=True))
-        return np.concatenate(outputs, 1)
+    def correction(
+        self, prediction: Prediction, passes: Passes, cells: Cells, halvings: int, cautious: bool
+    ) -> Callable[[int, np.ndarray, np.ndarray], None]:
+        """Gives what corrects the means and the log2 scales of a pass, in place."""
+        start, colours = of_conditions(self._start, prediction.condition[0]), prediction.bands.shape[1] // 3
+        maps, width = (
+            np.concatenate([prediction.bands, *prediction.clues], 1, dtype=np.float32),
+            max(INPUTS, len(start)),
+        )
 
+        def correct(number: int, means: np.ndarray, scales: np.ndarray) -> None:
+            sources = sources_of(passes, number, colours)
+            places = np.flatnonzero(sources[:, 0] >= 0)
+            sources = sources[places, None] + np.arange(1 + CLUES)[:, None] * (3 * colours, 0, 0)
+            facts = cells.split(maps, sources.reshape(-1, 3)), places, means, scales, 2**halvings, cautious
 
-def _product(values: Array, factors: Array, exact: bool) -> Array:
-    return cast(floored(cast(values, "float64") * factors / UNIT, exact), "float32") if exact else values * factors
+            def work(first: int, last: int) -> None:
+                blocks = block_of(4 * width).reshape(4, width, LANES)
+                _correct(self._layers, start, block_taps(width), blocks, *facts, first, last)  # type: ignore[arg-type]
 
+            run(work, cells.length, len(places) * cells.rows * cells.columns, *self._layers)
 
-class Correction:
-    """A `Conditioner` for one level, whose prior codes in these `passes` and sees values halved `halvings` times.
-
-    A `cautious` one leaves a mean exactly as it is unless it would move it far, so that nothing creeps in a clip.
-    """
-
-    def __init__(
-        self,
-        network: Network,
-        prediction: Prediction,
-        passes: Passes,
-        halvings: int,
-        exact: bool,
-        cautious: bool = False,
-    ) -> None:
-        self._cautious = cautious
-        own = passes._replace(colours=prediction.bands.shape[1] // 3)
-        self._network, self._condition, self._shrink, self._exact = network, prediction.condition, 2**halvings, exact
-        self._bands, *self._clues = (own.split(maps) for maps in (prediction.bands, *prediction.clues))
-        self._places = [
-            [index for index, place in enumerate(places) if place % passes.colours < own.colours]
-            for places in passes.places
-        ]
-
-    def __call__(self, number: int, mean: Array, log2_scale: Array) -> tuple[Array, Array]:
-        if not (some := self._places[number]):
-            return mean, log2_scale
-        exact, known, usual, scale = self._exact, self._bands[number], mean[:, some], log2_scale[:, some]
-        gap = known - usual
-        sizes = [compand(divided(x, by * self._shrink, exact), exact) for x, by in ((gap, 1), (gap, 8), (usual, 2))]
-        inputs = library(gap).stack([*sizes, divided(scale, 2, exact), *(clue[number] for clue in self._clues)], 1)
-        outputs = self._network(self._condition, inputs.reshape(len(gap), INPUTS, -1, gap.shape[3]))
-        outputs, limit = cast(outputs, "float32").reshape(len(gap), OUTPUTS, *gap.shape[1:]), 2 * (UNIT if exact else 1)
-        trust, gain = (divided(outputs[:, which], 4, exact).clip(-limit, limit) for which in (0, 1))
-        mean, log2_scale = mean + 0, log2_scale + 0
-        if self._cautious:
-            trust = trust - detached(trust * (trust < limit * LEAST_TRUST / (2 * UNIT)))
-            mean[:, some] = usual + _product(gap, trust, exact)
-        else:
-            mean[:, some] = usual + _product(gap, trust, exact) + _product(known, gain, exact)
-        log2_scale[:, some] = scale + outputs[:, 2]
-        return mean, log2_scale
+        return correct

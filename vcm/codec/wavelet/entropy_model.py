@@ -1,17 +1,55 @@
-"""The network of a level's prior, under torch. `exact_prior.py` runs the same weights without it."""
+"""The entropy model of a level's subbands under torch, for training. `exact_model.py` codes with the same weights.
+
+low band's gradients, the level above -> state -> mean, table, step -> values of pass 0
+                                           |<---------------------------|
+                                         state -> mean, table, step -> values of pass 1 ...
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from vcm.codec.entropy.fixed_point import FixedPointConv, check_exact_arithmetic, exact_copy
-from vcm.codec.wavelet.level_scan import STEP_OCTAVES, context_channels
-from vcm.codec.wavelet.passes import Passes
+from vcm.codec.entropy.codebook import NOT_CODED, Codebook, Quantised
+from vcm.codec.entropy.fixed_point import FixedPointConv
+from vcm.codec.wavelet import formulas
+from vcm.codec.wavelet.passes import Passes, to_cells
+from vcm.codec.wavelet.pyramid_scan import Aim, Level
+from vcm.core.arrays import as_numpy
 from vcm.core.gradients import bounded
 
 _EXPANSION = 4
-_CELLS_AT_ONCE = 768
-"""So that the widest activations stay in the processor's cache."""
+
+
+class Forecast(NamedTuple):
+    """What the entropy model expects of one pass, in quantiser steps. Tensors are batch x places x rows x columns."""
+
+    mean: Tensor
+    log2_scale: Tensor
+    """In the sample's own step."""
+    step: Tensor | None
+    """The sample's own step, if it is not the layer's."""
+    inside: Tensor
+    """1 for the samples that lie within the level, whose sides may be odd."""
+
+    def shaped(self, values: np.ndarray) -> Tensor:
+        return torch.from_numpy(values).view(self.mean.shape).to(self.mean)
+
+    def quantise(self, codebook: Codebook, residual: Tensor, price: float) -> tuple[Tensor, Quantised]:
+        """For real, as an encoder would. No gradient passes."""
+        quantised = codebook.quantise(as_numpy(residual).ravel(), self.tables, price)
+        return self.shaped(codebook.values(quantised, residual.numel())), quantised
+
+    @property
+    def tables(self) -> np.ndarray:
+        tables = formulas.table_of(self.log2_scale.nan_to_num(), False).where(self.inside > 0, NOT_CODED)
+        return as_numpy(tables).astype(np.uint8).ravel()
+
+
+Quantiser = Callable[[Forecast, Aim], Tensor]
+"""Gives a pass's quantised differences from the mean."""
 
 
 class _Block(nn.Module):
@@ -28,23 +66,15 @@ class _Block(nn.Module):
     def forward(self, state: Tensor, news: Tensor | None = None) -> Tensor:
         if self.embed is not None and news is not None:
             state = self.embed(news.contiguous(memory_format=torch.channels_last)) + state
-        spread = self.spread(state)
-        if not self.spread.exact:
-            return state + self.reduce(self.expand(spread))
-        rows = max(1, _CELLS_AT_ONCE // state.shape[3])
-        for part, some in zip(state.split(rows, 2), spread.split(rows, 2), strict=True):
-            part += self.reduce(self.expand(some, overwrite=True), overwrite=True)
-        return state
+        return state + self.reduce(self.expand(self.spread(state)))
 
 
 class SubbandEntropyModel(nn.Module):
     """`conditions` counts the values that hold for a whole level.
 
-    A `light` prior is shallower, and its means are zero. An `adaptive` one also chooses each sample's step. Its steps
+    A `light` one is shallower, and its means are zero. An `adaptive` one also chooses each sample's step. Its steps
     and its encoder learn from a task, whose gradients are too noisy for the rest of it, so none pass through its state.
     """
-
-    exact = False
 
     def __init__(
         self, width: int, conditions: int, passes: Passes, light: bool = False, adaptive: bool = False
@@ -52,7 +82,10 @@ class SubbandEntropyModel(nn.Module):
         super().__init__()
         self.passes, places = passes, passes.places
         self.start = FixedPointConv(conditions, width)
-        self.see_context, self.deepen = _Block(context_channels(passes), width), _Block(0, width) if not light else None
+        self.see_context, self.deepen = (
+            _Block((2 * 4 * 2 + 3) * passes.colours, width),
+            _Block(0, width) if not light else None,
+        )
         self.updates = nn.ModuleList(_Block(2 * len(some), width) for some in places[:-1])
         self.predictors = nn.ModuleList(FixedPointConv(width, (2 - light) * len(some)) for some in places)
         self.steppers = nn.ModuleList(FixedPointConv(width, len(some)) for some in places if adaptive)
@@ -65,35 +98,43 @@ class SubbandEntropyModel(nn.Module):
     def _heard(self, values: Tensor) -> Tensor:
         return values.detach() if self.steppers else values
 
-    def begin(self, condition: Tensor, context: Tensor) -> Tensor:
-        state = self.see_context(self.start(condition[..., None, None]), self._heard(context))
+    def _begin(self, level: Level) -> Tensor:
+        low, shrink = level.low, 2**level.halvings
+        right, below = torch.cat([low[..., 1:], low[..., -1:]], 3), torch.cat([low[:, :, 1:], low[:, :, -1:]], 2)
+        gradients = formulas.context_of(to_cells(torch.cat([right - low, below - low], 1)), shrink, False)
+        context = torch.cat([*gradients, formulas.size_of(level.parents, shrink, False)], 1)
+        state = self.see_context(self.start(level.condition[..., None, None]), self._heard(context))
         return self.deepen(state) if self.deepen else state
 
-    def predict(self, number: int, state: Tensor) -> tuple[Tensor, Tensor | None]:
-        steps = self.steppers[number](state.detach()).contiguous() if self.steppers else None
-        if steps is not None and steps.requires_grad:
-            steps = bounded(steps, STEP_OCTAVES)
-        return self.predictors[number](state).contiguous(), steps
+    def _forecast(self, number: int, state: Tensor, halvings: int, inside: Tensor) -> Forecast:
+        outputs, count, step = self.predictors[number](state).contiguous().float(), inside.shape[1], None
+        log2_scale = formulas.log2_scale_of(outputs[:, -count:], halvings, False)
+        mean = outputs[:, :count] * (2 << halvings) if outputs.shape[1] > count else torch.zeros_like(log2_scale)
+        if self.steppers:
+            octaves = self.steppers[number](state.detach()).contiguous()
+            octaves = bounded(octaves, formulas.STEP_OCTAVES) if octaves.requires_grad else octaves
+            step, log2_scale = formulas.own_step(octaves.float(), log2_scale, False)
+        return Forecast(mean, log2_scale, step, inside)
 
-    def update(self, number: int, state: Tensor, news: Tensor) -> Tensor:
-        return self.updates[number](state, self._heard(news))
-
-
-class TorchExactSubbandModel:
-    """Gives just what an `ExactSubbandModel` gives. It is a quarter quicker where the prior is wide."""
-
-    exact = True
-
-    def __init__(self, prior: SubbandEntropyModel) -> None:
-        self.passes, self._prior = prior.passes, exact_copy(prior)
-
-    def begin(self, condition: np.ndarray, context: np.ndarray) -> Tensor:
-        check_exact_arithmetic()
-        return self._prior.begin(torch.from_numpy(condition), torch.from_numpy(context))
-
-    def predict(self, number: int, state: Tensor) -> tuple[np.ndarray, np.ndarray | None]:
-        outputs, steps = self._prior.predict(number, state)
-        return outputs.numpy(), None if steps is None else steps.numpy()
-
-    def update(self, number: int, state: Tensor, news: np.ndarray) -> Tensor:
-        return self._prior.update(number, state, torch.from_numpy(news))
+    def scan(self, quantise: Quantiser, level: Level) -> Tensor:
+        """Gives the decoded bands."""
+        assert level.aim is not None
+        passes, (height, width), state, decoded = self.passes, level.low.shape[2:], self._begin(level), []
+        aims = [passes.split(part) for part in level.aim if part is not None]
+        correct = level.prediction and level.corrector.correction(
+            level.prediction, passes, level.halvings, level.cautious
+        )
+        for number, inside in enumerate(passes.split(level.low.new_ones(1, 3 * passes.colours, height, width))):
+            alone = forecast = self._forecast(number, state, level.halvings, inside)
+            if correct:
+                mean, log2_scale = correct(number, alone.mean, alone.log2_scale)
+                forecast = Forecast(mean, log2_scale, alone.step, inside)
+            differences = quantise(forecast, Aim(*(part[number] for part in aims)))
+            if correct:  # The network then hears what it would have heard alone.
+                differences = differences + (forecast.mean - alone.mean).detach() * inside
+            # Gradients that reach the mean through its own quantised values are only noise.
+            decoded.append((differences + alone.mean.detach()) * inside)
+            if number < len(self.updates):
+                news = torch.cat(formulas.news_of(decoded[-1], differences, 2**level.halvings, False), 1)
+                state = self.updates[number](state, self._heard(news))
+        return passes.merge(decoded, height, width)

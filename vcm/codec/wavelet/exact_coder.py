@@ -1,25 +1,26 @@
-"""Writing and reading a wavelet pyramid, under integer priors and trellis-coded quantisation. Needs no torch.
+"""Writing and reading a wavelet pyramid, under integer entropy models and trellis-coded quantisation, with no torch.
 
 Decoded values are in 1/64ths of a step, and exact on every machine.
 """
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.entropy.ans import IntervalReader, IntervalWriter
-from vcm.codec.entropy.array_conv import Weights, under
-from vcm.codec.entropy.codebook import MAX_MAGNITUDE, Codebook, Quantised
+from vcm.codec.entropy.codebook import MAX_MAGNITUDE, Codebook, Indices
+from vcm.codec.entropy.convolution import Weights, under
 from vcm.codec.entropy.integers import UNIT
 from vcm.codec.entropy.magnitudes import MagnitudeCoder
+from vcm.codec.wavelet.correction import Conditioning
 from vcm.codec.wavelet.exact_model import ExactSubbandModel
-from vcm.codec.wavelet.level_scan import EntropyModel, Forecast
+from vcm.codec.wavelet.lifting import LOW_LIMIT
 from vcm.codec.wavelet.passes import Passes
-from vcm.codec.wavelet.pyramid_scan import LOW_STEP, RD_LAMBDA, Aim, Aims, Conditioners, scan_pyramid
-from vcm.codec.wavelet.transform import LEVELS, LOW_LIMIT, Bands, level_shape
+from vcm.codec.wavelet.pyramid_scan import LOW_STEP, RD_LAMBDA, Aims, scan_pyramid
+from vcm.codec.wavelet.transform import LEVELS, Bands, level_shape
 from vcm.core.types import Size
 
 _MOST_LOW = MAX_MAGNITUDE // 2
@@ -52,14 +53,18 @@ def _exact_low_band(values: np.ndarray) -> np.ndarray:
     return (values * (LOW_STEP * UNIT)).clip(-LOW_LIMIT, LOW_LIMIT)[None].astype(np.float32)
 
 
+def magnitudes_of(weights: Weights, states: int) -> MagnitudeCoder:
+    return MagnitudeCoder(Codebook(weights["frequencies"], weights["offsets"], states))
+
+
 class Given(NamedTuple):
     """What both ends know of a pyramid beforehand."""
 
-    guides: Conditioners
+    conditioning: Conditioning
     low: np.ndarray | None
     """A prediction of the coarsest low band."""
     magnitudes: MagnitudeCoder
-    """With a codebook that suits the guided forecasts."""
+    """With a codebook that suits the corrected forecasts."""
 
 
 def _predicted_low_band(given: Given | None) -> np.ndarray | None:
@@ -69,24 +74,12 @@ def _predicted_low_band(given: Given | None) -> np.ndarray | None:
     return ((given.low[0].astype(np.int64) + step // 2) // step).clip(-_MOST_LOW, _MOST_LOW)
 
 
-def _differences(codebook: Codebook, quantised: Quantised, forecast: Forecast) -> np.ndarray:
-    values = forecast.shaped(codebook.values(quantised))
-    if forecast.step is None:
-        return values * UNIT
-    return np.trunc(np.multiply(values, forecast.step, dtype=np.float64)).astype(np.float32)
-
-
 class ExactCoder:
-    """`write` and `read` work as they are iterated over."""
+    """Built from the weights of a `CoefficientCoder`. `write` and `read` work as they are iterated over."""
 
-    def __init__(self, priors: Sequence[EntropyModel], magnitudes: MagnitudeCoder) -> None:
-        self._priors, self.magnitudes = priors, magnitudes
-
-    @classmethod
-    def of(cls, weights: Weights, passes: Sequence[Passes], states: int) -> Self:
-        """Under NumPy alone, from the weights of a `CoefficientCoder`."""
-        priors = [ExactSubbandModel(under(weights, f"priors.{number}"), one) for number, one in enumerate(passes)]
-        return cls(priors, MagnitudeCoder(Codebook(weights["frequencies"], weights["offsets"], states)))
+    def __init__(self, weights: Weights, passes: Sequence[Passes], states: int) -> None:
+        self._models = [ExactSubbandModel(under(weights, f"priors.{number}"), one) for number, one in enumerate(passes)]
+        self.magnitudes = magnitudes_of(weights, states)
 
     def write(
         self,
@@ -97,6 +90,7 @@ class ExactCoder:
         quality: float,
         given: Given | None = None,
         price: float = RD_LAMBDA,
+        keeps_finest: bool = True,
     ) -> Iterator[Bands]:
         """Quantise and write one pyramid, whose coarsest low band is `low`. Gives what `read` will."""
         coder, predicted = given.magnitudes if given else self.magnitudes, _predicted_low_band(given)
@@ -104,19 +98,12 @@ class ExactCoder:
         for colour in map(_low_band_differences, values) if predicted is None else values - predicted:
             coder.write_integers(writer, colour.ravel())
 
-        def quantise(forecast: Forecast, aim: Aim | None) -> np.ndarray:
-            assert aim is not None
-            residuals = aim.bands - forecast.mean * (1 / UNIT)
-            if aim.gate is not None:
-                residuals *= aim.gate
-            if forecast.step is not None:
-                residuals *= UNIT / forecast.step
-            quantised = coder.codebook.quantise(forecast.flat(residuals), forecast.tables(exact=True), price)
-            coder.write(writer, quantised)
-            return _differences(coder.codebook, quantised, forecast)
+        def quantise(tables: Indices, steps: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+            coder.write(writer, quantised := coder.codebook.quantise(residuals, tables, price))
+            return coder.codebook.values(quantised, len(tables), steps)
 
-        condition, guides = quality_condition(quality), given.guides if given else None
-        yield from scan_pyramid(self._priors, quantise, _exact_low_band(values), size, condition, aims, guides)
+        facts = _exact_low_band(values), size, quality_condition(quality), aims, given and given.conditioning
+        yield from scan_pyramid(self._models, quantise, *facts, keeps_finest)
 
     def read(self, reader: IntervalReader, size: Size, quality: float, given: Given | None = None) -> Iterator[Bands]:
         coder, predicted = given.magnitudes if given else self.magnitudes, _predicted_low_band(given)
@@ -124,8 +111,8 @@ class ExactCoder:
         coded = np.stack([coder.read_integers(reader, math.prod(shape)).reshape(shape) for _ in range(3)])
         values = np.stack(list(map(_low_band_values, coded))) if predicted is None else coded + predicted
 
-        def dequantise(forecast: Forecast, _: Aim | None) -> np.ndarray:
-            return _differences(coder.codebook, coder.read(reader, forecast.tables(exact=True)), forecast)
+        def dequantise(tables: Indices, steps: np.ndarray, _: np.ndarray) -> np.ndarray:
+            return coder.codebook.values(coder.read(reader, tables), len(tables), steps)
 
-        condition, guides = quality_condition(quality), given.guides if given else None
-        yield from scan_pyramid(self._priors, dequantise, _exact_low_band(values), size, condition, None, guides)
+        facts = _exact_low_band(values), size, quality_condition(quality), None, given and given.conditioning
+        yield from scan_pyramid(self._models, dequantise, *facts)

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from vcm.codec.wavelet.level_scan import Forecast
+from vcm.codec.wavelet.entropy_model import Forecast
 from vcm.codec.wavelet.pyramid_scan import RD_LAMBDA
 
 _BLUR = RD_LAMBDA / (2 * math.log(2))
@@ -19,7 +19,7 @@ _OUTLIER_SHARE = 1e-5
 
 
 class Likelihood(nn.Module):
-    """A mixture of three Gaussians of one mean, whose deviations are learned multiples of the prior's scale."""
+    """A mixture of three Gaussians of one mean, whose deviations are learned multiples of the forecast's scale."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -38,4 +38,4 @@ class Likelihood(nn.Module):
     def of_pass(self, residual: Tensor, forecast: Forecast) -> Tensor:
         """The sum for each picture of a batch."""
         cost = self(residual, forecast.log2_scale)
-        return (cost if forecast.inside is None else cost * forecast.inside).sum((1, 2, 3))
+        return (cost * forecast.inside).sum((1, 2, 3))

@@ -14,7 +14,8 @@ from torch.nn import functional as F
 from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.blocks.quality import quality_weights, spread_qualities
 from vcm.codec.layers.base.coder import STATES
-from vcm.codec.layers.base.network import BaseDesign, BaseNetwork, to_picture
+from vcm.codec.layers.base.network import BaseDesign, BaseNetwork
+from vcm.codec.layers.base.picture import to_picture
 from vcm.core.losses import balanced_cost
 from vcm.core.precision import quick_precision
 from vcm.core.tensors import to_batch

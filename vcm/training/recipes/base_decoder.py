@@ -12,10 +12,9 @@ from torch import Tensor
 
 from vcm.codec.bitstream.headers import QUALITY_COUNT, stored_quality
 from vcm.codec.blocks.quality import quality_weights
-from vcm.codec.layers.base.coder import view_of
 from vcm.codec.layers.base.decoders import BaseDecoder, BaseDecoderDesign, DecoderName
 from vcm.codec.layers.base.machine_decoder import DecoderSizes
-from vcm.codec.layers.base.network import to_picture
+from vcm.codec.layers.base.picture import base_pixels, finest_bands, to_picture
 from vcm.codec.model import Model
 from vcm.codec.wavelet.transform import Bands
 from vcm.core.precision import quick_precision
@@ -73,10 +72,10 @@ class BaseDecoderRecipe(Recipe[Sample]):
 
     def _sample(self, path: Path, quality: float, random: np.random.Generator) -> Sample:
         crop = random_crop(photo := read_image(path), self.settings.crop, self.settings.long_side, random)
-        _, latent = self._base.exact.encode(view_of(image := crop.of(photo), 0), self._size, 0, quality)
-        wanted = to_batch(image) if self._jury else self._base.picture(latent)
+        _, latent = self._base.exact.encode(image := crop.of(photo), quality)
+        wanted = to_batch(image if self._jury else base_pixels(self._base.decoder, latent))
         weights = self._emphasis.weights(path, crop) if self._emphasis else torch.ones_like(wanted[:, :1])
-        values = *self._base.bands(latent), torch.tensor([quality]), wanted, weights
+        values = *finest_bands(latent), torch.tensor([quality]), wanted, weights
         return Sample(*(value.to(self.settings.device) for value in values))
 
     def draw(self, count: int, random: np.random.Generator) -> list[Sample]:

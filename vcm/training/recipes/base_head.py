@@ -12,7 +12,6 @@ from PIL import Image
 from torch import Tensor
 
 from vcm.codec.bitstream.headers import QUALITY_COUNT
-from vcm.codec.layers.base.coder import view_of
 from vcm.codec.layers.base.head import BaseHead, BaseHeadDesign, Framing, aligned, aligned_channels
 from vcm.codec.model import Model
 from vcm.core.losses import feature_error
@@ -20,7 +19,7 @@ from vcm.core.precision import quick_precision
 from vcm.core.registry import WHOLE_IMAGE_TASKS
 from vcm.core.tensors import join_features, to_batch
 from vcm.core.types import Features, Size
-from vcm.data.images import read_image, size_of
+from vcm.data.images import read_image
 from vcm.training.photos import Photos, random_crop
 from vcm.training.recipe import Recipe, ReportPlan
 
@@ -80,7 +79,7 @@ class BaseHeadRecipe(Recipe[BaseHeadSample]):
         long_side = (round(self.settings.long_side[0] / scale), round(self.settings.long_side[1] / scale))
         image = random_crop(photo, side, long_side, random).of(photo)
         quality = float(np.clip(random.uniform(0.5, QUALITY_COUNT + 0.5), 1, QUALITY_COUNT))
-        _, latent = self._base.exact.encode(view_of(image, 0), size_of(image), 0, quality)
+        _, latent = self._base.exact.encode(image, quality)
         with self._computing():
             maps = aligned(self._base, latent, Framing((0, 0, side, side), self._size, self._size))
         seen = to_batch(np.array(Image.fromarray(image).resize(self._size, Image.Resampling.BILINEAR)))

@@ -11,6 +11,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from vcm.codec.bitstream.headers import QUALITY_COUNT, stored_quality
+from vcm.codec.blocks.tiles import Tile
 from vcm.codec.inter.coder import RD_LAMBDA, STATES, Area, Steps
 from vcm.codec.inter.network import InterDesign, InterNetwork
 from vcm.codec.layers.base.codec import EVEN_STEPS, BaseCodec
@@ -18,9 +19,8 @@ from vcm.codec.layers.interface import EncoderOptions, InputFrame
 from vcm.codec.layers.picture.codec import PictureCodec
 from vcm.codec.layers.table import kind_named
 from vcm.codec.model import Model
-from vcm.codec.wavelet.conditioning import conditioners_of
-from vcm.codec.wavelet.correction import Prediction
-from vcm.codec.wavelet.level_scan import Forecast
+from vcm.codec.wavelet.correction import Conditioning, Prediction
+from vcm.codec.wavelet.entropy_model import Forecast
 from vcm.codec.wavelet.likelihood import Likelihood
 from vcm.codec.wavelet.pyramid_scan import Aim
 from vcm.codec.wavelet.transform import LEVELS, Pyramid
@@ -162,17 +162,17 @@ class InterRecipe(Recipe[InterSample]):
         fitting.fade_at(progress)
         codebook = fitting.codebook(STATES)
 
-        def quantise(forecast: Forecast, aim: Aim | None) -> Tensor:
-            assert aim is not None and aim.gate is not None
+        def quantise(forecast: Forecast, aim: Aim) -> Tensor:
+            assert aim.gate is not None
             residual, coded = aim.bands - forecast.mean, aim.gate > 0
             costs.append((self.module.likelihood(residual, forecast.log2_scale) * coded).sum((1, 2, 3)))
-            return fitting.quantise_some(codebook, residual, forecast, coded, RD_LAMBDA)
+            return fitting.quantise(codebook, residual, forecast._replace(inside=coded * forecast.inside), RD_LAMBDA)[0]
 
-        def predict(level: int) -> Prediction | None:
-            return batched([one.predictions[level] for one in batch], device)
+        def predict(level: int, tile: Tile) -> Prediction | None:
+            return batched([(whole := one.predictions[level]) and whole.part(tile) for one in batch], device)
 
         source = Pyramid([joined([one.low for one in batch])], residuals, self._size)
-        guides = conditioners_of(list(layer.correctors), layer.passes, predict, exact=False, cautious=True)
+        guides = Conditioning(list(layer.correctors), predict, cautious=True)
         layer.coder(
             quantise,
             source,

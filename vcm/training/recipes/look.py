@@ -13,10 +13,11 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 from torch import Tensor
 
 from vcm.codec.bitstream.headers import QUALITY_COUNT
+from vcm.codec.layers.picture.coder import aims_at
 from vcm.codec.layers.picture.look import Look, LookDesign, LookName
-from vcm.codec.layers.picture.network import aims_at, analyse
+from vcm.codec.layers.picture.network import analyse
 from vcm.codec.model import Model
-from vcm.codec.wavelet.level_scan import Forecast
+from vcm.codec.wavelet.entropy_model import Forecast
 from vcm.codec.wavelet.pyramid_scan import RD_LAMBDA, Aim
 from vcm.codec.wavelet.transform import Bands
 from vcm.core.losses import grid_error, local_log_error
@@ -104,22 +105,18 @@ class LookRecipe(Recipe[CodedCrop]):
         )
 
     def _coded(self, crops: Sequence[Pixels], quality: Tensor, random: np.random.Generator) -> list[CodedCrop]:
-        device, codebook = self.settings.device, self._picture.coder.magnitudes.codebook
+        device, codebook = self.settings.device, self._picture.coder.codebook
         pyramid, rotation = analyse(
             torch.cat([to_batch(self._source(one, random)) for one in crops]).contiguous().to(device), quality
         )
 
-        def quantise(forecast: Forecast, aim: Aim | None) -> Tensor:
-            assert aim is not None
-            residuals = forecast.flat(aim.bands - forecast.mean)
-            return forecast.shaped(
-                codebook.values(codebook.quantise(residuals, forecast.tables(exact=False), RD_LAMBDA))
-            )
+        def quantise(forecast: Forecast, aim: Aim) -> Tensor:
+            return forecast.quantise(codebook, aim.bands - forecast.mean, RD_LAMBDA)[0]
 
         with self._computing():
             finest = self._picture.coder(quantise, pyramid, aims_at(pyramid), quality)[0]
         wanted = torch.cat(list(map(to_batch, crops))).contiguous().to(device)
-        return list(map(CodedCrop, *finest, rotation, quality, wanted))
+        return list(map(CodedCrop, *finest, torch.from_numpy(rotation), quality, wanted))
 
     def _computing(self) -> torch.autocast:
         return quick_precision(self.module.device, self.settings.bfloat16)
@@ -132,7 +129,7 @@ class LookRecipe(Recipe[CodedCrop]):
         low, details, rotation, quality, wanted = map(torch.stack, zip(*batch, strict=True))
         with self._computing():
             size = Size(self.settings.crop, self.settings.crop)
-            decoded = self._picture.reconstruct(Bands(low, details), rotation, size, quality, self.module)
+            decoded = self._picture.reconstruct(Bands(low, details), rotation.numpy(), size, quality, self.module)
         errors = decoded - wanted
         if self._jury is None:
             return errors.square().mean((1, 2, 3)) + _LEAST_ERROR

@@ -11,20 +11,19 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from vcm.codec.bitstream.headers import QUALITY_COUNT, stored_quality
-from vcm.codec.layers.base.coder import BaseLatent, view_of
+from vcm.codec.layers.base.coder import BaseLatent
 from vcm.codec.layers.picture.base_prediction import BasePrediction
-from vcm.codec.layers.picture.network import REFINEMENT_LAMBDA, STATES, aims_at, analyse, step_size
+from vcm.codec.layers.picture.coder import REFINEMENT_LAMBDA, STATES, RefinementCoder, aims_at, pyramid_of, step_size
+from vcm.codec.layers.picture.network import analyse
 from vcm.codec.layers.picture.refinement import Refinement, RefinementDesign
 from vcm.codec.model import Model
-from vcm.codec.wavelet.conditioning import conditioners_of
-from vcm.codec.wavelet.level_scan import Forecast
+from vcm.codec.wavelet.correction import Conditioning
+from vcm.codec.wavelet.entropy_model import Forecast
 from vcm.codec.wavelet.likelihood import Likelihood
-from vcm.codec.wavelet.passes import Passes
 from vcm.codec.wavelet.pyramid_scan import Aim
 from vcm.core.precision import quick_precision
-from vcm.core.tensors import from_batch, to_batch
+from vcm.core.tensors import arrays_of, to_batch
 from vcm.core.types import Pixels
-from vcm.data.images import size_of
 from vcm.metrics.picture import psnr
 from vcm.training.codebook_fitting import CodebookFitting
 from vcm.training.crops import DetailedCrops
@@ -80,7 +79,7 @@ class RefinementRecipe(Recipe[Refinable]):
         quality, other = map(stored_quality, random.uniform(0.5, QUALITY_COUNT + 0.5, 2).clip(1, QUALITY_COUNT))
         base_quality, halvings = quality if random.random() < _SAME_QUALITY else other, int(random.choice(_HALVINGS))
         regions = [random.uniform(0, 0.6 * len(image), 4).tolist()] if random.random() < _WITH_REGIONS else None
-        _, latent = self._base.exact.encode(view_of(image, halvings), size_of(image), halvings, base_quality, regions)
+        _, latent = self._base.exact.encode(image, base_quality, halvings, regions)
         return Refinable(image, quality, latent)
 
     def draw(self, count: int, random: np.random.Generator) -> list[Refinable]:
@@ -92,26 +91,22 @@ class RefinementRecipe(Recipe[Refinable]):
         quality = torch.tensor([one.quality for one in batch], device=device)
         pyramid, rotation = analyse(picture, quality)
         sources = [
-            BasePrediction(one.base, code, one.quality)
-            for one, code in zip(batch, rotation.int().tolist(), strict=True)
+            BasePrediction(one.base, code, one.quality) for one, code in zip(batch, rotation.tolist(), strict=True)
         ]
         fitting.fade_at(progress)
         codebook = fitting.codebook(STATES)
 
-        def quantise(forecast: Forecast, aim: Aim | None) -> Tensor:
-            assert aim is not None
+        def quantise(forecast: Forecast, aim: Aim) -> Tensor:
             residual = aim.bands - forecast.mean
             costs.append(self.module.likelihood.of_pass(residual, forecast))
             return fitting.quantise(codebook, residual, forecast, REFINEMENT_LAMBDA)[0]
 
         correctors = list(self.module.layer.correctors)
-        guides = conditioners_of(
-            correctors, [Passes()], lambda level: batched([one.level(level) for one in sources], device), False
-        )
+        guides = Conditioning(correctors, lambda *place: batched([one.level(*place) for one in sources], device))
         with quick_precision(picture.device, self.settings.bfloat16):
             self._picture.coder(quantise, pyramid, aims_at(pyramid), quality, guides)
         # Weighted so that a percent saved counts about the same at every quality.
-        balance = (step_size(quality) / step_size(3.5).item()).flatten()
+        balance = step_size(quality) / step_size(3.5)
         return (torch.stack(costs).sum(0) / pyramid.size.pixels * balance).mean()
 
     def _stored_layer(self) -> Refinement:
@@ -124,18 +119,15 @@ class RefinementRecipe(Recipe[Refinable]):
 
     def validate(self) -> dict[str, float]:
         """From real bytes, against the picture alone."""
-        layer, figures = self._stored_layer(), {}
+        layer, figures = RefinementCoder(arrays_of(self._stored_layer())), {}
         for quality in (1.5, 4.0):
             rows = []
             for image in self._validation_images:
-                base, latent = self._base.exact.encode(view_of(image, 0), size := size_of(image), 0, quality)
-                source, row = analyse(to_batch(image).contiguous(), quality), [float(len(base))]
+                base, latent = self._base.exact.encode(image, quality)
+                source, row = pyramid_of(image, quality), [float(len(base))]
                 for given in (layer.given(latent, quality), None):
-                    payload = self._picture.compress(*source, quality, given)
-                    row += [
-                        len(payload),
-                        psnr(image, from_batch(self._picture.decompress(payload, size, quality, given))),
-                    ]
+                    payload, decoded = self._picture.exact.encode(*source, quality, given)
+                    row += [len(payload), psnr(image, self._picture.pixels(decoded))]
                 rows.append(row)
             base_bytes, refinement_bytes, decibels, alone, decibels_alone = np.mean(rows, 0).tolist()
             figures[f"q{quality:g} base / alone"] = base_bytes / alone

@@ -165,7 +165,7 @@ class TemporalRecipe(Recipe[Run]):
         for quality, runs in self._validation_runs.items():
             bits, _, inter = self._code(runs, 0)
             last = torch.cat([run.latents[-1:] for run in runs])
-            intra, bits = self._objects.estimate(last, torch.full((len(runs),), quality), rounding="real")[0]
+            intra = self._objects.estimate(last, torch.full((len(runs),), quality), rounding="real")[0]
             figures[f"q{quality} bits over intra"] = float(bits.sum() / sum(run.intra_bits for run in runs))
             figures[f"q{quality} distortion over intra"] = float(
                 self._distortion(inter, runs).sum() / self._distortion(intra, runs).sum()

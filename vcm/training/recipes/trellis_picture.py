@@ -3,7 +3,6 @@
 Every step quantises for real, and needs no gradient through that.
 """
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -15,21 +14,15 @@ from torch import Tensor, nn
 from vcm.codec.blocks.quality import spread_qualities
 from vcm.codec.blocks.unet import UNetSizes
 from vcm.codec.entropy.codebook import Codebook
-from vcm.codec.layers.picture.network import (
-    STATES,
-    PriorSizes,
-    TrellisPicture,
-    TrellisPictureDesign,
-    aims_at,
-    analyse,
-    step_size,
-)
-from vcm.codec.wavelet.level_scan import Forecast
+from vcm.codec.layers.picture.coder import STATES, aims_at, pyramid_of, step_size
+from vcm.codec.layers.picture.network import PriorSizes, TrellisPicture, TrellisPictureDesign, analyse
+from vcm.codec.wavelet.entropy_model import Forecast
 from vcm.codec.wavelet.likelihood import Likelihood
 from vcm.codec.wavelet.pyramid_scan import RD_LAMBDA, Aim
 from vcm.core.precision import quick_precision
 from vcm.core.tensors import to_batch
-from vcm.core.types import Pixels, Size
+from vcm.core.types import Pixels
+from vcm.metrics.picture import psnr
 from vcm.training.codebook_fitting import CodebookFitting
 from vcm.training.crops import DetailedCrops
 from vcm.training.recipe import Recipe, TrainingSettings
@@ -78,8 +71,7 @@ class TrellisPictureRecipe(Recipe[Pixels]):
         picture = torch.cat([to_batch(crop) for crop in batch]).contiguous().to(self.settings.device)
         (pyramid, rotation), layer, costs = analyse(picture, quality), self.module.layer, []
 
-        def quantise(forecast: Forecast, aim: Aim | None) -> Tensor:
-            assert aim is not None
+        def quantise(forecast: Forecast, aim: Aim) -> Tensor:
             residual = aim.bands - forecast.mean
             costs.append(self.module.likelihood.of_pass(residual, forecast))
             return self.module.fitting.quantise(codebook, residual, forecast)[0]
@@ -87,7 +79,7 @@ class TrellisPictureRecipe(Recipe[Pixels]):
         with quick_precision(picture.device, self.settings.bfloat16):
             finest = layer.coder(quantise, pyramid, aims_at(pyramid), quality)[0]
             decoded = layer.reconstruct(finest, rotation, pyramid.size, quality)
-        error = ((decoded - picture) / step_size(quality)).square().sum((1, 2, 3))
+        error = (decoded - picture).square().sum((1, 2, 3)) / step_size(quality) ** 2
         return error / pyramid.size.pixels, torch.stack(costs).sum(0) / pyramid.size.pixels
 
     def loss(self, batch: Sequence[Pixels], progress: float) -> Tensor:
@@ -95,7 +87,7 @@ class TrellisPictureRecipe(Recipe[Pixels]):
         self.module.fitting.fade_at(progress)
         error, bits = self._code(batch, quality, self.module.fitting.codebook(STATES))
         # Weighted so that a percent saved counts about the same at every quality.
-        balance = (step_size(quality) / step_size(3.5).item()).flatten() ** _BALANCE_EXPONENT
+        balance = (step_size(quality) / step_size(3.5)) ** _BALANCE_EXPONENT
         return ((error / RD_LAMBDA + bits) * balance).mean()
 
     def _stored_layer(self) -> TrellisPicture:
@@ -103,21 +95,17 @@ class TrellisPictureRecipe(Recipe[Pixels]):
         return self.module.layer.as_stored()
 
     @cached_property
-    def _validation_pictures(self) -> list[Tensor]:
-        return [to_batch(crop).contiguous() for crop in self._photos.validation_crops(2 * self.settings.crop)]
+    def _validation_pictures(self) -> list[Pixels]:
+        return self._photos.validation_crops(2 * self.settings.crop)
 
     def validate(self) -> dict[str, float]:
         layer, figures = self._stored_layer(), dict[str, float]()
         for quality in (1.5, 4.0):
             rates, decibels = [], []
             for picture in self._validation_pictures:
-                size, payload = (
-                    Size(picture.shape[3], picture.shape[2]),
-                    layer.compress(*analyse(picture, quality), quality),
-                )
-                decoded = layer.decompress(payload, size, quality).cpu().round().clamp(0, 255)
-                rates.append(8 * len(payload) / size.pixels)
-                decibels.append(10 * math.log10(255**2 / max((decoded - picture).square().mean().item(), 0.01)))
+                payload, latent = layer.exact.encode(*pyramid_of(picture, quality), quality)
+                rates.append(8 * len(payload) / latent.size.pixels)
+                decibels.append(psnr(picture, layer.pixels(latent)))
             figures |= {f"q{quality:g} bpp": float(np.mean(rates)), f"q{quality:g} PSNR": float(np.mean(decibels))}
         return figures
 

@@ -4,6 +4,7 @@ An intra frame is coded by `BaseCoder`. An inter frame sends block motion, and c
 does not predict. Neither needs torch, which only the machine decoder and the heads import.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cached_property, partial
 
@@ -16,16 +17,16 @@ from vcm.codec.inter.coder import Forecast, InterCoder, Steps, Wanted
 from vcm.codec.inter.motion import Motion
 from vcm.codec.inter.motion_search import search
 from vcm.codec.inter.reference import Coefficients, Reference
-from vcm.codec.layers.base.coder import BaseCoder, BaseLatent, halvings_for, step_size, view_of
+from vcm.codec.layers.base.coder import BaseCoder, BaseLatent, coder_id, halved, halvings_for, pyramid_of
 from vcm.codec.layers.base.regions import steered
-from vcm.codec.layers.interface import DecoderOptions, InputFrame, LayerCodec, Route
+from vcm.codec.layers.interface import DecoderName, DecoderOptions, InputFrame, LayerCodec, Route
 from vcm.codec.layers.table import LayerKind
 from vcm.codec.model import Model, Weights
-from vcm.codec.wavelet.transform import LEVELS, Bands, Pyramid
+from vcm.codec.wavelet.transform import Bands, Pyramid
 from vcm.core.boxes import Box
 from vcm.core.errors import StreamError, UsageError
 from vcm.core.interfaces import Network
-from vcm.core.types import Pixels
+from vcm.core.types import Decoded, Pixels
 
 _FINEST_FROM, _SMALL_SIDE = 4.5, 640
 """Below this quality, a clip that is not small does without its finest level, which would take most of the time."""
@@ -54,6 +55,8 @@ class BaseCodec(LayerCodec):
     """Replaces the encoder's own choice for inter frames."""
     last_work: tuple[Forecast, Wanted] | None = None
     """What the encoder made of its last inter frame, for training."""
+    _least_halvings = 0
+    """What the network that reads an image could not see is left unread."""
 
     @classmethod
     def headers(cls, model: Model, kind: LayerKind, quality: float, has_inter_frames: bool) -> list[LayerHeader]:
@@ -98,19 +101,16 @@ class BaseCodec(LayerCodec):
         if gap:
             return self._encode_inter(source.pixels, regions)
         halvings = halvings_for(self.size, self.options.view)
-        view = source.once("view", partial(view_of, source.pixels, halvings))
-        may_be_fine = not self.options.is_clip or self.quality >= _FINEST_FROM or max(view.shape) < _SMALL_SIDE
-        payload, latent = self._coder.encode(view, self.size, halvings, self.quality, regions, may_be_fine)
+        is_small = max(halved(self.size, halvings)) < _SMALL_SIDE
+        may_be_fine = not self.options.is_clip or self.quality >= _FINEST_FROM or is_small
+        payload, latent = self._coder.encode(source.pixels, self.quality, halvings, regions, may_be_fine)
         self._begin_period(latent)
         return payload
 
     def _pyramid(self, frame: Pixels) -> Pyramid:
-        halvings, step, is_due = self.latent.halvings, step_size(self.quality), self._age % _IMPORTANCE_LIFE == 1
-        if not is_due and not self.reference.levels[0].details.size:
-            half = view_of(frame, halvings + 1) * (2 / step)
-            rest = Pyramid.of(half, count=LEVELS - 1)
-            return Pyramid([half, *rest.lows], [None, *rest.details], self.latent.view)
-        pyramid = Pyramid.of(view_of(frame, halvings) * (1 / step), finest_in_colour=False)
+        is_due = self._age % _IMPORTANCE_LIFE == 1
+        has_finest = is_due or bool(self.reference.levels[0].details.size)
+        pyramid = pyramid_of(frame, self.quality, self.latent.halvings, has_finest)
         if is_due:
             self._importance = self._coder.gates(pyramid, self.quality)
         return pyramid
@@ -132,28 +132,49 @@ class BaseCodec(LayerCodec):
 
     def decode(self, payload: bytes, gap: int) -> None:
         if not gap:
-            self._begin_period(self._coder.decode(payload, self.size, self.quality))
+            self._begin_period(self._coder.decode(payload, self.size, self.quality, self._least_halvings))
             return
         self._begin_inter_frame()
         self.motion = self.motion.read(reader := IntervalReader(payload))
         self._keep(self.inter.read(reader, self._forecast(), self.quality))
         reader.finish()
 
+    def machine_decoder(self, name: DecoderName) -> Weights:
+        """The base's own is its `best`, unless the model has another of that name for the same coder."""
+        role, coder = f"{name}-decoder", bytes.fromhex(self.weights.built(coder_id))
+        return self.model.current(role, coder) if name != "best" or self.model.choices(role, coder) else self.weights
+
     def picture(self, options: DecoderOptions) -> Pixels:
-        return self.weights.module.pixels(self.latent, options.window)
+        from vcm.codec.layers.base.picture import base_pixels
+
+        decoder = self.machine_decoder(options.decoder)
+        network = decoder.module.decoder if decoder is self.weights else decoder.module.network
+        return base_pixels(network, self.latent, options.window)
 
     def route(self, task: str, network: Network | None, options: DecoderOptions) -> Route | None:
         """Through the first head that fits, however that splits the network, and else through the picture."""
         from vcm.core.registry import STOCK_NETWORKS
 
+        head, reader = self._head_for(task, network, options) or (None, network)
+        if reader is None and task not in STOCK_NETWORKS:
+            raise UsageError(f"the task {task} has no stock network; name one to run on the base's picture")
+        reader = reader or self.model.network(STOCK_NETWORKS[task])
+        if self.header.inter_id == NO_DECODER:  # The next frame of a clip is predicted from every level.
+            self._least_halvings = halvings_for(self.size, reader)
+
+        def read() -> Decoded:
+            if head and (options.always_head or self.latent.quality <= (head.row.best_up_to or math.inf)):
+                return head.module.read(self.weights.module, self.latent, reader)
+            return self.picture(options)
+
+        return Route(reader, read, head)
+
+    def _head_for(self, task: str, network: Network | None, options: DecoderOptions) -> tuple[Weights, Network] | None:
         for head in () if options.skip_head else self.model.choices("base-head", self.header.decoder_id):
             spec = self._network_behind(head, task)
             if spec and (network is None or self.model.network(spec).identity() == network.identity()):
-                tail = self.model.split_network(spec)
-                return Route(tail, lambda: head.module.read(self.weights.module, self.latent, tail), head)  # noqa: B023
-        if network is None and task not in STOCK_NETWORKS:
-            raise UsageError(f"the task {task} has no stock network; name one to run on the base's picture")
-        return Route(network or self.model.network(STOCK_NETWORKS[task]), partial(self.picture, options))
+                return head, self.model.split_network(spec)
+        return None
 
     def _network_behind(self, head: Weights, task: str) -> str | None:
         """The network that finishes a task from this head. One head serves the stock networks that share a front."""

@@ -1,16 +1,18 @@
-"""The base layer, from pixels to bytes and from bytes to coefficients, under NumPy alone.
+"""The base layer, from pixels to bytes and from bytes to coefficients, with no torch.
 
-image -> halvings -> wavelet -> gate x (details - prior's mean) / prior's step -> trellis -> bytes
+image -> halvings -> wavelet -> gate x (details - forecast's mean) / forecast's step -> trellis -> bytes
 """
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
+from vcm.codec.bitstream.headers import DECODER_ID_BYTES
 from vcm.codec.entropy.ans import IntervalReader, IntervalWriter
-from vcm.codec.entropy.array_conv import ArrayConv, Weights, under
+from vcm.codec.entropy.convolution import FloatConvolution, Weights, under
 from vcm.codec.layers.base.importance import gates
 from vcm.codec.layers.base.regions import steered
 from vcm.codec.wavelet import transform as wavelet
@@ -23,6 +25,7 @@ from vcm.core.boxes import Box
 from vcm.core.errors import StreamError, UsageError
 from vcm.core.interfaces import Network
 from vcm.core.types import Pixels, Size
+from vcm.system.weight_files import array_digest
 
 COARSEST_STEP = 240.0
 OCTAVES_PER_QUALITY = 0.8
@@ -54,16 +57,16 @@ def halvings_for(size: Size, view: int | Network | None) -> int:
     return min(MAX_HALVINGS, *(max(0, (side // max(1, seen)).bit_length() - 1) for side, seen in sides))
 
 
-def view_of(image: Pixels, halvings: int) -> np.ndarray:
-    """The wavelet's low band in opponent colours and grey levels: 1 x 3 x rows x columns."""
-    planes = []
-    for colour in range(3):  # One at a time, since a large photo's copies would add up.
-        plane = image[None, None, :, :, colour].astype(np.float32)
-        plane -= wavelet.GREY
-        for _ in range(halvings):
-            plane = wavelet.low_band(plane) * 0.5
-        planes.append(plane)
-    return wavelet.to_opponent_colours(np.concatenate(planes, 1))
+def coder_id(weights: Weights) -> str:
+    """Names what decides the coefficients of a payload, which is all that a refinement depends on."""
+    stored = {name: one.astype("f2") if one.dtype.kind == "f" else one for name, one in under(weights, "coder").items()}
+    return array_digest(stored)[: 2 * DECODER_ID_BYTES]
+
+
+def pyramid_of(image: Pixels, quality: float, halvings: int, has_finest: bool = True) -> Pyramid:
+    """In steps. The finest details are luma alone."""
+    finest = wavelet.analyse_pixels(image, wavelet.OPPONENT_COLOURS / step_size(quality), halvings, int(has_finest))
+    return Pyramid.above(finest, halved(Size(image.shape[1], image.shape[0]), halvings))
 
 
 def gated(source: Pyramid, factors: Sequence[Array]) -> Aims:
@@ -76,6 +79,7 @@ class BaseLatent(NamedTuple):
     levels: list[Bands]
     """The finest comes first, and holds luma alone."""
     quality: float
+    """It is above 6 if enough levels were left unread."""
     source: Size
     halvings: int
 
@@ -97,9 +101,15 @@ class BaseCoder:
     """Built from the weights of a `BaseNetwork`, of which it needs `coder.` and, to encode, `encoder.`."""
 
     def __init__(self, weights: Weights) -> None:
-        self._coder = ExactCoder.of(under(weights, "coder"), PASSES, STATES)
-        gate = under(weights, "encoder")
-        self._gate = {name: ArrayConv.named(gate, name) for name in {key.partition(".")[0] for key in gate}}
+        self._coder = ExactCoder(under(weights, "coder"), PASSES, STATES)
+        self._encoder = under(weights, "encoder")
+
+    @cached_property
+    def _gate(self) -> dict[str, FloatConvolution]:
+        names = {key.partition(".")[0] for key in self._encoder}
+        return {
+            name: FloatConvolution(self._encoder[f"{name}.weight"], self._encoder[f"{name}.bias"]) for name in names
+        }
 
     def gates(self, source: Pyramid, quality: float) -> list[np.ndarray]:
         return gates(
@@ -108,30 +118,34 @@ class BaseCoder:
 
     def encode(
         self,
-        view: np.ndarray,
-        source: Size,
-        halvings: int,
+        image: Pixels,
         quality: float,
+        halvings: int = 0,
         regions: Sequence[Box] | None = None,
         may_be_fine: bool = True,
     ) -> tuple[bytes, BaseLatent]:
-        """`view` is what `view_of` gives. With `regions`, what lies outside them gets few bits."""
-        step, writer = step_size(quality), IntervalWriter()
-        pyramid = Pyramid.of(view * (1 / step), finest_in_colour=False)
+        """With `regions`, what lies outside them gets few bits."""
+        pyramid, writer = pyramid_of(image, quality, halvings), IntervalWriter()
         factors = self.gates(pyramid, quality)
         if regions is not None:
             factors = steered(factors, regions, halvings)
         levels = self._coder.write(writer, pyramid.lows[-1], gated(pyramid, factors), pyramid.size, quality)
         loud = int(np.count_nonzero(abs(pyramid.details[0]) * factors[0] > _LOUD)) if may_be_fine else 0
         has_finest = loud * _RAREST > pyramid.size.pixels
-        latent = _latent(levels, has_finest, quality, source, halvings)
+        latent = _latent(levels, has_finest, quality, Size(image.shape[1], image.shape[0]), halvings)
         return bytes([halvings + _HAS_FINEST * has_finest]) + writer.finish(), latent
 
-    def decode(self, payload: bytes, source: Size, quality: float) -> BaseLatent:
+    def decode(self, payload: bytes, source: Size, quality: float, least_halvings: int = 0) -> BaseLatent:
+        """With `least_halvings`, the levels that are finer are not read, and the latent is that of a smaller view."""
         if not payload or payload[0] >= 2 * _HAS_FINEST:
             raise StreamError("the base layer is damaged")
         (has_finest, halvings), reader = divmod(payload[0], _HAS_FINEST), IntervalReader(payload[1:])
         levels = self._coder.read(reader, halved(source, halvings), quality)
+        if skipped := min(max(0, least_halvings - halvings), LEVELS - 2):  # A machine decoder reads two levels.
+            (low, details), *others = list(islice(levels, LEVELS - skipped))[::-1]
+            # Each level has twice the gain of the one below, so the smaller view's steps are finer.
+            quality += skipped / OCTAVES_PER_QUALITY
+            return BaseLatent([Bands(low[:, :1], details[:, ::3]), *others], quality, source, halvings + skipped)
         latent = _latent(levels, bool(has_finest), quality, source, halvings)
         reader.finish()
         return latent

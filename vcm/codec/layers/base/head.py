@@ -19,9 +19,11 @@ from vcm.codec.blocks.convolutions import conv_block, zeroed
 from vcm.codec.blocks.quality import quality_weights
 from vcm.codec.layers.base.coder import BaseLatent
 from vcm.codec.layers.base.network import BaseNetwork
+from vcm.codec.layers.base.picture import finest_bands
 from vcm.codec.layers.features.network import Stacking, grid
 from vcm.core.interfaces import FeatureShape, TaskNetwork
 from vcm.core.options import Settings
+from vcm.core.precision import quick_precision
 from vcm.core.tensors import inference
 from vcm.core.types import Features, Size
 
@@ -78,7 +80,10 @@ def _resampled(maps: Tensor, centre: float, stride: int, halvings: int, framing:
 
 def aligned(base: BaseNetwork, latent: BaseLatent, framing: Framing) -> Tensor:
     """All that a head reads, at stride 4 of the network's input. None of it is trained with the head."""
-    bands, weights = base.bands(latent), quality_weights(latent.quality).to(base.device)
+    bands, weights = (
+        finest_bands(latent).each(lambda band: band.to(base.device)),
+        quality_weights(latent.quality).to(base.device),
+    )
     trunk = _resampled(base.decoder.features(bands, weights), 1.5, 4, latent.halvings, framing, FIRST_STRIDE)
     with torch.autocast(base.device.type, enabled=False):
         low = _resampled(bands.low, 0.0, 2, latent.halvings, framing, 2)
@@ -138,4 +143,5 @@ class BaseHead(Component[BaseHeadDesign]):
     @inference
     def read(self, base: BaseNetwork, latent: BaseLatent, network: TaskNetwork) -> Features:
         framing = Framing.of(network, latent.source)
-        return self(aligned(base, latent, framing), framing.padded)
+        with quick_precision(self.device):
+            return self(aligned(base, latent, framing), framing.padded)

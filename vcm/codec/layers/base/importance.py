@@ -29,7 +29,7 @@ def _inputs(source: Pyramid, step: Array) -> Array:
 
 
 def _rectified(x: Array) -> Array:
-    return (x + abs(x)) * 0.5
+    return x.clip(0)
 
 
 def _enlarged(x: Array, to: Array) -> Array:

@@ -14,7 +14,7 @@ from torch.nn import functional as F
 
 from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.blocks.convolutions import conv_block, zeroed
-from vcm.codec.blocks.tiles import Tile, corrected
+from vcm.codec.blocks.tiles import corrected
 from vcm.codec.wavelet.transform import Bands
 from vcm.core.arrays import doubled
 from vcm.core.options import Settings
@@ -95,6 +95,6 @@ class MachineDecoder(nn.Module):
             change = F.conv2d(F.pad(F.relu(at2), (1, 1, 1, 1), "replicate").float(), filters)
         return change[:, :, : bands.shape[2], : bands.shape[3]].contiguous()
 
-    def forward(self, bands: Bands, condition: Tensor, window: Tile | None = None) -> Bands:
-        result = corrected(torch.cat(bands, 1), lambda tile: self._correction(tile, condition), TILE, self.halo, window)
+    def forward(self, bands: Bands, condition: Tensor) -> Bands:
+        result = corrected(torch.cat(bands, 1), lambda tile: self._correction(tile, condition), TILE, self.halo)
         return Bands(result[:, :3], result[:, 3:])

@@ -1,6 +1,5 @@
-"""The base layer's weights: the encoder's gate, the coder and the machine decoder. `base_coder.py` does the coding."""
+"""The base layer's weights: the encoder's gate, the coder and the machine decoder. `coder.py` does the coding."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import torch
@@ -8,26 +7,21 @@ from pydantic import PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from vcm.codec.bitstream.headers import DECODER_ID_BYTES, QUALITY_COUNT
+from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.blocks.component import Component
 from vcm.codec.blocks.convolutions import zeroed
 from vcm.codec.blocks.quality import quality_weights
-from vcm.codec.blocks.tiles import Tile, scaled
-from vcm.codec.entropy.integers import UNIT
 from vcm.codec.layers.base import importance as gate
-from vcm.codec.layers.base.coder import PASSES, STATES, BaseCoder, BaseLatent, gated, step_size
+from vcm.codec.layers.base.coder import PASSES, STATES, BaseCoder, coder_id, gated, step_size
 from vcm.codec.layers.base.machine_decoder import DecoderSizes, MachineDecoder
+from vcm.codec.layers.base.picture import in_colour
 from vcm.codec.wavelet import transform as wavelet
 from vcm.codec.wavelet.coefficients import CONDITIONS, CoefficientCoder
-from vcm.codec.wavelet.entropy_model import SubbandEntropyModel
-from vcm.codec.wavelet.pyramid_scan import Quantiser
-from vcm.codec.wavelet.transform import GREY, Bands, Pyramid, level_shape
+from vcm.codec.wavelet.entropy_model import Quantiser, SubbandEntropyModel
+from vcm.codec.wavelet.transform import GREY, Bands, Pyramid
 from vcm.core.gradients import revived
 from vcm.core.options import Settings
-from vcm.core.tensors import arrays_of, from_batch, halved, inference, tensor_digest
-from vcm.core.types import Pixels, Size
-
-_WAVELET_REACH = 5
+from vcm.core.tensors import arrays_of
 
 
 class BaseDesign(Settings):
@@ -65,24 +59,6 @@ class ImportanceNetwork(nn.ModuleDict):
         return revived(x) if name.endswith("_first") and x.requires_grad else x
 
 
-def in_colour(levels: Sequence[Bands]) -> Bands:
-    """The finest level, with the colour of the level above."""
-    finest, above = levels[:2]
-    colour = above.details.unflatten(1, (3, 3))[:, :, 1:].flatten(1, 2)
-    low = torch.cat([finest.low, wavelet.synthesise(above.low[:, 1:], colour, *finest.low.shape[2:])], 1)
-    return Bands(low, F.pad(finest.details[:, :, None], (0, 0, 0, 0, 0, 2)).flatten(1, 2))
-
-
-def to_picture(bands: Bands, size: Size, halvings: int = 0) -> Tensor:
-    """RGB in 0..255, from the finest bands of a picture that has been halved this often."""
-    with torch.autocast(bands.low.device.type, enabled=False):
-        picture = wavelet.to_rgb(wavelet.synthesise(*bands, *level_shape(size.height, size.width, halvings)))
-        for count in reversed(range(halvings)):
-            nothing = picture.new_zeros(()).expand(len(picture), 9, *picture.shape[2:])
-            picture = wavelet.synthesise(2 * picture, nothing, *level_shape(size.height, size.width, count))
-        return picture + GREY
-
-
 class BaseNetwork(Component[BaseDesign]):
     kind = "base"
     design_class = BaseDesign
@@ -98,8 +74,7 @@ class BaseNetwork(Component[BaseDesign]):
 
     @cached_property
     def coder_id(self) -> str:
-        """Names what decides the coefficients of a payload, which is all that a refinement depends on."""
-        return tensor_digest(halved(self.coder.state_dict()))[: 2 * DECODER_ID_BYTES]
+        return coder_id(arrays_of(self))
 
     @cached_property
     def exact(self) -> BaseCoder:
@@ -109,7 +84,7 @@ class BaseNetwork(Component[BaseDesign]):
     def _gate_inputs(picture: Tensor, quality: Tensor) -> tuple[Pyramid, Tensor, Tensor]:
         step = step_size(quality).view(-1, 1, 1, 1)
         with torch.autocast(picture.device.type, enabled=False):
-            source = Pyramid.of(wavelet.to_opponent_colours(picture - GREY) / step, finest_in_colour=False)
+            source = Pyramid.of(wavelet.to_opponent_colours(picture - GREY) / step, finest_colours=1)
         return source, step, quality_weights(quality)
 
     def analyse(self, picture: Tensor, quality: Tensor) -> tuple[Pyramid, list[Tensor]]:
@@ -124,18 +99,3 @@ class BaseNetwork(Component[BaseDesign]):
         """Code RGB in floating point. Gives the finest bands in grey levels."""
         (source, factors), step = self.analyse(picture, quality), step_size(quality).view(-1, 1, 1, 1)
         return in_colour(self.coder(quantise, source, gated(source, factors), quality)).each(lambda band: band * step)
-
-    def bands(self, latent: BaseLatent) -> Bands:
-        """The finest, in grey levels."""
-        levels = [level.each(lambda band: torch.from_numpy(band).to(self.device)) for level in latent.levels[:2]]
-        return in_colour(levels).each(lambda band: band * (step_size(latent.quality) / UNIT))
-
-    def picture(self, latent: BaseLatent, window: Tile | None = None) -> Tensor:
-        """RGB in 0..255, at the source's size. With a `window`, only that part is right."""
-        window = window and scaled(window, 0.5 ** (latent.halvings + 1), _WAVELET_REACH)
-        restored = self.decoder(self.bands(latent), quality_weights(latent.quality).to(self.device), window)
-        return to_picture(restored, latent.source, latent.halvings)
-
-    @inference
-    def pixels(self, latent: BaseLatent, window: Tile | None = None) -> Pixels:
-        return from_batch(self.picture(latent, window))

@@ -6,11 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from vcm.codec.bitstream.headers import quality_code
+from vcm.codec.blocks.tiles import Tile, scaled, within
 from vcm.codec.entropy.integers import UNIT, compand, divided, nearby
 from vcm.codec.layers.base.coder import BaseLatent
 from vcm.codec.layers.picture.colour_axes import CODE_LIMIT
 from vcm.codec.wavelet.correction import Prediction
-from vcm.codec.wavelet.transform import LEVELS, LOW_LIMIT
+from vcm.codec.wavelet.lifting import LOW_LIMIT
+from vcm.codec.wavelet.transform import LEVELS
 
 CONDITIONS = LEVELS + 4
 
@@ -54,11 +56,11 @@ class BasePrediction:
         level = LEVELS - 1 - self._base.halvings
         return _converted(self._base.levels[level].low, 3, self._matrix) if level > 0 else None
 
-    def level(self, level: int) -> Prediction | None:
+    def level(self, level: int, tile: Tile) -> Prediction | None:
         """None for the levels that the base leaves out. The finest level's is of its first colour alone."""
         if level < self._base.halvings:
             return None
-        details = self._base.levels[level - self._base.halvings].details
+        details = self._base.levels[level - self._base.halvings].details[..., *(wide := scaled(tile, 1, 1))]
         have, wanted = details.shape[1] // 3, 3 if level else 1
         size = compand(2 * _converted(details, have, self._turn[:wanted]), True)
         near = nearby(size).reshape(3, wanted, *size.shape[2:])
@@ -68,7 +70,7 @@ class BasePrediction:
         own_level = level - self._base.halvings
         facts = [self._ratio // 2, quality_code(self._base.quality), UNIT * (own_level == 0), UNIT * (own_level == 1)]
         condition = np.array([[*(UNIT * np.eye(LEVELS)[level]), *facts]], np.float32)
-        return Prediction(_converted(details, have, self._matrix[:wanted]), clues, condition)
+        return Prediction(_converted(details, have, self._matrix[:wanted]), clues, condition).part(within(tile, wide))
 
     def where_coded(self, level: int, changes: Sequence[np.ndarray]) -> np.ndarray | None:
         """The base's details where any colour of their band has just changed, and NaN elsewhere."""

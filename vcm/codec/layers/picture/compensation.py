@@ -2,30 +2,38 @@
 
 from functools import cache
 
-import torch
-from torch import Tensor
-from torch.nn import functional as F
+import numpy as np
 
+from vcm.codec.entropy.convolution import FloatConvolution
 from vcm.codec.wavelet.transform import synthesise
+from vcm.core.arrays import Array, library, like, permuted
+
+_REACH = 3
 
 
 @cache
-@torch.inference_mode(False)
-def _overlaps() -> Tensor:
+def _overlaps() -> np.ndarray:
     """The inner products of a low sample's basis function with those of the details around it, as 3 filters."""
-    side, reach = 16, 3
-    impulses = torch.eye(3 * side * side).view(-1, 3, side, side)
-    low = torch.zeros(1, 1, side, side)
-    low[..., side // 2, side // 2] = 1
-    theirs = synthesise(0 * impulses[:, :1], impulses, 2 * side, 2 * side)
-    products = (theirs * synthesise(low, 0 * impulses[:1], 2 * side, 2 * side)).sum((1, 2, 3)).view(3, 1, side, side)
-    near = slice(side // 2 - reach, side // 2 + reach + 1)
-    return products[..., near, near].flip(2, 3)
+    side = 2 * _REACH + 1
+    impulses = np.pad(np.eye(3 * side**2, dtype=np.float32).reshape(-1, 3, side, side), [(0, 0)] * 2 + [(4, 4)] * 2)
+    size, low = 2 * impulses.shape[2], impulses[side**2 // 2, None, :1]
+    products = synthesise(0 * impulses[:, :1], impulses, size, size) * synthesise(low, 0 * impulses[:1], size, size)
+    return products.sum((1, 2, 3)).reshape(3, 1, side, side)[..., ::-1, ::-1].copy()
 
 
-def compensation(low_error: Tensor) -> Tensor:
-    """The change of the details that best makes up for the low band's error."""
+@cache
+def _kernel() -> FloatConvolution:
+    return FloatConvolution(_overlaps(), np.zeros(3))
+
+
+def compensation(low_error: Array) -> Array:
+    """The change of the details that best makes up for the low band's error. It passes no gradient."""
     batch, colours, height, width = low_error.shape
-    with torch.autocast(low_error.device.type, enabled=False):
-        bands = F.conv2d(low_error.reshape(-1, 1, height, width), _overlaps().to(low_error), padding="same")
-    return bands.view(batch, colours, 3, height, width).transpose(1, 2).flatten(1, 2)
+    planes = low_error.reshape(-1, 1, height, width)
+    if isinstance(planes, np.ndarray):
+        bands = np.concatenate([_kernel()(plane[None]) for plane in planes])
+    else:
+        torch = library(planes)
+        with torch.autocast(planes.device.type, enabled=False):
+            bands = torch.nn.functional.conv2d(planes.detach(), like(_overlaps(), planes), padding="same")
+    return permuted(bands.reshape(batch, colours, 3, height, width), 0, 2, 1, 3, 4).reshape(batch, -1, height, width)

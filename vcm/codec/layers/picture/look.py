@@ -7,7 +7,6 @@ from torch import Tensor
 
 from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.blocks.component import Component
-from vcm.codec.blocks.tiles import Tile
 from vcm.codec.blocks.unet import UNet, UNetSizes
 from vcm.codec.layers.interface import LookName
 from vcm.core.options import Settings
@@ -38,7 +37,7 @@ class Look(Component[LookDesign]):
     def depends_on(self) -> str | None:
         return self.design.picture
 
-    def forward(self, picture: Tensor, condition: Tensor, restoration: UNet, window: Tile | None = None) -> Tensor:
+    def forward(self, picture: Tensor, condition: Tensor, restoration: UNet) -> Tensor:
         if self.design.after_decoding:
             picture = restoration(picture, condition)
-        return self.network(picture, condition, window)
+        return self.network(picture, condition)

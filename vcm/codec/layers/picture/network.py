@@ -1,11 +1,6 @@
-"""The picture coded alone, by trellis-coded quantisation of its wavelet coefficients.
+"""The learned picture's weights: its entropy models, and the U-Net that restores it. `coder.py` does the coding."""
 
-picture -> wavelet -> the image's own colour axes -> coefficient coder -> bytes
-bytes -> coefficient coder -> inverse wavelet -> U-Net -> picture
-"""
-
-from collections import deque
-from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -15,35 +10,24 @@ from torch import Tensor
 from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.blocks.component import Component
 from vcm.codec.blocks.quality import quality_weights
-from vcm.codec.blocks.tiles import Tile
-from vcm.codec.blocks.unet import UNet, UNetSizes
-from vcm.codec.entropy.ans import IntervalReader, IntervalWriter
+from vcm.codec.blocks.tiles import Tile, rendered, scaled
+from vcm.codec.blocks.unet import TILE, UNet, UNetSizes
 from vcm.codec.entropy.integers import UNIT
-from vcm.codec.layers.picture.colour_axes import fit_rotation, rotate, rotation_matrix
-from vcm.codec.layers.picture.compensation import compensation
+from vcm.codec.layers.picture.coder import STATES, PictureCoder, PictureLatent, colour_matrix, step_size
+from vcm.codec.layers.picture.colour_axes import fit_rotation, rotation_matrix
 from vcm.codec.layers.picture.look import Look
 from vcm.codec.wavelet import transform as wavelet
 from vcm.codec.wavelet.coefficients import CONDITIONS, CoefficientCoder
 from vcm.codec.wavelet.entropy_model import SubbandEntropyModel
-from vcm.codec.wavelet.exact_coder import Given
 from vcm.codec.wavelet.passes import Passes
-from vcm.codec.wavelet.pyramid_scan import Aim, Aims
 from vcm.codec.wavelet.transform import GREY, Bands, Pyramid
-from vcm.core.arrays import Array
-from vcm.core.errors import StreamError
 from vcm.core.options import Settings
-from vcm.core.types import Size
+from vcm.core.precision import quick_precision
+from vcm.core.tensors import arrays_of, inference
+from vcm.core.types import Pixels, Size
 
-COARSEST_STEP = 76.0
-OCTAVES_PER_QUALITY = 0.77
-STATES = 64
-PICTURE_LAMBDA, REFINEMENT_LAMBDA = 0.32, 0.26
-"""Below `RD_LAMBDA`, since a detail that is sent also serves later ones as context. Chosen on held-out photos."""
-
-_ROTATION_BYTES = 3
-
-Knowledge = Callable[[Tensor], Given]
-"""What a base says of the picture, for a code of its rotation."""
+_WAVELET_HALO = 4
+"""In samples of the bands. It keeps the U-Net's alignment."""
 
 
 class PriorSizes(Settings):
@@ -57,33 +41,16 @@ class TrellisPictureDesign(Settings):
     restoration: UNetSizes
 
 
-def step_size(quality: float | Tensor) -> Tensor:
-    return COARSEST_STEP * torch.exp2(-OCTAVES_PER_QUALITY * (torch.as_tensor(quality).reshape(-1, 1, 1, 1) - 1))
+def steps_of(quality: float | Tensor, device: torch.device) -> Tensor:
+    return step_size(torch.as_tensor(quality)).reshape(-1, 1, 1, 1).to(device)
 
 
-def analyse(picture: Tensor, quality: float | Tensor, rotation: Tensor | None = None) -> tuple[Pyramid, Tensor]:
-    """The pyramid in quantiser steps, and the code of the rotation that its colours have had."""
-    pyramid = Pyramid.of(wavelet.to_opponent_colours(picture - GREY).div_(step_size(quality).to(picture.device)))
-    rotation = fit_rotation(pyramid.details) if rotation is None else rotation
-    for bands in (pyramid.lows, pyramid.details):
-        for level in range(len(bands)):  # One at a time, since a large photo's copies would add up.
-            bands[level] = rotate(bands[level], rotation_matrix(rotation))
-    return pyramid, rotation
-
-
-def aims_at(source: Pyramid) -> Aims:
-    def aim(level: int, tile: Tile, low: Array) -> Aim:
-        error = source.lows[level][..., *tile] - torch.as_tensor(low)
-        bands = source.details[level][..., *tile] + compensation(error.detach())
-        return Aim(bands.numpy() if isinstance(low, np.ndarray) else bands)
-
-    return aim
-
-
-def rotation_of(payload: bytes) -> Tensor:
-    if len(payload) < _ROTATION_BYTES:
-        raise StreamError("the picture layer is damaged")
-    return torch.from_numpy(np.frombuffer(payload, np.int8, _ROTATION_BYTES).astype(np.float32))[None]
+def analyse(picture: Tensor, quality: float | Tensor) -> tuple[Pyramid, np.ndarray]:
+    """What `pyramid_of` gives, for a batch."""
+    pyramid = Pyramid.of(wavelet.to_opponent_colours(picture - GREY) / steps_of(quality, picture.device))
+    turn = rotation_matrix(rotation := fit_rotation(pyramid.details))
+    lows, details = ([wavelet.mixed(turn, band) for band in bands] for bands in pyramid[:2])
+    return Pyramid(lows, details, pyramid.size), rotation
 
 
 class TrellisPicture(Component[TrellisPictureDesign]):
@@ -101,75 +68,36 @@ class TrellisPicture(Component[TrellisPictureDesign]):
         self.coder = CoefficientCoder(priors, STATES)
         self.restoration = UNet(design.restoration, QUALITY_COUNT)
 
-    def reconstruct(
-        self,
-        bands: Bands,
-        rotation: Tensor,
-        size: Size,
-        quality: float | Tensor,
-        look: Look | None = None,
-        window: Tile | None = None,
-    ) -> Tensor:
-        """From bands in quantiser steps."""
+    @cached_property
+    def exact(self) -> PictureCoder:
+        return PictureCoder(arrays_of(self))
+
+    def _restored(self, bands: Bands, size: Size, quality: float | Tensor, look: Look | None) -> Tensor:
         picture = wavelet.synthesise(bands.low.to(self.device), bands.details.to(self.device), size.height, size.width)
-        del bands
         weights = quality_weights(quality).to(self.device)
-        picture = (
-            look(picture, weights, self.restoration, window) if look else self.restoration(picture, weights, window)
-        )
-        with torch.autocast(self.device.type, enabled=False):
-            picture = rotate(picture, rotation_matrix(rotation).mT)
-            return wavelet.to_rgb(picture).mul_(step_size(quality).to(self.device)).add_(GREY)
+        return look(picture, weights, self.restoration) if look else self.restoration(picture, weights)
 
-    def compress(
-        self,
-        pyramid: Pyramid,
-        rotation: Tensor,
-        quality: float,
-        given: Knowledge | None = None,
-        levels: deque[Bands] | None = None,
-        price: float | None = None,
-    ) -> bytes:
-        """Takes what `analyse` gives, on the CPU. With `given`, the payload is a refinement.
-
-        `levels` is filled with the decoded levels, the finest first.
-        """
-        writer, low, known = IntervalWriter(), pyramid.lows[-1].numpy(), given(rotation) if given else None
-        price = price or (REFINEMENT_LAMBDA if given else PICTURE_LAMBDA)
-        walk = self.coder.exact.write(writer, low, aims_at(pyramid), pyramid.size, quality, known, price)
-        (deque(maxlen=0) if levels is None else levels).extendleft(walk)
-        return rotation.to(torch.int8).numpy().tobytes() + writer.finish()
-
-    def read_latents(
-        self,
-        payload: bytes,
-        size: Size,
-        quality: float,
-        given: Knowledge | None = None,
-        levels: deque[Bands] | None = None,
-    ) -> Bands:
-        """In 1/64ths of a step. Exact on every machine."""
-        rotation, reader = rotation_of(payload), IntervalReader(payload[_ROTATION_BYTES:])
-        levels = deque(maxlen=1) if levels is None else levels
-        levels.extendleft(self.coder.exact.read(reader, size, quality, given(rotation) if given else None))
-        reader.finish()
-        return levels[0].each(torch.from_numpy)
-
-    def decompress(
-        self,
-        payload: bytes,
-        size: Size,
-        quality: float,
-        given: Knowledge | None = None,
-        look: Look | None = None,
-        window: Tile | None = None,
+    def reconstruct(
+        self, bands: Bands, rotation: np.ndarray, size: Size, quality: float | Tensor, look: Look | None = None
     ) -> Tensor:
-        # The bands get no name here, so that `reconstruct` can free them.
-        return self.reconstruct(
-            self.read_latents(payload, size, quality, given).each(lambda band: band.div_(UNIT)),
-            rotation_of(payload),
-            size,
-            quality,
-            look,
-            window,
-        )
+        """For training, from bands in quantiser steps."""
+        picture = self._restored(bands, size, quality, look)
+        with torch.autocast(self.device.type, enabled=False):
+            picture = wavelet.to_rgb(wavelet.mixed(rotation_matrix(rotation).transpose(0, 2, 1).copy(), picture))
+        return picture * steps_of(quality, self.device) + GREY
+
+    @inference
+    def pixels(self, latent: PictureLatent, look: Look | None = None, window: Tile | None = None) -> Pixels:
+        """With a `window`, only that part is worked out."""
+        matrix, scale = colour_matrix(latent.rotation).T * step_size(latent.quality), look.network.scale if look else 1
+        networks = 1 + bool(look and look.design.after_decoding)
+
+        def render(tile: Tile, size: Size) -> Pixels:
+            bands = latent.levels[0].each(lambda band: torch.from_numpy(band[..., *tile] * (1 / UNIT)))
+            with quick_precision(self.device):
+                picture = self._restored(bands, Size(size.width // scale, size.height // scale), latent.quality, look)
+            return wavelet.to_pixels(picture, matrix)
+
+        size, halo = Size(scale * latent.size.width, scale * latent.size.height), networks * self.restoration.halo // 2
+        window = window and scaled(window, scale)
+        return rendered(render, size, 2 * scale, TILE // 2 - _WAVELET_HALO, halo + _WAVELET_HALO, window)

@@ -1,26 +1,14 @@
-"""The refinement: the trellis picture, coded given the base.
-
-It codes the picture's own coefficients under the picture's own priors, and decodes with its restoration. Only the
-corrections of those priors and a codebook are its own.
-"""
-
-from functools import cached_property
+"""The refinement's weights: the correctors of the picture's entropy models, and a codebook. `coder.py` uses them."""
 
 from pydantic import PositiveInt
-from torch import Tensor, nn
+from torch import nn
 
 from vcm.codec.blocks.component import Component
-from vcm.codec.layers.base.coder import BaseLatent
-from vcm.codec.layers.picture.base_prediction import CONDITIONS, BasePrediction
-from vcm.codec.layers.picture.network import STATES, Knowledge
+from vcm.codec.layers.picture.base_prediction import CONDITIONS
+from vcm.codec.layers.picture.coder import STATES
 from vcm.codec.wavelet.coefficients import CodebookWeights
-from vcm.codec.wavelet.conditioning import conditioners_of
-from vcm.codec.wavelet.correction import ExactCorrector
 from vcm.codec.wavelet.corrector import Corrector
-from vcm.codec.wavelet.exact_coder import Given
-from vcm.codec.wavelet.passes import Passes
 from vcm.core.options import Settings
-from vcm.core.tensors import arrays_of
 
 
 class RefinementDesign(Settings):
@@ -40,15 +28,3 @@ class Refinement(Component[RefinementDesign]):
         super().__init__(design)
         self.correctors = nn.ModuleList(Corrector(width, CONDITIONS) for width in design.widths)
         self.tables = CodebookWeights(STATES)
-
-    @cached_property
-    def _exact_networks(self) -> list[ExactCorrector]:
-        return [ExactCorrector(arrays_of(corrector)) for corrector in self.correctors]
-
-    def given(self, base: BaseLatent, quality: float) -> Knowledge:
-        def with_rotation(rotation: Tensor) -> Given:
-            prediction = BasePrediction(base, rotation[0].int().tolist(), quality)
-            guides = conditioners_of(self._exact_networks, [Passes()], prediction.level, exact=True)
-            return Given(guides, prediction.low, self.tables.magnitudes)
-
-        return with_rotation

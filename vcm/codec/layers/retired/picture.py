@@ -26,6 +26,7 @@ from vcm.codec.entropy.integers import UNIT, compand
 from vcm.codec.layers.features.entropy_model import ExactLatentModel, LatentEntropyModel, Rounding
 from vcm.codec.layers.retired.restoration import Restoration
 from vcm.codec.wavelet import transform as wavelet
+from vcm.codec.wavelet.lifting import LOW_LIMIT
 from vcm.codec.wavelet.transform import LEVELS, level_shape
 from vcm.core.errors import StreamError
 from vcm.core.options import Settings
@@ -103,7 +104,7 @@ def _low_band_symbols(low: Tensor) -> np.ndarray:
 def _low_band(symbols: np.ndarray, height: int, width: int) -> Tensor:
     values = symbols.reshape(3, height, width).astype(np.int64)
     values[:, :, 0] = values[:, :, 0].cumsum(1)
-    return torch.from_numpy((values.cumsum(2) * UNIT).clip(-wavelet.LOW_LIMIT, wavelet.LOW_LIMIT))[None].float()
+    return torch.from_numpy((values.cumsum(2) * UNIT).clip(-LOW_LIMIT, LOW_LIMIT))[None].float()
 
 
 class _Quantiser(nn.Module):

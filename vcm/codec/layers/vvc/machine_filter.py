@@ -5,7 +5,7 @@ from torch import Tensor
 from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.blocks.quality import quality_weights
 from vcm.codec.layers.base.machine_decoder import DecoderSizes, MachineDecoder
-from vcm.codec.layers.base.network import to_picture
+from vcm.codec.layers.base.picture import to_picture
 from vcm.codec.layers.vvc.post_filter import VvcFilter
 from vcm.codec.wavelet import transform as wavelet
 from vcm.core.options import Settings

@@ -1,0 +1,30 @@
+"""Compiling the codec's kernels with Numba. A kernel allocates nothing, checks no bound, and releases the GIL."""
+
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.extending import register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_SOURCES = sorted(path for name in ("entropy", "wavelet") for path in (Path(__file__).parents[1] / name).glob("*.py"))
+_EDITION = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
+
+
+def kernel(function: Function) -> Function:
+    """Compiled on first use. It is cached beside its source or, where that is read-only, in the user's cache."""
+    # Numba notices a change only in a kernel's own file, and not in those of the functions that it calls.
+    function.__qualname__ += f"-{_EDITION:x}"
+    try:
+        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    except RuntimeError:  # No folder at all can be written to.
+        return numba.njit(nogil=True, **_OPTIONS)(function)
+
+
+def inlined(function: Function) -> Function:
+    """An ordinary function that kernels may call too."""
+    return register_jitable(forceinline=True, **_OPTIONS)(function)

@@ -1,0 +1,62 @@
+"""From a base's coefficients to the picture that networks read, through a machine decoder."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from vcm.codec.blocks.quality import quality_weights
+from vcm.codec.blocks.tiles import Tile, rendered, scaled
+from vcm.codec.entropy.integers import UNIT
+from vcm.codec.layers.base.coder import BaseLatent, step_size
+from vcm.codec.layers.base.machine_decoder import ALIGNMENT, TILE, MachineDecoder
+from vcm.codec.wavelet import transform as wavelet
+from vcm.codec.wavelet.transform import GREY, OPPONENT_COLOURS, Bands, level_shape
+from vcm.core.precision import quick_precision
+from vcm.core.tensors import inference
+from vcm.core.types import Pixels, Size
+
+_WHOLE = slice(0, 2**30), slice(0, 2**30)
+
+
+def in_colour(levels: Sequence[Bands]) -> Bands:
+    """The finest level, with the colour of the level above."""
+    finest, above = levels[:2]
+    colour = above.details.unflatten(1, (3, 3))[:, :, 1:].flatten(1, 2)
+    low = torch.cat([finest.low, wavelet.synthesise(above.low[:, 1:], colour, *finest.low.shape[2:])], 1)
+    return Bands(low, F.pad(finest.details[:, :, None], (0, 0, 0, 0, 0, 2)).flatten(1, 2))
+
+
+def finest_bands(latent: BaseLatent, tile: Tile = _WHOLE) -> Bands:
+    """What a machine decoder reads, in grey levels. A tile starts at an even place."""
+    unit, parts = step_size(latent.quality) / UNIT, zip(latent.levels, (tile, scaled(tile, 0.5)), strict=False)
+    return in_colour([Bands(*(torch.from_numpy(band[..., *part] * unit) for band in level)) for level, part in parts])
+
+
+def _synthesised(bands: Bands, size: Size, halvings: int) -> Tensor:
+    maps = wavelet.synthesise(*bands, *level_shape(size.height, size.width, halvings))
+    for count in reversed(range(halvings)):
+        nothing = maps.new_zeros(()).expand(len(maps), 9, *maps.shape[2:])
+        maps = wavelet.synthesise(2 * maps, nothing, *level_shape(size.height, size.width, count))
+    return maps
+
+
+def to_picture(bands: Bands, size: Size) -> Tensor:
+    """RGB in 0..255, from the finest bands."""
+    with torch.autocast(bands.low.device.type, enabled=False):
+        return wavelet.to_rgb(_synthesised(bands, size, 0)) + GREY
+
+
+@inference
+def base_pixels(decoder: MachineDecoder, latent: BaseLatent, window: Tile | None = None) -> Pixels:
+    """At the source's size. With a `window`, only that part is worked out."""
+    device = decoder.enter.weight.device
+
+    def render(tile: Tile, size: Size) -> Pixels:
+        with quick_precision(device):
+            bands = finest_bands(latent, tile).each(lambda band: band.to(device))
+            bands = decoder(bands, quality_weights(latent.quality).to(device))
+        return wavelet.to_pixels(_synthesised(bands, size, latent.halvings), OPPONENT_COLOURS.T)
+
+    return rendered(render, latent.source, 2 << latent.halvings, TILE - 2 * ALIGNMENT, decoder.halo + ALIGNMENT, window)
