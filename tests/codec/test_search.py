@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import toys
 import vcm
 from vcm import benchmark
+from vcm.benchmark.measuring import Inputs
 from vcm.benchmark.search import search as search_benchmark
 from vcm.codec.layers.base import network as base
 from vcm.core import registry
@@ -124,7 +125,7 @@ def test_an_evaluation(dinov2, photos, tmp_path):
 
 def test_the_benchmark_leaves_no_index_behind(dinov2, toy_base, private_cache):
     before = set(private_cache.glob("search/*"))
-    answering, opening = search_benchmark(vcm.Model(toy_base.output), streams=20)
+    answering, opening = search_benchmark(Inputs(vcm.Model(toy_base.output), []), streams=20)
     assert "20 streams" in answering.name and answering.ours > 0 and opening.ours > 0
     assert set(private_cache.glob("search/*")) == before
 
@@ -149,8 +150,7 @@ def test_the_benchmarks_go_on_without_the_hub(monkeypatch):
     def offline(model):
         raise vcm.VcmError("cannot fetch dinov2")
 
-    monkeypatch.setattr(benchmark, "_ON_THE_BASE", {"search": offline})
-    monkeypatch.setattr(benchmark, "_PARTS", dict.fromkeys(["picture", "compute"], lambda: ["row"]))
+    monkeypatch.setattr(benchmark, "_PARTS", {"search": [offline], "compute": [lambda _: ["row"]]})
     with pytest.warns(vcm.VcmWarning) as said:
         assert "row" in vcm.bench(progress=False)
     assert any("`search` is cut short: cannot fetch dinov2" in str(one.message) for one in said)

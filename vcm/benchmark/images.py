@@ -7,16 +7,15 @@ from functools import partial
 import numpy as np
 
 from vcm.api.images import decode, encode, infer
-from vcm.benchmark.measuring import QP, SIZE, Row, milliseconds, sample_photo, with_peak_memory
+from vcm.benchmark.measuring import QP, SIZE, Inputs, Row, milliseconds, sample_photo, with_peak_memory
 from vcm.codec.layers.vvc.pictures import VvencEncoder
 from vcm.codec.layers.vvc.yuv import decode_picture
-from vcm.codec.pipeline.plan import PictureCodec
 from vcm.core.registry import DEFAULT_NETWORKS, make_codec, make_network
 from vcm.core.tensors import count_multiply_adds
 from vcm.core.types import Size
 
 
-def compute() -> Iterator[Row]:
+def compute(_: Inputs) -> Iterator[Row]:
     def row(task: str, layer: str) -> Row:
         image, network = sample_photo(), make_network(DEFAULT_NETWORKS[task])
         ours, whole = (
@@ -29,7 +28,7 @@ def compute() -> Iterator[Row]:
     yield row("classification", "scene")
 
 
-def detection() -> Iterator[Row]:
+def detection(_: Inputs) -> Iterator[Row]:
     image, network = sample_photo(), make_network(DEFAULT_NETWORKS["detection"])
     faster, medium = VvencEncoder("faster"), VvencEncoder("medium")
     ours, theirs = milliseconds(lambda: encode(image, "detection"), lambda: faster.encode(image, QP), rounds=9)
@@ -44,7 +43,7 @@ def detection() -> Iterator[Row]:
     yield Row("stream to boxes", ours, "VVC decoding and the detector", theirs, "ms", 1)
 
 
-def picture() -> Iterator[Row]:
+def picture(_: Inputs) -> Iterator[Row]:
     image, rival = sample_photo(), make_codec("compressai:mbt2018-mean,quality=3,weights=random")
     code, code_rival = (
         partial(encode, image, "picture", picture_codec="alone"),
@@ -57,20 +56,18 @@ def picture() -> Iterator[Row]:
     yield Row("picture decode", ours, "mbt2018-mean", theirs, "ms", 1)
 
 
-def _round_trip_per_megapixel(size: Size, uses: str, picture_codec: PictureCodec) -> float:
-    tile, code = sample_photo(), partial(encode, uses=uses, picture_codec=picture_codec)
-    decode(code(tile))
+def _round_trip_per_megapixel(size: Size) -> float:
+    decode(encode(tile := sample_photo()))
     image = np.pad(tile, ((0, size.height - SIZE.height), (0, size.width - SIZE.width), (0, 0)), "symmetric")
-    start = time.perf_counter()
-    decode(code(image))
+    start, stream = time.perf_counter(), encode(image)
+    del image
+    decode(stream)
     return 1000 * (time.perf_counter() - start) / (size.pixels / 1e6)
 
 
-def large() -> Iterator[Row]:
-    for what, *choices in (("every layer", "all", "learned"), ("the picture alone", "picture", "alone")):
-        (small, _), (large, peak) = (
-            with_peak_memory(_round_trip_per_megapixel, Size(3000 * n, 2000 * n), *choices) for n in (1, 2)
-        )
-        name = f"encode and decode {what}, 24 megapixels"
-        yield Row(name, peak, "the limit", 3000, "MB", 1)
-        yield Row(name, large, "6 megapixels", small, "ms a megapixel", 1.25)
+def large(_: Inputs) -> Iterator[Row]:
+    (small, _peak), (large, peak) = (
+        with_peak_memory(_round_trip_per_megapixel, Size(3000 * n, 2000 * n)) for n in (1, 2)
+    )
+    yield Row("encode and decode 24 megapixels", peak, "the limit", 1000, "MB", 1)
+    yield Row("encode and decode 24 megapixels", large, "6 megapixels", small, "ms a megapixel", 1.25)

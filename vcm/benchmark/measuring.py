@@ -3,22 +3,26 @@
 import statistics
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import loky
 
+from vcm.codec.model import Model
 from vcm.core.errors import VcmError
 from vcm.core.types import Pixels, Size
-from vcm.data.images import read_image, resize
+from vcm.data.images import IMAGE_SUFFIXES, read_image, resize
 from vcm.evaluation.local import one_thread
+from vcm.system.files import PathLike, list_files
 
 SIZE = Size(640, 480)
 QP = 32
 FRAME_TIME = "ms a frame"
+
+_MOST_PHOTOS = 12
 
 
 @dataclass(frozen=True)
@@ -51,14 +55,33 @@ def sample_photo(size: Size = SIZE) -> Pixels:
     return resize(read_image(str(files("skimage") / "data" / "motorcycle_left.png")), size)
 
 
-def milliseconds(*contenders: Callable[[], object], rounds: int = 15) -> list[float]:
+class Inputs(NamedTuple):
+    """What is timed."""
+
+    model: Model
+    photos: list[Pixels]
+    clip: PathLike | None = None
+
+
+def photos_in(folder: PathLike) -> list[Pixels]:
+    """A few, evenly spread."""
+    if not (paths := list_files(Path(folder), IMAGE_SUFFIXES)):
+        raise VcmError(f"{folder}: holds no images")
+    return [read_image(path) for path in paths[:: -(-len(paths) // _MOST_PHOTOS)]]
+
+
+def each(work: Callable[[Any], object], items: Sequence[Any]) -> Callable[[], object]:
+    return lambda: [work(item) for item in items]
+
+
+def milliseconds(*contenders: Callable[[], object], rounds: int = 15, items: int = 1) -> list[float]:
     """Median wall time after a warm-up, taking turns so that any other load hits all alike."""
     times: list[list[float]] = [[] for _ in contenders]
     for _ in range(rounds + 1):
         for record, contender in zip(times, contenders, strict=True):
             start = time.perf_counter()
             contender()
-            record.append(1000 * (time.perf_counter() - start))
+            record.append(1000 * (time.perf_counter() - start) / items)
     return [statistics.median(record[1:]) for record in times]
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from vcm.benchmark.measuring import SIZE, Row, sample_photo, with_peak_memory
+from vcm.benchmark.measuring import SIZE, Inputs, Row, sample_photo, with_peak_memory
 from vcm.core.registry import DEFAULT_NETWORKS, make_codec, make_network
 from vcm.core.types import Pixels, Size
 from vcm.data.images import write_image
@@ -38,7 +38,7 @@ def _evaluation_seconds(photos: Path, codec: str, limit: int) -> float:
         return time.perf_counter() - start
 
 
-def evaluation() -> Iterator[Row]:
+def evaluation(_: Inputs) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as scratch:
         spec, folder = "vvc:preset=faster", Path(scratch, "large")
         images, codec, network = (

@@ -7,15 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from vcm.api.search import SearchIndex
-from vcm.benchmark.measuring import SIZE, Row, milliseconds, sample_photo
-from vcm.codec.model import Model
+from vcm.benchmark.measuring import SIZE, Inputs, Row, milliseconds, sample_photo
 from vcm.core.registry import DEFAULT_EMBEDDER
 from vcm.system.files import PathLike
 
 
-def search(model: Model, streams: int = 10_000) -> Iterator[Row]:
+def search(inputs: Inputs, streams: int = 10_000) -> Iterator[Row]:
     """The embeddings are random: real ones take long to make, and an answer's time does not depend on them."""
-    photo, random = sample_photo(), np.random.default_rng(0)
+    model, photo, random = inputs.model, sample_photo(), np.random.default_rng(0)
     shape = np.shape(model.network(DEFAULT_EMBEDDER).predict(photo, SIZE)[0].embedding or ())
 
     class RandomIndex(SearchIndex):

@@ -10,7 +10,7 @@ from itertools import islice
 import numpy as np
 
 from vcm.api.clips import encode_clip, infer_clip
-from vcm.benchmark.measuring import FRAME_TIME, QP, Row, milliseconds, sample_photo, with_peak_memory
+from vcm.benchmark.measuring import FRAME_TIME, QP, Inputs, Row, milliseconds, sample_photo, with_peak_memory
 from vcm.core.registry import DEFAULT_NETWORKS, make_codec, make_network
 from vcm.core.tracking import Detected, every_frame
 from vcm.core.types import Pixels, Size
@@ -49,8 +49,8 @@ def bench_clip(path: PathLike | None) -> Clip:
     return Clip(size_of(frames[0]), source.rate if source else DEFAULT_RATE, lambda: (frame.view for frame in frames))
 
 
-def video(path: PathLike | None = None) -> Iterator[Row]:
-    frames = list((clip := bench_clip(path)).frames())
+def video(inputs: Inputs) -> Iterator[Row]:
+    frames = list((clip := bench_clip(inputs.clip)).frames())
     anchor, network = make_codec("vvc:preset=faster"), make_network(DEFAULT_NETWORKS["detection"])
     streams: dict[str, bytes] = {}
 

@@ -80,12 +80,13 @@ def add_commands(command: AddCommand) -> None:
     bdrate.add_argument("--json", action="store_true")
     _add_comparison(bdrate)
 
-    bench = command("bench", "measuring", "time the codec beside VVC, and measure the evaluation's overhead")
+    bench = command("bench", "measuring", "time the codec beside WebP and VVC, and measure its memory")
     bench.add_argument(
         "--only",
         metavar="A,B",
-        help="some of: base, camera, search, compute, detection, picture, large, evaluation, video",
+        help="some of: base, commands, camera, search, compute, detection, picture, large, evaluation, video",
     )
+    bench.add_argument("--photos", metavar="FOLDER", help="the photos to time, in place of one sample")
     bench.add_argument("--clip", metavar="PATH", help="the clip to time, in place of a synthetic one")
     bench.add_argument("--json", action="store_true")
     bench.add_argument("--model", action="append", metavar="PATH", help="a base of your own, and its heads; repeatable")
