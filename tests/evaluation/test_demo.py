@@ -24,7 +24,8 @@ def test_the_demo_at_toy_size_says_which_anchor_it_has(cli, tmp_path, monkeypatc
     assert ("No VVC encoder was found, so the anchor is avif" in run.out) != has_vvc
     sections = json.loads((tmp_path / "summary.json").read_text())
     assert [section["task"] for section in sections] == list(demo.TASKS)
-    assert {one["anchor"] for section in sections for one in section["comparisons"]} == {anchors[not has_vvc]}
+    used = [{one["anchor"] for one in section["comparisons"]} for section in sections]
+    assert used == [{anchors[not has_vvc]}, {anchors[not has_vvc].replace("scale=25", "scale=100")}]
     found = json.loads((tmp_path / "streams" / "coffee.json").read_text())
     assert [rows[0]["label"] for rows in found.values()] == ["espresso", "cup", "cup"]
     assert list(sections[0]["labels"].values())[:2] == ["vcm base", "vcm objects"]

@@ -12,6 +12,7 @@ from PIL import Image, ImageOps
 from vcm.api.images import decode, encode, infer
 from vcm.api.streams import extract
 from vcm.core.errors import VcmError
+from vcm.core.options import parse_spec
 from vcm.core.registry import DEFAULT_NETWORKS, make_codec
 from vcm.data.labels.formats import open_dataset
 from vcm.evaluation.config import EvalConfig
@@ -56,15 +57,23 @@ def run_demo(output: PathLike, *, progress: bool = True) -> Path:
     lead, streams = _one_stream(folder / next(iter(originals)))
     ResultsFolder(folder).write({f"streams/{name}": content for name, content in streams.items()}, renewed=["streams"])
     anchor, photos = _best_anchor(), folder / "originals"
+    options = ReportOptions(anchor=parse_spec(anchor)[0])
     missing = f"No VVC encoder was found, so the anchor is {anchor}, which is weaker. See VCM_FFMPEG in the manual."
     for task in TASKS:
         dataset = open_dataset(photos, task)
         dataset = replace(dataset, notes=[*dataset.notes, *[missing] * (anchor != ANCHORS[0])])
-        codecs = [*[BASE] * (task != "picture"), CODECS[0], anchor, *CODECS[1:]]
-        config = EvalConfig(task=task, data=str(photos), codecs=codecs, output=folder / task, anchor=anchor)
+        others = [anchor, *CODECS[1:]]
+        codecs = [CODECS[0], *map(_unscaled, others)] if task == "picture" else [BASE, CODECS[0], *others]
+        config = EvalConfig(task=task, data=str(photos), codecs=codecs, output=folder / task, anchor=options.anchor)
         evaluate_dataset(config, dataset, progress)
     sections = load_sections([folder / task for task in TASKS])
-    return write_sections(sections, folder, ReportOptions(anchor=anchor), lead=lead)
+    return write_sections(sections, folder, options, lead=lead)
+
+
+def _unscaled(spec: str) -> str:
+    """Pictures are compared at full size, so other scales would only take time."""
+    name, options = parse_spec(spec)
+    return f"{name}:{','.join(map('='.join, (options | {'scale': '100'}).items()))}"
 
 
 def _png(picture: Image.Image) -> bytes:
