@@ -93,7 +93,7 @@ def test_two_images_or_saturated_curves_get_no_bd_rate(percents, images, reason)
     curves = (curve(spec, [n, 2 * n, 4 * n], rising(percents, images)) for spec, n in (("a", 10), ("b", 30)))
     made = section(*curves)
     (comparison,) = made.comparisons
-    assert "may be chance" in made.verdict.text
+    assert "may be chance" in made.verdict.text and "within 5 points" in made.verdict.text
     assert comparison.result.bd_rate is None and reason in comparison.result.reason
 
 

@@ -150,12 +150,14 @@ def make_verdict(
         return None
     if metric == "psnr" and (supported := [one for one in headlines if one.interval]):
         return Verdict(_at_equal_fidelity(supported, labels), targets)
+    few = results.dataset.images < _FEW_ITEMS and metric != "psnr"
+    caution = f" On so little data ({results.dataset.extent}), that may be chance." * few
+    # On a few images, which codec gets within one point is luck, so the sentences take the widest target.
+    ordered = list(zip(targets, goals, strict=True))[:: -1 if few else 1]
     for candidates in ([curve for curve in curves if curve.name != ANSWERS], curves):
-        for target, (_, _, opening) in zip(targets, goals, strict=True):
+        for target, (_, _, opening) in ordered:
             if any(target.cheapest[curve.spec] for curve in candidates):
-                caution = f" On so little data ({results.dataset.extent}), that may be chance."
-                few = results.dataset.images < _FEW_ITEMS and metric != "psnr"
-                return Verdict(_sentences(results, target, opening, labels, anchor) + caution * few, targets)
+                return Verdict(_sentences(results, target, opening, labels, anchor) + caution, targets)
     scores = [(point.metrics.get(metric) or 0, curve, point) for curve in curves for point in curve.points]
     best, curve, point = max(scores, key=lambda row: row[0])
     nearest = f"{labels[curve.spec]} comes nearest, with {best:.1f} at {_priced(results, point, best).cost}"
