@@ -1,6 +1,8 @@
 """What `vcm` and `vcm-camera` share as programs: one-line messages, and exit statuses."""
 
 import argparse
+import atexit
+import gc
 import io
 import signal
 import sys
@@ -48,6 +50,7 @@ def run_command(program: str, work: Callable[[], int], when_interrupted: str = "
     """The status is 0 on success, 1 on bad input and 2 on bad usage."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit the locale's encoding.
+    atexit.register(gc.freeze)  # Collecting the libraries' objects on the way out takes as long as a short command.
     heard = set[type[Warning]]()
 
     def show(message: object, category: type[Warning], *_: object, **__: object) -> None:
