@@ -193,3 +193,13 @@ def test_another_temporal_decoder_is_refused_by_name(whole_clip):
 def test_any_size_and_rate():
     (frame,) = vcm.decode_clip(coded([np.zeros((3, 17, 3), np.uint8)], "all", fps="30000/1001"))
     assert (frame.pixels.shape, frame.fps) == ((3, 17, 3), Fraction(30000, 1001))
+
+
+@pytest.mark.parametrize("periods_kept", [0, 1])
+def test_the_base_shows_the_frames_whose_picture_was_never_written(periods_kept):
+    frames = list(sliding(2 * periods_kept + 2))
+    *packets, _picture, _end = vcm.encode_clip(frames, "machines,picture", quality=4, intra_period=2)
+    found = list(vcm.decode_clip(b"".join(packets), on_loss=(losses := []).append, unfiltered=True))
+    assert [frame.is_preview for frame in found] == [False] * 2 * periods_kept + [True] * 2
+    assert [frame.number for frame in found] == list(range(1, len(frames) + 1)) and len(losses) == 1
+    assert min(psnr(frame, shown.pixels) for frame, shown in zip(frames, found, strict=True)) > 22

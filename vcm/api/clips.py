@@ -11,10 +11,9 @@ from vcm.api.images import RegionSource, base_options, decoder_options, network_
 from vcm.api.streams import ClipStream, reading, reporter
 from vcm.codec.bitstream.clip_container import DEFAULT_INTRA_PERIOD
 from vcm.codec.layers.interface import DecoderName
-from vcm.codec.layers.table import Shows
 from vcm.codec.model import Model, shipped_model
 from vcm.codec.pipeline.clips import Pacing, encode_frames
-from vcm.codec.pipeline.decoder import find_route, picture_layer, pictures
+from vcm.codec.pipeline.decoder import find_route, pictures
 from vcm.codec.pipeline.encoder import check_options
 from vcm.codec.pipeline.plan import plan_for
 from vcm.core.errors import UsageError, unknown
@@ -141,8 +140,7 @@ def decode_clip(
     """
     with reading(stream) as reader:
         options = decoder_options(decoder, unfiltered=unfiltered)
-        is_preview = picture_layer(reader.header).kind.shows != Shows.FOR_PEOPLE
-        for number, pixels in pictures(model or shipped_model(), reader, options, reporter(on_loss)):
+        for number, pixels, is_preview in pictures(model or shipped_model(), reader, options, reporter(on_loss)):
             yield Frame(number, pixels, reader.header.rate, is_preview, reader.times.time_of(number))
 
 

@@ -13,9 +13,9 @@ from vcm.api.streams import opened
 from vcm.codec.bitstream.container import Stream
 from vcm.codec.blocks.tiles import Tile, scaled
 from vcm.codec.layers.interface import DecoderName, DecoderOptions, EncoderOptions, LookName
-from vcm.codec.layers.table import Shows, parse_uses
+from vcm.codec.layers.table import parse_uses
 from vcm.codec.model import Model, shipped_model
-from vcm.codec.pipeline.decoder import find_route, picture_layer, pictures
+from vcm.codec.pipeline.decoder import find_route, pictures
 from vcm.codec.pipeline.encoder import encode_image
 from vcm.codec.pipeline.plan import PictureCodec, default_uses, plan_for
 from vcm.core.errors import StreamError, UsageError, VcmError, unknown
@@ -160,8 +160,7 @@ def decode(
         parsed = Stream.from_bytes(data)
         window = None if crop is None else _window(crop, parsed.size)
         options = decoder_options(decoder, look=next(iter(names), None), window=window, unfiltered=unfiltered)
-        ((_, pixels),) = pictures(model or shipped_model(), parsed, options)
-    is_preview = picture_layer(parsed).kind.shows != Shows.FOR_PEOPLE
+        ((_, pixels, is_preview),) = pictures(model or shipped_model(), parsed, options)
     return Picture(pixels[scaled(window, upscale)].copy() if window else pixels, is_preview)
 
 

@@ -189,7 +189,7 @@ class LearnedCodec(Codec):
 
     def _decoded(self, stream: AnyStream) -> Iterator[DecodedFrame]:
         if self._reads == "picture" or self._network is None:
-            return (DecodedFrame(*pair) for pair in pictures(self._model, stream, self._reading))
+            return (DecodedFrame(one.number, one.pixels) for one in pictures(self._model, stream, self._reading))
         routed = self._route(stream.header)
         if self._reads != "head":
             return routed.inputs(stream)

@@ -56,7 +56,7 @@ class Processing(Codec):
 
     def decode(self, data: bytes) -> Pixels:
         options = DecoderOptions(self._name if self._look else None)
-        ((_, pixels),) = pictures(self._model, Stream.from_bytes(data), options)
+        ((_, pixels, _),) = pictures(self._model, Stream.from_bytes(data), options)
         return resize(pixels, size_of(pixels).scaled(2)) if self._name == "upscale" and not self._look else pixels
 
     def compute(self, image: Pixels) -> Compute | None:

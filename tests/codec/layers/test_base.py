@@ -19,6 +19,7 @@ from latent_digests import latent_of
 from reference_trellis import base_levels
 from support import screenshot, synthetic
 from vcm.codec.bitstream.container import Stream
+from vcm.codec.layers.base import coder as base_coder
 from vcm.codec.layers.base import machine_decoder
 from vcm.codec.layers.base.coder import STATES, halvings_for, pyramid_of, step_size
 from vcm.codec.layers.base.picture import finest_bands
@@ -108,6 +109,13 @@ def test_the_gate_is_the_same_under_numpy(model, astronaut):
     _, under_torch = base.analyse(to_batch(image), torch.tensor([2.5]))
     for details, one, other in zip(ours.details, under_numpy, under_torch, strict=True):
         assert one.shape == details.shape and np.allclose(one, other, atol=1e-4) and one.std() > 0
+
+
+def test_the_gate_is_the_same_in_strips(model, monkeypatch):
+    coder, pyramid = model.current("base").module.exact, pyramid_of(synthetic(40, 1111), 3, 0)
+    whole = coder.gates(pyramid, 3)
+    monkeypatch.setattr(base_coder, "_STRIP_PIXELS", 1)
+    assert all(np.allclose(*pair, atol=1e-6) for pair in zip(whole, coder.gates(pyramid, 3), strict=True))
 
 
 def test_the_encoder_runs_no_network_and_needs_no_torch(toy_base, astronaut):

@@ -1,9 +1,10 @@
 """From a stream to its pictures or to a task's input, frame by frame. An image is a clip of one frame."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+from vcm.codec.bitstream.clip_container import BY_PERIOD, Entry
 from vcm.codec.bitstream.clip_reader import ClipReader, Loss, LossHandler
 from vcm.codec.bitstream.container import Stream
 from vcm.codec.bitstream.headers import Header, LayerHeader, Payload
@@ -20,6 +21,10 @@ _FREE_PIXELS, _PIXELS_PER_BYTE = 2**25, 2**18
 _TRUST = "VCM_TRUST_SIZES"
 
 
+class _NoIntactFrameError(StreamError):
+    pass
+
+
 def refuse_loss(loss: Loss) -> None:
     raise StreamError(str(loss))
 
@@ -34,7 +39,7 @@ def _check_claim(size: Size, payload: bytes) -> None:
 
 
 def decoded_frames(
-    stream: AnyStream, codecs: Sequence[LayerCodec], on_loss: LossHandler, is_full_size: bool = True
+    stream: Iterable[object], codecs: Sequence[LayerCodec], on_loss: LossHandler, is_full_size: bool = True
 ) -> Iterator[int]:
     """Each number is given while the last codec holds that frame. The other codecs are those that it depends on."""
     by_layer, top, any_intact = {codec.header: codec for codec in codecs}, codecs[-1], False
@@ -49,7 +54,7 @@ def decoded_frames(
                     any_intact = True
                     yield number
     if not any_intact:
-        raise StreamError(f"the clip's {top.header.kind.name} layer has no intact frame")
+        raise _NoIntactFrameError(f"the clip's {top.header.kind.name} layer has no intact frame")
 
 
 def picture_layer(header: Header) -> LayerHeader:
@@ -60,19 +65,54 @@ def picture_layer(header: Header) -> LayerHeader:
     return layer
 
 
+class ShownFrame(NamedTuple):
+    number: int
+    pixels: Pixels
+    is_preview: bool
+
+
+def _noting_last_period(stream: ClipReader, layer: LayerHeader, rest: list[Payload]) -> Iterator[object]:
+    """Gives the packets. `rest` is left with this layer's of the last period, unless that has its VVC picture."""
+    for packet in stream:
+        if isinstance(packet, Entry) or (isinstance(packet, Payload) and packet.layer.kind.name == BY_PERIOD):
+            rest.clear()
+        elif isinstance(packet, Payload) and packet.layer == layer:
+            rest.append(packet)
+        yield packet
+
+
 def pictures(
     model: Model, stream: AnyStream, options: DecoderOptions, on_loss: LossHandler = refuse_loss
-) -> Iterator[tuple[int, Pixels]]:
-    """Each frame's number and its best picture. A frame that the encoder skipped repeats the one before it."""
+) -> Iterator[ShownFrame]:
+    """Each frame's best picture. A frame that the encoder skipped repeats the one before it.
+
+    A VVC picture is written at the end of its period. If a recording broke off before that, the next best layer
+    shows those frames.
+    """
     header: Header = stream.header
-    layer, last = picture_layer(header), None
+    layer, rest = picture_layer(header), list[Payload]()
     if options.look and layer.kind.name not in ("refinement", "picture-trellis"):
         raise StreamError(f"{options.look} decodes a refinement or a trellis picture, and the stream has neither")
-    codecs = open_codecs(model, header.chain(layer), header.size)
-    for number in decoded_frames(stream, codecs, on_loss):
-        if last and number - last[0] <= stream.header.frame_step:
-            yield from ((skipped, last[1]) for skipped in range(last[0] + 1, number))
-        yield (last := (number, codecs[-1].picture(options)))
+
+    def shown(layer: LayerHeader, packets: Iterable[object]) -> Iterator[ShownFrame]:
+        codecs, last = open_codecs(model, header.chain(layer), header.size), None
+        for number in decoded_frames(packets, codecs, on_loss):
+            if last and number - last.number <= stream.header.frame_step:
+                yield from (last._replace(number=skipped) for skipped in range(last.number + 1, number))
+            yield (last := ShownFrame(number, codecs[-1].picture(options), layer.kind.shows != Shows.FOR_PEOPLE))
+
+    others = [one for one in header.layers if one != layer and one.kind.shows]
+    if layer.kind.name != BY_PERIOD or not isinstance(stream, ClipReader) or not others:
+        yield from shown(layer, stream)
+        return
+    stand_in = max(others, key=lambda one: one.kind.shows)
+    try:
+        yield from shown(layer, _noting_last_period(stream, stand_in, rest))
+    except _NoIntactFrameError:
+        if not rest:
+            raise
+    if rest:
+        yield from shown(stand_in, rest)
 
 
 class Routed(NamedTuple):

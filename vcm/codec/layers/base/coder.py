@@ -35,6 +35,7 @@ STATES = 32
 MAX_HALVINGS = 15
 
 _HAS_FINEST = MAX_HALVINGS + 1
+_GATE_REACH, _STRIP_PIXELS = 256, 2**22
 _LOUD, _RAREST = 2.5, 8192
 """The finest level takes a fifth of the time, and is left out unless one pixel in so many has a detail this large."""
 
@@ -67,6 +68,10 @@ def pyramid_of(image: Pixels, quality: float, halvings: int, has_finest: bool = 
     """In steps. The finest details are luma alone."""
     finest = wavelet.analyse_pixels(image, wavelet.OPPONENT_COLOURS / step_size(quality), halvings, int(has_finest))
     return Pyramid.above(finest, halved(Size(image.shape[1], image.shape[0]), halvings))
+
+
+def _rows_of(levels: Sequence[np.ndarray], top: int, bottom: int) -> list[np.ndarray]:
+    return [maps[:, :, top >> level : bottom >> level] for level, maps in enumerate(levels, 1)]
 
 
 def gated(source: Pyramid, factors: Sequence[Array]) -> Aims:
@@ -112,9 +117,23 @@ class BaseCoder:
         }
 
     def gates(self, source: Pyramid, quality: float) -> list[np.ndarray]:
-        return gates(
-            lambda name, x, by: self._gate[name](x, by), source, step_size(quality), quality_condition(quality)
-        )
+        """The importance map. A large picture is taken in strips, which overlap by as far as the network sees."""
+
+        def of(part: Pyramid) -> list[np.ndarray]:
+            condition = quality_condition(quality)
+            return gates(lambda name, x, by: self._gate[name](x, by), part, step_size(quality), condition)
+
+        height, rows = source.size.height, max(1, _STRIP_PIXELS // source.size.width // _GATE_REACH) * _GATE_REACH
+        if height <= rows + 2 * _GATE_REACH:
+            return of(source)
+        result = [np.empty_like(details) for details in source.details]
+        for top in range(0, height, rows):
+            first = max(0, top - _GATE_REACH)
+            lows, details = (_rows_of(bands, first, top + rows + _GATE_REACH) for bands in source[:2])
+            found = _rows_of(of(Pyramid(lows, details, source.size)), top - first, top - first + rows)
+            for target, strip in zip(_rows_of(result, top, top + rows), found, strict=True):
+                target[:] = strip
+        return result
 
     def encode(
         self,

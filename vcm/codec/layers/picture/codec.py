@@ -102,6 +102,8 @@ class PictureCodec(LayerCodec):
         else:
             coder, kept = self._weights.built(PictureCoder), 1 if self.header.inter_id == NO_DECODER else LEVELS
             self.latent = coder.decode(payload, self.size, self.quality, self._begin_period(), kept)
+            if self.below and kept == 1:
+                del self.below.latent  # Nothing reads it again, and a large photo's takes much memory.
 
     def picture(self, options: DecoderOptions) -> Pixels:
         look = self.model.current(options.look, self._weights.decoder_id).module if options.look else None
