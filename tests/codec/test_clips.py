@@ -198,8 +198,9 @@ def test_any_size_and_rate():
 @pytest.mark.parametrize("periods_kept", [0, 1])
 def test_the_base_shows_the_frames_whose_picture_was_never_written(periods_kept):
     frames = list(sliding(2 * periods_kept + 2))
-    *packets, _picture, _end = vcm.encode_clip(frames, "machines,picture", quality=4, intra_period=2)
+    *packets, picture, end = vcm.encode_clip(frames, "machines,picture", quality=4, intra_period=2)
     found = list(vcm.decode_clip(b"".join(packets), on_loss=(losses := []).append, unfiltered=True))
     assert [frame.is_preview for frame in found] == [False] * 2 * periods_kept + [True] * 2
     assert [frame.number for frame in found] == list(range(1, len(frames) + 1)) and len(losses) == 1
-    assert min(psnr(frame, shown.pixels) for frame, shown in zip(frames, found, strict=True)) > 22
+    *_, expected = vcm.decode_clip(vcm.extract(b"".join([*packets, picture, end]), "machines"))
+    assert (found[-1].pixels == expected.pixels).all()
