@@ -86,3 +86,9 @@ def doubled(maps: Array, rows: int, columns: int) -> Array:
     if isinstance(maps, np.ndarray):
         return maps.repeat(2, 3).repeat(2, 2)[:, :, :rows, :columns]
     return library(maps).nn.functional.interpolate(maps, scale_factor=2.0)[:, :, :rows, :columns]
+
+
+def sums_of_nine(maps: Array) -> Array:
+    """Over each 3 x 3 places, so the result is two rows and two columns smaller."""
+    rows = maps[:, :, :-2] + maps[:, :, 1:-1] + maps[:, :, 2:]
+    return rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]

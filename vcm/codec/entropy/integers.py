@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from vcm.codec.entropy.compiled import inlined
-from vcm.core.arrays import Array, floor, minimum
+from vcm.core.arrays import Array, floor, minimum, sums_of_nine
 from vcm.core.errors import VcmError
 
 UNIT = 64
@@ -54,6 +54,4 @@ def compand(values: Array, exact: bool) -> Array:
 
 def nearby(sizes: np.ndarray) -> np.ndarray:
     """The sum over 3 x 3 places."""
-    padded = np.pad(sizes, ((0, 0), (0, 0), (1, 1), (1, 1)))
-    rows = padded[:, :, :-2] + padded[:, :, 1:-1] + padded[:, :, 2:]
-    return rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]
+    return sums_of_nine(np.pad(sizes, ((0, 0), (0, 0), (1, 1), (1, 1))))

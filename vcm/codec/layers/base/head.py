@@ -21,6 +21,7 @@ from vcm.codec.layers.base.coder import BaseLatent
 from vcm.codec.layers.base.network import BaseNetwork
 from vcm.codec.layers.base.picture import finest_bands
 from vcm.codec.layers.features.network import Stacking, grid
+from vcm.core.arrays import sums_of_nine
 from vcm.core.interfaces import FeatureShape, TaskNetwork
 from vcm.core.options import Settings
 from vcm.core.precision import quick_precision
@@ -87,7 +88,7 @@ def aligned(base: BaseNetwork, latent: BaseLatent, framing: Framing) -> Tensor:
     trunk = _resampled(base.decoder.features(bands, weights), 1.5, 4, latent.halvings, framing, FIRST_STRIDE)
     with torch.autocast(base.device.type, enabled=False):
         low = _resampled(bands.low, 0.0, 2, latent.halvings, framing, 2)
-    edges = low - F.avg_pool2d(F.pad(low, (1, 1, 1, 1), "replicate"), 3, 1)
+    edges = low - sums_of_nine(F.pad(low, (1, 1, 1, 1), "replicate")) / 9
     pixel = (framing.region[2] - framing.region[0]) / framing.content.width / 2**latent.halvings
     facts = F.pad(weights, (0, 1), value=max(-_SCALE_OCTAVES, min(math.log2(pixel), _SCALE_OCTAVES)))
     maps = [trunk, F.avg_pool2d(low, 2) / _LOW_UNIT, F.pixel_unshuffle(edges, 2) / _EDGE_UNIT]

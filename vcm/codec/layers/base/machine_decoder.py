@@ -16,7 +16,7 @@ from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.blocks.convolutions import conv_block, zeroed
 from vcm.codec.blocks.tiles import corrected
 from vcm.codec.wavelet.transform import Bands
-from vcm.core.arrays import doubled
+from vcm.core.arrays import doubled, sums_of_nine
 from vcm.core.options import Settings
 
 ALIGNMENT = 8
@@ -70,7 +70,7 @@ class MachineDecoder(nn.Module):
         with torch.autocast(bands.device.type, enabled=False):
             padded = F.pad(bands, (2, 2 + -columns % ALIGNMENT, 2, 2 + -rows % ALIGNMENT), "replicate")
             low, details = padded[:, :3, 1:-1, 1:-1], padded[:, 3:, 1:-1, 1:-1]
-            edges = low - F.avg_pool2d(padded[:, :3], 3, 1)
+            edges = low - sums_of_nine(padded[:, :3]) / 9
             inputs = torch.cat([low / _LOW_UNIT, edges / _DETAIL_UNIT, details / _DETAIL_UNIT], 1)
         return self.enter(inputs.contiguous(memory_format=torch.channels_last))
 
