@@ -22,7 +22,7 @@ _SMALLEST_ROUNDED = 2048
 def save_snapshot(path: Path, module: nn.Module, facts: Mapping[str, Any]) -> None:
     tensors = module.state_dict()
     for name, weight in module.named_parameters():
-        if weight.ndim > 1 and weight.numel() >= _SMALLEST_ROUNDED:
+        if weight.requires_grad and weight.ndim > 1 and weight.numel() >= _SMALLEST_ROUNDED:
             rows = weight.detach().flatten(1)
             steps = torch.maximum(rows.square().mean(1).sqrt() / _LEVELS_PER_DEVIATION, rows.abs().amax(1) / 127)
             tensors[name + _STEPS] = steps = steps.clamp(min=1e-12).view(-1, *[1] * (weight.ndim - 1))

@@ -43,7 +43,9 @@ def test_training_brings_the_features_closer(model, astronaut):
         make_network("yolox-nano:split=first"),
     )
     ours = head(
-        aligned(model.current("base").module, latent_of(model, stream.to_bytes()), Framing.of(network, stream.size)),
+        aligned(
+            model.current("base").module.decoder, latent_of(model, stream.to_bytes()), Framing.of(network, stream.size)
+        ),
         network.input_size(stream.size),
     )
     assert feature_error(ours, network.front(network.preprocess(astronaut))) < 0.98  # No constant gets below 1.
@@ -104,13 +106,13 @@ def test_the_low_band_is_resampled_to_where_the_network_looks(width, halvings, s
 
 def test_a_head_sizes_itself_for_features_of_any_strides(model, astronaut):
     shapes = {"fine": FeatureShape(3, 2), "middle": FeatureShape(5, 8), "coarse": FeatureShape(7, 32)}
-    inputs = base_head.aligned_channels(model.current("base").module)
+    inputs = base_head.aligned_channels(model.current("base").module.design.decoder)
     head = BaseHead(BaseHeadDesign(layer="", inputs=inputs, network="", task="", features=shapes, width=8, blocks=0))
     stream = Stream.from_bytes(vcm.encode(astronaut, "machines", model=model))
     size = Size(101, 70)
     features = head(
         aligned(
-            model.current("base").module,
+            model.current("base").module.decoder,
             latent_of(model, stream.to_bytes()),
             Framing((0, 0, *size_of(astronaut)), Size(90, 70), size),
         ),

@@ -47,9 +47,13 @@ class BaseHeadRecipe(Recipe[BaseHeadSample]):
         self._photos = Photos(settings.data, settings.validation_images)
         self._base, self._network = model.current("base").module, model.split_network(settings.network)
         settings.check_report(self._network.task)
+        light = model.choices("fast-decoder", bytes.fromhex(self._base.coder_id))
+        sizes = light[0].module.design.sizes if light else None
+        sizes = BaseHead.load(settings.start_from).design.trunk if settings.start_from else sizes
         design = BaseHeadDesign(
             layer=self._base.decoder_id.hex(),
-            inputs=aligned_channels(self._base),
+            inputs=aligned_channels(sizes or self._base.design.decoder),
+            trunk=sizes,
             network=settings.network,
             task=self._network.task,
             features=dict(self._network.feature_shapes),
@@ -57,6 +61,8 @@ class BaseHeadRecipe(Recipe[BaseHeadSample]):
             blocks=settings.blocks,
         )
         self.module = BaseHead(design).to(settings.device)
+        if self.module.trunk and not settings.start_from:
+            self.module.trunk.load_state_dict(light[0].module.network.state_dict())
         self.module.to(memory_format=torch.channels_last)
         usual = self._network.input_size(Size(640, 480))
         side = min(usual) if self._network.task in WHOLE_IMAGE_TASKS else settings.crop
@@ -81,7 +87,9 @@ class BaseHeadRecipe(Recipe[BaseHeadSample]):
         quality = float(np.clip(random.uniform(0.5, QUALITY_COUNT + 0.5), 1, QUALITY_COUNT))
         _, latent = self._base.exact.encode(image, quality)
         with self._computing():
-            maps = aligned(self._base, latent, Framing((0, 0, side, side), self._size, self._size))
+            maps = aligned(
+                self.module.trunk or self._base.decoder, latent, Framing((0, 0, side, side), self._size, self._size)
+            )
         seen = to_batch(np.array(Image.fromarray(image).resize(self._size, Image.Resampling.BILINEAR)))
         features = self._network.front(self._network.normalise(seen.to(self.settings.device)))
         return BaseHeadSample(maps, quality, features, cache(lambda: self._network.tail(features)))

@@ -164,7 +164,7 @@ class BaseCodec(LayerCodec):
 
         def read() -> Decoded:
             if head and (options.always_head or self.latent.quality <= (head.row.best_up_to or math.inf)):
-                return head.module.read(self.weights.module, self.latent, reader)
+                return head.module.read(head.module.trunk or self.weights.module.decoder, self.latent, reader)
             return self.picture(options)
 
         return Route(reader, read, head)

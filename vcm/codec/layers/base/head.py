@@ -1,6 +1,6 @@
 """A head on the base: from its coefficients to a network's features at its split, with no pixels in between.
 
-the machine decoder's trunk, at stride 4 -.
+a machine decoder's trunk, at stride 4 ---.
                                           |-> resampled to the network's grid -> stride 4 -> 8 -> ... -> features
 the finest low band, at stride 2 ---------'
 """
@@ -18,7 +18,7 @@ from vcm.codec.blocks.component import Component
 from vcm.codec.blocks.convolutions import conv_block, zeroed
 from vcm.codec.blocks.quality import quality_weights
 from vcm.codec.layers.base.coder import BaseLatent
-from vcm.codec.layers.base.network import BaseNetwork
+from vcm.codec.layers.base.machine_decoder import DecoderSizes, MachineDecoder
 from vcm.codec.layers.base.picture import finest_bands
 from vcm.codec.layers.features.network import Stacking, grid
 from vcm.core.arrays import sums_of_nine
@@ -45,6 +45,8 @@ class BaseHeadDesign(Settings):
     """At stride 4. It grows by half of that with each doubling of the stride."""
     blocks: NonNegativeInt
     """At each stride."""
+    trunk: DecoderSizes | None = None
+    """Of a light machine decoder, which the head holds a copy of. Without one it reads the base's own."""
 
 
 class Framing(NamedTuple):
@@ -79,14 +81,15 @@ def _resampled(maps: Tensor, centre: float, stride: int, halvings: int, framing:
     return matrices[1].to(maps) @ maps.contiguous() @ matrices[0].T.to(maps)
 
 
-def aligned(base: BaseNetwork, latent: BaseLatent, framing: Framing) -> Tensor:
+def aligned(decoder: MachineDecoder, latent: BaseLatent, framing: Framing) -> Tensor:
     """All that a head reads, at stride 4 of the network's input. None of it is trained with the head."""
+    device = decoder.enter.weight.device
     bands, weights = (
-        finest_bands(latent).each(lambda band: band.to(base.device)),
-        quality_weights(latent.quality).to(base.device),
+        finest_bands(latent).each(lambda band: band.to(device)),
+        quality_weights(latent.quality).to(device),
     )
-    trunk = _resampled(base.decoder.features(bands, weights), 1.5, 4, latent.halvings, framing, FIRST_STRIDE)
-    with torch.autocast(base.device.type, enabled=False):
+    trunk = _resampled(decoder.features(bands, weights), 1.5, 4, latent.halvings, framing, FIRST_STRIDE)
+    with torch.autocast(device.type, enabled=False):
         low = _resampled(bands.low, 0.0, 2, latent.halvings, framing, 2)
     edges = low - sums_of_nine(F.pad(low, (1, 1, 1, 1), "replicate")) / 9
     pixel = (framing.region[2] - framing.region[0]) / framing.content.width / 2**latent.halvings
@@ -98,8 +101,8 @@ def aligned(base: BaseNetwork, latent: BaseLatent, framing: Framing) -> Tensor:
     return result.contiguous(memory_format=torch.channels_last)
 
 
-def aligned_channels(base: BaseNetwork) -> int:
-    return base.design.decoder.widths[1] + 3 + 12 + QUALITY_COUNT + 1
+def aligned_channels(sizes: DecoderSizes) -> int:
+    return sizes.widths[1] + 3 + 12 + QUALITY_COUNT + 1
 
 
 class BaseHead(Component[BaseHeadDesign]):
@@ -110,6 +113,7 @@ class BaseHead(Component[BaseHeadDesign]):
         super().__init__(design)
         coarsest = max(FIRST_STRIDE, *(shape.stride for shape in design.features.values()))
         self.stages, self.stackings, self.leaves = nn.ModuleList(), nn.ModuleDict(), nn.ModuleDict()
+        self.trunk = design.trunk and MachineDecoder(design.trunk).requires_grad_(False)
         before = design.inputs
         for doublings in range((coarsest // FIRST_STRIDE).bit_length()):
             stride, width = FIRST_STRIDE << doublings, design.width * (2 + doublings) // 2
@@ -142,7 +146,7 @@ class BaseHead(Component[BaseHeadDesign]):
         return features
 
     @inference
-    def read(self, base: BaseNetwork, latent: BaseLatent, network: TaskNetwork) -> Features:
+    def read(self, decoder: MachineDecoder, latent: BaseLatent, network: TaskNetwork) -> Features:
         framing = Framing.of(network, latent.source)
         with quick_precision(self.device):
-            return self(aligned(base, latent, framing), framing.padded)
+            return self(aligned(decoder, latent, framing), framing.padded)
