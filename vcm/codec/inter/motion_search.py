@@ -7,6 +7,7 @@ half-size luma in 1/64ths of a step.
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from vcm.codec.entropy.compiled import kernel
 from vcm.codec.inter.motion import BLOCK, VECTOR_LIMIT
 from vcm.core.arrays import along
 
@@ -49,6 +50,26 @@ def _rough_vectors(now: np.ndarray, before: np.ndarray) -> np.ndarray:
     return best.repeat(2, 0).repeat(2, 1) * 4 * _ROUGH_SHRINK
 
 
+@kernel
+def _find_errors(
+    now: np.ndarray, phases: np.ndarray, corners: np.ndarray, side: int, vectors: np.ndarray, errors: np.ndarray
+) -> None:
+    """Of the squares at these corners, y first. Vectors are choices x squares x 2."""
+    for square in range(len(corners)):
+        y, x = corners[square, 0], corners[square, 1]
+        for choice in range(len(vectors)):
+            across, down = vectors[choice, square, 0], vectors[choice, square, 1]
+            top = min(max(y + _MARGIN + (down >> 2), 0), phases.shape[2] - side)
+            left, total = min(max(x + _MARGIN + (across >> 2), 0), phases.shape[3] - side), np.int32(0)
+            for row in range(side):
+                found, wanted = phases[across & 3, down & 3, top + row, left:], now[y + row, x:]
+                for first in range(0, side, BLOCK):
+                    for column in range(BLOCK):
+                        place = np.uintp(first + column)
+                        total = np.int32(total + abs(np.int16(found[place] - wanted[place])))
+            errors[choice, square] = total
+
+
 class _Search:
     def __init__(self, now: np.ndarray, before: np.ndarray, last: np.ndarray, weights: np.ndarray) -> None:
         spare = [(0, -count % (BLOCK * max(_SPANS))) for count in now.shape]
@@ -59,18 +80,6 @@ class _Search:
         self._last, self._weights = np.pad(last, [*extra, (0, 0)], "edge"), np.pad(weights, extra, "edge")
         self._costs_of_standing = pooled(np.abs(now - before), BLOCK) * self._weights
 
-    def _errors(self, y: np.ndarray, x: np.ndarray, now: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        """Of the squares `now`, at these places. Vectors are choices x squares x 2."""
-        side = now.shape[1]
-        windows = sliding_window_view(self._phases, (side, side), (2, 3))
-        top, left = (
-            (place * side + _MARGIN + (vectors[..., axis] >> 2)).clip(0, count - 1)
-            for place, axis, count in zip((y, x), (1, 0), windows.shape[2:], strict=False)
-        )
-        found = windows[vectors[..., 0] & 3, vectors[..., 1] & 3, top, left]
-        found -= now
-        return np.abs(found, out=found).reshape(*top.shape, -1).sum(2, np.int32)
-
     def improve(self, chosen: np.ndarray, span: int, parity: int) -> None:
         """The squares of one colour of a chessboard."""
         standing, side = pooled(self._costs_of_standing, span), span * BLOCK
@@ -80,7 +89,7 @@ class _Search:
         centre, weights = (y * span + span // 2, x * span + span // 2), pooled(self._weights, span)[y, x] / span**2
         around = np.pad(chosen, ((1, 1), (1, 1), (0, 0)), "edge")[y + 1 + _AROUND[:, :1], x + 1 + _AROUND[:, 1:]]
         known = np.concatenate([around, [self._last[centre]]])
-        now = sliding_window_view(self._now, (side, side))[y * side, x * side]
+        corners = np.column_stack([y, x]) * side
 
         def costs(vectors: np.ndarray) -> np.ndarray:
             across, down = (1 + np.abs(vectors[:, None, :, axis] - known[..., axis]) for axis in (0, 1))
@@ -88,7 +97,10 @@ class _Search:
             unlike = (distances[:, :4] > 1).sum(1)
             novelty = np.where((least := distances.min(1)) > 1, _NEW_BITS + 2 * np.log2(least), unlike == 4)
             bits = novelty * ((vectors[..., 0] | vectors[..., 1]) != 0) + _EDGE_BITS * span**0.5 * unlike
-            return self._errors(y, x, now, vectors) * weights + bits
+            _find_errors(
+                self._now, self._phases, corners, side, np.ascontiguousarray(vectors), errors := np.empty(bits.shape)
+            )
+            return errors * weights + bits
 
         def cheapest(vectors: np.ndarray, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return vectors[prices.argmin(0), np.arange(len(y))], prices.min(0)

@@ -14,7 +14,7 @@ from vcm.codec.entropy.compiled import kernel
 from vcm.codec.entropy.convolution import Filters, Weights, block_of, block_taps, convolve, of_conditions, run
 from vcm.codec.entropy.integers import INPUT_LIMIT
 from vcm.codec.entropy.simd import LANES, floats, load, store, store_pair
-from vcm.codec.wavelet.cells import Cells, sources_of
+from vcm.codec.wavelet.cells import Cells
 from vcm.codec.wavelet.formulas import corrected_mean, corrector_inputs
 from vcm.codec.wavelet.passes import Passes
 from vcm.core.arrays import Array, clip
@@ -53,8 +53,8 @@ def _correct(
     start: np.ndarray,
     taps: np.ndarray,
     blocks: np.ndarray,
-    known: np.ndarray,
-    places: np.ndarray,
+    known: tuple[np.ndarray, ...],
+    rows: np.ndarray,
     means: np.ndarray,
     scales: np.ndarray,
     shrink: int,
@@ -62,18 +62,13 @@ def _correct(
     first: int,
     last: int,
 ) -> None:
-    """`known` holds the prediction and its clues for each of these `places` of the pass."""
+    """`known` holds the prediction and its clues. `rows` gives their plane for each of the pass's, or -1 for none."""
     nothing, outputs = start[:0], blocks[3]
-    for number, place in enumerate(places):
-        for at in range(first * LANES, last * LANES, LANES):
-            row, mean, scale = number * (1 + CLUES), load(means, place, at), load(scales, place, at)
-            clues = (
-                load(known, row + 1, at),
-                load(known, row + 2, at),
-                load(known, row + 3, at),
-                load(known, row + 4, at),
-            )
-            inputs = corrector_inputs(load(known, row, at), mean, scale, shrink, True) + clues
+    for place, row in enumerate(rows):
+        for at in range(first * LANES, last * LANES * (row >= 0), LANES):
+            mean, scale = load(means, place, at), load(scales, place, at)
+            clues = load(known[1], row, at), load(known[2], row, at), load(known[3], row, at), load(known[4], row, at)
+            inputs = corrector_inputs(load(known[0], row, at), mean, scale, shrink, True) + clues
             for channel in range(0, INPUTS, 2):
                 a, b = inputs[channel], inputs[channel + 1]
                 store_pair(
@@ -93,7 +88,7 @@ def _correct(
                     0,
                 )
             trust, gain = floats(load(outputs, 0, 0)), floats(load(outputs, 1, 0))
-            store(means, place, at, corrected_mean(load(known, row, at), mean, trust, gain, cautious, True))
+            store(means, place, at, corrected_mean(load(known[0], row, at), mean, trust, gain, cautious, True))
             store(scales, place, at, scale + floats(load(outputs, 2, 0)))
 
 
@@ -106,24 +101,20 @@ class ExactCorrector:
 
     def correction(
         self, prediction: Prediction, passes: Passes, cells: Cells, halvings: int, cautious: bool
-    ) -> Callable[[int, np.ndarray, np.ndarray], None]:
-        """Gives what corrects the means and the log2 scales of a pass, in place."""
+    ) -> Callable[..., np.ndarray]:
+        """Gives what corrects a pass. That changes the log2 scales in place, and fills an array with the means."""
         start, colours = of_conditions(self._start, prediction.condition[0]), prediction.bands.shape[1] // 3
-        maps, width = (
-            np.concatenate([prediction.bands, *prediction.clues], 1, dtype=np.float32),
-            max(INPUTS, len(start)),
-        )
+        known, width = tuple(map(cells.split, (prediction.bands, *prediction.clues))), max(INPUTS, len(start))
 
-        def correct(number: int, means: np.ndarray, scales: np.ndarray) -> None:
-            sources = sources_of(passes, number, colours)
-            places = np.flatnonzero(sources[:, 0] >= 0)
-            sources = sources[places, None] + np.arange(1 + CLUES)[:, None] * (3 * colours, 0, 0)
-            facts = cells.split(maps, sources.reshape(-1, 3)), places, means, scales, 2**halvings, cautious
+        def correct(places: np.ndarray, alone: np.ndarray, scales: np.ndarray, means: np.ndarray) -> np.ndarray:
+            others, colour = np.divmod(places, passes.colours)
+            rows, means[:] = np.where(colour < colours, others * colours + colour, -1), alone
 
             def work(first: int, last: int) -> None:
-                blocks = block_of(4 * width).reshape(4, width, LANES)
-                _correct(self._layers, start, block_taps(width), blocks, *facts, first, last)  # type: ignore[arg-type]
+                blocks, facts = block_of(4 * width).reshape(4, width, LANES), (2**halvings, cautious, first, last)
+                _correct(self._layers, start, block_taps(width), blocks, known, rows, means, scales, *facts)  # type: ignore[arg-type]
 
-            run(work, cells.length, len(places) * cells.rows * cells.columns, *self._layers)
+            run(work, cells.length, int((rows >= 0).sum()) * cells.rows * cells.columns, *self._layers)
+            return means
 
         return correct

@@ -4,7 +4,7 @@ The network's state is held as vectors x channels x lanes. All other arrays are 
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from vcm.codec.entropy.compiled import inlined, kernel
 from vcm.codec.entropy.convolution import Filters, Weights, block_of, block_taps, convolve, of_conditions, run, under
 from vcm.codec.entropy.integers import INPUT_LIMIT, UNIT
 from vcm.codec.entropy.simd import LANES, aligned, floats, load, store, store_pair
-from vcm.codec.wavelet.cells import Cells, cells_of, sources_of
+from vcm.codec.wavelet.cells import Cells, cells_of
 from vcm.codec.wavelet.formulas import context_of, log2_scale_of, news_of, own_step, size_of, table_of
 from vcm.codec.wavelet.passes import Passes
 from vcm.codec.wavelet.pyramid_scan import Level
@@ -32,26 +32,21 @@ def _store_inputs(planes: np.ndarray, pair: int, at: int, values: tuple[Array, A
     )
 
 
-@cache
-def _around_cells(colours: int) -> np.ndarray:
-    """The 3 x 3 samples from a cell's corner, but for the last."""
-    return np.array([(colour, *divmod(near, 3)) for near in range(8) for colour in range(colours)])
-
-
 @kernel
 def _context(
-    around: np.ndarray, parents: np.ndarray, inside: np.ndarray, shrink: int, inputs: np.ndarray, margin: int
+    low: np.ndarray, parents: np.ndarray, inside: np.ndarray, pitch: int, shrink: int, inputs: np.ndarray, margin: int
 ) -> None:
-    colours = len(around) // 8
+    colours, length = len(low) // 4, parents.shape[1]
     for pair in range(8 * colours):
-        phase, is_down, colour = pair // (2 * colours), pair // colours % 2, pair % colours
-        here = (phase // 2 * 3 + phase % 2) * colours + colour
-        there = here + (1 + 2 * is_down) * colours
-        for at in range(0, around.shape[1], LANES):
-            gradients = (load(around, there, at) - load(around, here, at)) * load(inside, phase, at)
+        phase, direction, colour = pair // (2 * colours), 1 + pair // colours % 2, pair % colours
+        # The neighbour to the right or below lies in this cell or in the next.
+        other, further = phase ^ direction, (phase & direction > 0) * (pitch if direction == 2 else 1)
+        for at in range(0, length, LANES):
+            gradients = load(low, other * colours + colour, at + further) - load(low, phase * colours + colour, at)
+            gradients = gradients * load(inside, phase, at) * load(inside, other, at + further)
             _store_inputs(inputs, pair, margin + at, context_of(gradients, shrink, True))
     for pair in range(len(parents) // 2):
-        for at in range(0, around.shape[1], LANES):
+        for at in range(0, length, LANES):
             first, second = load(parents, 2 * pair, at), load(parents, 2 * pair + 1, at)
             _store_inputs(
                 inputs, 8 * colours + pair, margin + at, (size_of(first, shrink, True), size_of(second, shrink, True))
@@ -116,43 +111,44 @@ def _forecast(outputs: np.ndarray, has_means: bool, has_steps: bool, halvings: i
 def _prepare(
     means: np.ndarray,
     forecast: np.ndarray,
-    sources: np.ndarray,
+    places: np.ndarray,
     inside: np.ndarray,
-    aims: np.ndarray,
-    gates: np.ndarray,
+    aim: tuple[np.ndarray, np.ndarray],
     tables: np.ndarray,
+    residuals: np.ndarray,
 ) -> None:
-    """Gives the tables, and turns an encoder's `aims` into its residuals."""
-    for place in range(len(tables)):
+    """Gives the tables and, in an encoder, the residuals. `places` holds each plane's place and phase."""
+    bands, gates = aim
+    for number in range(len(places)):
+        place, phase = places[number, 0], places[number, 1]
         for at in range(0, tables.shape[1], LANES):
-            is_inside = load(inside, 2 * sources[place, 1] + sources[place, 2], at)
-            table = table_of(load(forecast[1], place, at), True)
-            store(tables, place, at, table * is_inside + (1 - is_inside) * NOT_CODED)
-            if len(aims):
-                residual = (load(aims, place, at) * UNIT - load(means, place, at)) / load(forecast[2], place, at)
-                store(aims, place, at, residual * load(gates, place, at) if len(gates) else residual)
+            is_inside, table = load(inside, phase, at), table_of(load(forecast[1], number, at), True)
+            store(tables, number, at, table * is_inside + (1 - is_inside) * NOT_CODED)
+            if len(bands):
+                residual = (load(bands, place, at) * UNIT - load(means, number, at)) / load(forecast[2], number, at)
+                store(residuals, number, at, residual * load(gates, place, at) if len(gates) else residual)
 
 
 @kernel
 def _learn(
     values: np.ndarray,
-    means: np.ndarray,
-    means_alone: np.ndarray,
-    sources: np.ndarray,
+    means: tuple[np.ndarray, np.ndarray],
+    places: np.ndarray,
     inside: np.ndarray,
     shrink: int,
+    decoded: np.ndarray,
     news: np.ndarray,
     margin: int,
 ) -> None:
-    """Turns differences into decoded values. The news is what the network would have heard with no correction."""
-    for place in range(len(values)):
+    """`means` are with and without a correction. The news is what the network would have heard with none."""
+    for number in range(len(places)):
         for at in range(0, values.shape[1], LANES):
-            is_inside, alone = load(inside, 2 * sources[place, 1] + sources[place, 2], at), load(means_alone, place, at)
-            differences = load(values, place, at) + (load(means, place, at) - alone) * is_inside
-            decoded = (differences + alone) * is_inside
-            store(values, place, at, decoded)
+            is_inside, alone = load(inside, places[number, 1], at), load(means[1], number, at)
+            differences = load(values, number, at) + (load(means[0], number, at) - alone) * is_inside
+            samples = (differences + alone) * is_inside
+            store(decoded, places[number, 0], at, samples)
             if len(news):
-                _store_inputs(news, place, margin + at, news_of(decoded, differences, shrink, True))
+                _store_inputs(news, number, margin + at, news_of(samples, differences, shrink, True))
 
 
 class _Block:
@@ -193,6 +189,8 @@ class ExactSubbandModel:
         self.passes, self._start, counts = passes, Filters.named(weights, "start"), list(map(len, passes.places))
         self._has_means, self._has_steps = len(weights["predictors.0.bias"]) > counts[0], "steppers.0.bias" in weights
 
+        self._places = [np.column_stack([some, np.array(some) // (3 * passes.colours)]) for some in passes.places]
+
         def reader(number: int) -> Filters:
             parts = [under(weights, f"{name}.{number}") for name in ("predictors", "steppers")[: 1 + self._has_steps]]
             weight, bias = (np.concatenate([part[name] for part in parts]) for name in ("weight", "bias"))
@@ -209,9 +207,8 @@ class ExactSubbandModel:
         colours = self.passes.colours
         parents = aligned((3 * colours + colours % 2, cells.length), np.float32, np.zeros)
         cells.rows_of(parents)[: 3 * colours, :, : cells.columns] = level.parents[0]
-        around = cells.split(np.ascontiguousarray(level.low), _around_cells(colours))
-        inputs = cells.planes(len(around) + len(parents) // 2, np.int32)
-        _context(around, parents, cells.inside, 2**level.halvings, inputs, cells.margin)
+        inputs = cells.planes(8 * colours + len(parents) // 2, np.int32)
+        _context(cells.split(level.low), parents, cells.inside, cells.pitch, 2**level.halvings, inputs, cells.margin)
         return inputs
 
     def scan(self, code: PassCoder, level: Level) -> np.ndarray:
@@ -222,26 +219,20 @@ class ExactSubbandModel:
         outputs = self._see_context(cells, inputs, start, state, seen)
         if self._deepen:
             outputs = self._deepen(cells, inputs[:0], state, state, seen)
-        aim = [None if part is None else np.ascontiguousarray(part, np.float32) for part in level.aim or (None, None)]
+        bands, gates = (_NO_PLANES if part is None else cells.split(part) for part in level.aim or (None, None))
         correct = level.prediction and level.corrector.correction(
             level.prediction, passes, cells, level.halvings, level.cautious
         )
-        details = np.empty((1, 3 * passes.colours, *level.low.shape[2:]), np.float32)
-        for number, update in enumerate([*self._updates, None]):
-            sources = sources_of(passes, number)
-            forecast = cells.empty(3 * len(sources)).reshape(3, len(sources), -1)
-            _forecast(outputs, self._has_means, self._has_steps, level.halvings, forecast)
-            means = forecast[0].copy() if correct else forecast[0]
-            if correct:
-                correct(number, means, forecast[1])
-            residuals, gates = (_NO_PLANES if part is None else cells.split(part, sources) for part in aim)
-            _prepare(
-                means, forecast, sources, cells.inside, residuals, gates, tables := np.empty(means.shape, np.uint8)
-            )
-            values = code(tables.ravel(), forecast[2].ravel(), residuals.ravel()).reshape(means.shape)
-            news = cells.planes(len(sources) if update else 0, np.int32)
-            _learn(values, means, forecast[0], sources, cells.inside, 2**level.halvings, news, cells.margin)
-            cells.merge(values, sources, details)
+        decoded = cells.empty(12 * passes.colours)
+        for places, update in zip(self._places, [*self._updates, None], strict=True):
+            planes = aligned((5, len(places), cells.length), np.float32)
+            (alone, scales, steps, means, residuals), tables = planes, np.empty(planes.shape[1:], np.uint8)
+            _forecast(outputs, self._has_means, self._has_steps, level.halvings, planes)
+            means = correct(places[:, 0], alone, scales, means) if correct else alone
+            _prepare(means, planes, places, cells.inside, (bands, gates), tables, residuals)
+            values = code(tables.ravel(), steps.ravel(), residuals.ravel()).reshape(tables.shape)
+            news = cells.planes(len(places) if update else 0, np.int32)
+            _learn(values, (means, alone), places, cells.inside, 2**level.halvings, decoded, news, cells.margin)
             if update:
                 outputs = update(cells, news, state, state, seen)
-        return details
+        return cells.merge(decoded)
