@@ -1,10 +1,14 @@
 """The camera package of a toy base, built and run with nothing but its own dependencies in reach."""
 
 import io
+import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import llvmlite
+import numba
 import numpy as np
 import PIL
 import pytest
@@ -30,11 +34,11 @@ def package(model, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def installed(package, tmp_path_factory):
-    """Runs Python where only the standard library, the installed package, its own dependencies can be imported."""
+    """Runs Python where only the standard library, the installed package and its own dependencies can be imported."""
     folder = tmp_path_factory.mktemp("site")
     options = ["--quiet", "--no-deps", "--no-build-isolation", "--no-index", "--target", folder]
     subprocess.run([sys.executable, "-m", "pip", "install", *options, package], check=True, capture_output=True)
-    for library in (np, PIL, safetensors):
+    for library in (np, numba, llvmlite, PIL, safetensors):
         home = Path(library.__file__).parent
         for path in (home, *home.parent.glob("[Pp]illow.libs" if library is PIL else f"{home.name}.libs")):
             (folder / path.name).symlink_to(path)
@@ -69,6 +73,20 @@ def test_the_command_gives_what_vcm_gives(installed, model, astronaut, tmp_path,
     run = installed("vcm-camera", tmp_path / "a.png", "-o", "-", *flags)
     assert (run.returncode, run.stderr) == (0, b"")
     assert run.stdout == vcm.encode(astronaut, "machines", model=model, **options)
+
+
+@pytest.mark.parametrize("has_a_home", [True, False])
+def test_kernels_are_cached_elsewhere_if_the_package_is_read_only(package, tmp_path, has_a_home):
+    """A file stands in each cache folder's way, since modes do not stop root."""
+    shutil.copytree(package / "vcm_camera", tmp_path / "vcm_camera", ignore=shutil.ignore_patterns("__pycache__"))
+    (tmp_path / "vcm_camera" / "codec" / "entropy" / "__pycache__").touch()
+    (tmp_path / "home").mkdir() if has_a_home else (tmp_path / "home").touch()
+    script = "from vcm_camera.codec.entropy import ans; ans.IntervalWriter().finish()"
+    script += "; print(len(ans._encode.stats.cache_hits))"
+    environment = {key: value for key, value in os.environ.items() if key not in ("XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
+    options = {"cwd": tmp_path, "env": environment | {"HOME": str(tmp_path / "home")}, "capture_output": True}
+    hits = [int(subprocess.run([sys.executable, "-c", script], check=True, **options).stdout) for _ in range(2)]
+    assert hits == [0, has_a_home]
 
 
 def test_the_function(installed, model):

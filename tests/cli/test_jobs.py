@@ -110,8 +110,10 @@ def test_the_light_commands_load_nothing_heavy(tmp_path):
     script = (
         "import sys, vcm.cli\n"
         "assert not any(vcm.cli.main(one.split()) for one in sys.argv[1:])\n"
-        "sys.exit(sorted({'av', 'torch', 'pydantic', 'yaml', 'tqdm'} & set(sys.modules)) or 0)"
+        "sys.exit(sorted({'av', 'torch', 'pydantic', 'scipy.linalg', 'tqdm'} & set(sys.modules)) or 0)"
     )
     commands = ["encode a.png --for machines -o a.vcm", "extract a.vcm -o b.vcm", "info b.vcm"]
-    run = subprocess.run([sys.executable, "-c", script, *commands], cwd=tmp_path, capture_output=True, text=True)
-    assert (run.returncode, run.stderr) == (0, "")
+    vcm.encode(tmp_path / "a.png", "machines")  # Compiling takes SciPy, and loading what was compiled does not.
+    for some, heavy in ((commands, script), (commands[1:], script.replace("'av'", "'av', 'numba', 'yaml'"))):
+        run = subprocess.run([sys.executable, "-c", heavy, *some], cwd=tmp_path, capture_output=True, text=True)
+        assert (run.returncode, run.stderr) == (0, "")

@@ -40,7 +40,7 @@ def network(tmp_path, output, metadata, keys=""):
     return make_network(f"onnx:{path}{keys}")
 
 
-ON_RTDETR_DATA = {**ULTRALYTICS, "description": "Ultralytics YOLO11n model trained on /work/rt-detr/data.yaml"}
+ON_RTDETR_DATA = {**ULTRALYTICS, "description": "Ultralytics YOLO11n model trained on /data/rt-detr/data.yaml"}
 STRETCHED = [80, 56, 40, 32]
 EXPORTS = {
     "yolov8 in fractions": (fractions(dense(0, 0.5)).T, ULTRALYTICS),
@@ -96,3 +96,10 @@ def test_yolov5_is_fed_as_opencv_scales_for_it(tmp_path, monkeypatch, size):
     expected = cv2.resize(image, seen, interpolation=cv2.INTER_AREA if size[0] > SIDE else cv2.INTER_LINEAR)
     given = fed(detector, image, monkeypatch)[0].transpose(1, 2, 0)[(SIDE - seen.height) // 2 :][: seen.height]
     assert np.abs(255 * given - expected).max() < 1.01
+
+
+def test_a_crowd_keeps_all_its_sure_boxes(tmp_path):
+    places = [(x, y) for x in range(2, SIDE, 4) for y in range(34, 96, 4)]
+    rows = [[x - 1, y - 1, x + 1, y + 1, 0.9 if number < 400 else 0.1, 1] for number, (x, y) in enumerate(places)]
+    found = network(tmp_path, table(600, *rows), ULTRALYTICS | {"end2end": True}).predict_pixels(IMAGE)
+    assert len(found) == 400

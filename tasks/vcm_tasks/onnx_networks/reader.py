@@ -135,7 +135,8 @@ class Reader:
         found = found.rows(found.scores.argsort(descending=True, stable=True)[:_MAX_CANDIDATES])
         if self.overlap is not None:
             found = found.rows(batched_nms(found.corners, found.scores, found.classes, self.overlap))
-        return Objects(*(column[:_MAX_DETECTIONS] for column in found))
+        count = max(_MAX_DETECTIONS, int((found.scores >= _SURE_SCORE).sum()))  # A crowd keeps all its sure boxes.
+        return Objects(*(column[:count] for column in found))
 
     def keypoints(self, output: Tensor, points: Tensor) -> Tensor:
         """x and y in the input's pixels. They are fractions only if the boxes are, and not always then."""
