@@ -14,7 +14,7 @@ import vcm
 from vcm import benchmark
 from vcm.benchmark.measuring import Inputs
 from vcm.benchmark.search import search as search_benchmark
-from vcm.codec.layers.base import network as base
+from vcm.codec.wavelet import transform as wavelet
 from vcm.core import registry
 from vcm.core.registry import make_network
 from vcm.data.images import read_image, resize, size_of, write_image
@@ -75,7 +75,9 @@ def test_the_command_names_what_it_leaves_out(archive, photos, toy_base, cli):
     (folder / "old.vcm").write_bytes(vcm.encode(photos / "coffee.png", "picture", picture_codec="vvc", quality=1))
     search = ("search", folder, "--model", toy_base.output, "--like")
     run = cli(*search, photos / "chelsea.png", "--json")
-    assert run.status == 1 and "junk.vcm: not a .vcm stream" in run.err and "old.vcm: the stream has no base" in run.err
+    assert (
+        run.status == 1 and "junk.vcm: not a .vcm stream" in run.err and "old.vcm: the stream has no layer" in run.err
+    )
     assert json.loads(run.out)[0].keys() == {"file_name", "score"} and len(json.loads(run.out)) == 5
     cli(*search, folder / "none.png").refused(1, "none.png")
 
@@ -93,7 +95,7 @@ def test_a_head_gives_it_with_no_picture(dinov2, toy_base, photos, tmp_path_fact
     model = vcm.Model(
         [toy_base.output, toys.train("base-search-head", photos, tmp_path_factory, toys.SMALL | toy).output]
     )
-    monkeypatch.setattr(base, "to_picture", lambda *_: pytest.fail("made a picture"))
+    monkeypatch.setattr(wavelet, "to_pixels", lambda *_: pytest.fail("made a picture"))
     assert len(vcm.infer(vcm.encode(astronaut, "machines", model=model), "retrieval", model=model)[0].embedding) == 384
 
 

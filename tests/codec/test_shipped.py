@@ -20,7 +20,8 @@ def loaded(monkeypatch):
 def test_a_row_describes_its_file(row):
     module = model_module.Weights(row, "cpu").module
     assert (module.decoder_id.hex(), module.role, module.depends_on) == (row.decoder_id, row.role, row.depends_on)
-    assert row.depends_on in (None, *(other.decoder_id for other in SHIPPED))
+    coder = vcm.Model().current("base").module.coder_id
+    assert row.depends_on in (None, coder, *(other.decoder_id for other in SHIPPED))
 
 
 def test_every_file_has_one_row():
@@ -37,7 +38,9 @@ def test_only_what_is_needed_is_loaded(loaded):
 
 
 def test_a_base_loads_only_the_head_for_its_task(loaded):
-    vcm.infer(GOLDEN.with_name("golden-2") / "image-refined.vcm", "classification", model=vcm.Model())
+    stream = vcm.encode(synthetic(64, 48), quality=3)
+    loaded.clear()
+    vcm.infer(stream, "classification", model=vcm.Model())
     assert sorted(loaded) == ["base", "base-scene-head"]
 
 

@@ -56,7 +56,7 @@ def base_options(
 def decoder_options(decoder: DecoderName | None, **others: Any) -> DecoderOptions:
     if decoder is not None and decoder not in get_args(DecoderName):
         raise UsageError(unknown("decoder", decoder, get_args(DecoderName)))
-    return DecoderOptions(**others) if decoder is None else DecoderOptions(decoder=decoder, **others)
+    return DecoderOptions(decoder=decoder, **others)
 
 
 def network_for(model: Model, spec: str | None, task: str) -> Network | None:
@@ -143,7 +143,8 @@ def decode(
         look: `sharp` invents texture, so that the picture looks more like a photo.
         crop: x, y, width and height in the source's pixels. The decoder's network then runs only there.
         unfiltered: Skips a VVC picture's post-filter.
-        decoder: `fast` or `best`, the network that makes a picture of the base. By default the library chooses.
+        decoder: `fast` or `best`, the network that makes a picture of the base. Images default to `best`, and
+            clips to `fast`.
 
     Returns:
         A `Picture`.

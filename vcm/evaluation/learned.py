@@ -14,7 +14,8 @@ from vcm.codec.bitstream.clip_container import DEFAULT_INTRA_PERIOD, MAX_FRAME_S
 from vcm.codec.bitstream.clip_reader import ClipReader
 from vcm.codec.bitstream.container import Stream
 from vcm.codec.bitstream.headers import NO_DECODER, Header, LayerHeader
-from vcm.codec.layers.interface import MAX_EFFORT, DecoderOptions, EncoderOptions
+from vcm.codec.layers.base.codec import machine_decoder
+from vcm.codec.layers.interface import MAX_EFFORT, DecoderName, DecoderOptions, EncoderOptions
 from vcm.codec.layers.picture.coder import PICTURE_LAMBDA, REFINEMENT_LAMBDA
 from vcm.codec.layers.table import LAYERS, Shows, kind_named
 from vcm.codec.layers.vvc.pictures import VvencEncoder
@@ -51,8 +52,9 @@ class LearnedCodec(Codec):
 
     `layer` says what a network reads: its feature layer, the `base`'s picture, the base through a `head`, or the
     `picture` for people. By default it reads a feature layer if one fits, and else the base. Under a picture, the base
-    is at `base_quality` or the picture's own, and an objects layer is at `objects_quality`. `view`, `regions` and
-    `classes` apply to the base, whose view is by default the network's. `intra_period` and `frame_step` apply to clips.
+    is at `base_quality` or the picture's own, and an objects layer is at `objects_quality`. `view`, `regions`,
+    `classes` and `decoder` apply to the base, whose view is by default the network's. `intra_period` and `frame_step`
+    apply to clips.
     """
 
     def __init__(
@@ -71,9 +73,10 @@ class LearnedCodec(Codec):
         view: PositiveInt | None = None,
         regions: str | None = None,
         classes: tuple[str, ...] = (),
+        decoder: DecoderName | None = None,
     ) -> None:
-        if (regions or view) and layer not in ("base", "head"):
-            raise UsageError("vcm: regions and view need layer=base or layer=head")
+        if (regions or view or decoder) and layer not in ("base", "head"):
+            raise UsageError("vcm: regions, view and decoder need layer=base or layer=head")
         if classes and not regions:
             raise UsageError("vcm: classes chooses among regions, so it needs regions")
         if base_quality and objects_quality:
@@ -81,7 +84,7 @@ class LearnedCodec(Codec):
         self._intra_period, self._frame_steps, self._wanted = intra_period, frame_step, layer
         self._model, self._qualities, self._picture_codec = Model(model, encoder, device), quality, picture
         self._regions = Regions(regions, classes, device) if regions else None
-        self._options, self._reading = EncoderOptions(view, effort=effort), DecoderOptions()
+        self._options, self._reading = EncoderOptions(view, effort=effort), DecoderOptions(decoder=decoder)
         self._below = objects_quality or base_quality
         self._plan = plan_for(self._model, "picture,detection" if objects_quality else "picture", picture)
         self._task, self._reads = "picture", "picture"
@@ -118,7 +121,7 @@ class LearnedCodec(Codec):
             self._options = EncoderOptions(
                 self._options.view or network, self._regions.finder() if self._regions else None
             )
-            self._reading = DecoderOptions(skip_head=wanted != "head", always_head=True)
+            self._reading = replace(self._reading, skip_head=wanted != "head", always_head=True)
             if wanted == "head" and not self._head():
                 raise UsageError("vcm: no head on the base fits this network; give one as model=, or use layer=base")
 
@@ -167,12 +170,19 @@ class LearnedCodec(Codec):
 
     def decoder_identity(self) -> dict[str, Any]:
         head = self._head() if self._reads == "head" else None
-        return {"reads": self._reads, **(_described(head=head) if head else {})}
+        return {"reads": self._reads, **(_described(head=head) if head else self._other_decoder(is_clip=False))}
+
+    def _other_decoder(self, is_clip: bool) -> dict[str, Any]:
+        """The machine decoder, unless it is the base's own."""
+        if self._reads != "base":
+            return {}
+        decoder = machine_decoder(self._model, base := self._model.current("base"), self._reading.decoder, is_clip)
+        return {} if decoder is base else _described(decoder=decoder)
 
     def clip_identity(self) -> dict[str, Any]:
         if self._options.effort or not all(layer.kind.in_clips for layer in self._headers(1)):
             raise UsageError("vcm: a clip takes no effort, and has no scene layer and no picture that stands alone")
-        identity = {**self.identity(), "intra_period": self._intra_period}
+        identity = {**self.identity(), "intra_period": self._intra_period, **self._other_decoder(is_clip=True)}
         for layer in self._headers(1, Pacing(self._intra_period, max(self._frame_steps))):
             if layer.inter_id != NO_DECODER:
                 role = _INTER_ROLES[layer.kind.name]

@@ -48,7 +48,8 @@ class DecoderOptions:
     skip_head: bool = False
     always_head: bool = False
     """By default a head reads the base only at the qualities where it does better than the base's picture."""
-    decoder: DecoderName = "best"
+    decoder: DecoderName | None = None
+    """The base's machine decoder. By default it is the best for an image, and the fast one for a clip."""
 
 
 @dataclass

@@ -10,6 +10,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from vcm.codec.bitstream.container import Layer
 from vcm.codec.bitstream.headers import NO_DECODER, LayerHeader
 from vcm.codec.entropy.ans import IntervalReader, IntervalWriter
 from vcm.codec.entropy.integers import UNIT
@@ -45,6 +46,12 @@ _STEP_CYCLE = (Steps(luma=1, colour=1), *(_FOUR_STEPS * 4)[1:])
 The finest restores what the coarse ones let go stale.
 """
 _EVEN_FROM = 3.5
+
+
+def machine_decoder(model: Model, base: Weights, name: DecoderName | None, is_clip: bool) -> Weights:
+    """The decoder of that name for the base's coder. The base's own stands in for the best, and for a default."""
+    role, coder = f"{name or ('fast' if is_clip else 'best')}-decoder", bytes.fromhex(base.built(coder_id))
+    return model.current(role, coder) if name == "fast" or model.choices(role, coder) else base
 
 
 class BaseCodec(LayerCodec):
@@ -139,15 +146,10 @@ class BaseCodec(LayerCodec):
         self._keep(self.inter.read(reader, self._forecast(), self.quality))
         reader.finish()
 
-    def machine_decoder(self, name: DecoderName) -> Weights:
-        """The base's own is its `best`, unless the model has another of that name for the same coder."""
-        role, coder = f"{name}-decoder", bytes.fromhex(self.weights.built(coder_id))
-        return self.model.current(role, coder) if name != "best" or self.model.choices(role, coder) else self.weights
-
     def picture(self, options: DecoderOptions) -> Pixels:
         from vcm.codec.layers.base.picture import base_pixels
 
-        decoder = self.machine_decoder(options.decoder)
+        decoder = machine_decoder(self.model, self.weights, options.decoder, not isinstance(self.header, Layer))
         network = decoder.module.decoder if decoder is self.weights else decoder.module.network
         return base_pixels(network, self.latent, options.window)
 
