@@ -150,7 +150,7 @@ def _follow(residuals: np.ndarray, listed: Quantised, count: int, path: np.ndarr
     for table in range(QUIET_TABLES, TABLE_COUNT):
         for rank in range(bounds[table], bounds[table + 1]):
             place, subset = listed.places[rank], np.intp(path[rank - bounds[QUIET_TABLES]])
-            magnitude = _nearest(_size(residuals[place]), subset)  # type: ignore[arg-type]
+            magnitude = _nearest(_size(residuals[place]), subset)
             listed.ranks[count], listed.places[count], listed.rows[count] = rank, place, 2 * table + (subset >> 1)
             listed.levels[count] = -magnitude if residuals[place] < 0 else magnitude
             count += 1
@@ -160,7 +160,7 @@ def _follow(residuals: np.ndarray, listed: Quantised, count: int, path: np.ndarr
 def _scatter(listed: Quantised, offsets: np.ndarray, steps: np.ndarray, values: np.ndarray) -> None:
     for index in range(len(listed.places)):
         place, level = listed.places[index], listed.levels[index]
-        value = np.float64(_value(offsets, np.intp(listed.rows[index]), abs(level))) * np.sign(level)  # type: ignore[arg-type]
+        value = np.float64(_value(offsets, np.intp(listed.rows[index]), abs(level))) * np.sign(level)
         values[place] = np.trunc(value * steps[place]) if len(steps) else value
 
 
@@ -196,6 +196,6 @@ class Codebook:
         """Minimise the squared error in steps, plus `bit_price` for each bit. `NOT_CODED` leaves a sample out."""
         listed, bits = Quantised.empty(tables), self.symbol_bits.reshape(2 * TABLE_COUNT, -1)
         costs = np.empty((listed.bounds[-1] - listed.bounds[QUIET_TABLES], 4), np.float32)
-        count = _weigh(residuals, listed, self._offsets, bits, np.float32(bit_price), costs)  # type: ignore[arg-type]
+        count = _weigh(residuals, listed, self._offsets, bits, np.float32(bit_price), costs)
         _follow(residuals, listed, count, cheapest_path(costs, self.states))
         return listed.first(count + len(costs))

@@ -4,13 +4,11 @@ import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _SOURCES = sorted(path for name in ("entropy", "wavelet") for path in (Path(__file__).parents[1] / name).glob("*.py"))
@@ -30,7 +28,7 @@ class _KernelCache(FunctionCache):
             super().save_overload(signature, compiled)
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Callable[..., Any]) -> Any:
     """Compiled on first use. It is cached beside its source or, where that is read-only, in the user's cache."""
     # Numba notices a change only in a kernel's own file, and not in those of the functions that it calls.
     function.__qualname__ += f"-{_EDITION:x}"
@@ -40,6 +38,6 @@ def kernel(function: Function) -> Function:
     return compiled
 
 
-def inlined(function: Function) -> Function:
+def inlined(function: Callable[..., Any]) -> Any:
     """An ordinary function that kernels may call too."""
     return register_jitable(forceinline=True, **_OPTIONS)(function)

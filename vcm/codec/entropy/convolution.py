@@ -14,7 +14,7 @@ from vcm.codec.entropy.compiled import inlined, kernel
 from vcm.codec.entropy.integers import INPUT_LIMIT, integer_form
 from vcm.codec.entropy.simd import LANES, aligned, load, multiply_add, repeat, store, store_pair
 from vcm.codec.entropy.threads import in_parallel
-from vcm.core.arrays import COUNTED_MULTIPLY_ADDS, clip
+from vcm.core.arrays import COUNTED_MULTIPLY_ADDS, Array, clip
 
 Weights = Mapping[str, np.ndarray]
 
@@ -81,10 +81,8 @@ class Filters(NamedTuple):
     def _of(cls, rows: np.ndarray, biases: np.ndarray, shifts: np.ndarray, *facts: int) -> Self:
         spare = -len(rows) % GROUP
         rows, biases, shifts = (np.pad(one, ((0, spare), (0, 0))) for one in (rows, biases[:, None], shifts[:, None]))
-        groups = len(rows) // GROUP
-        weights = (
-            rows.reshape(groups, GROUP, rows.shape[1]).transpose(0, 2, 1).reshape(groups, GROUP * rows.shape[1]).copy()
-        )
+        groups, taps = len(rows) // GROUP, rows.shape[1]
+        weights = rows.reshape(groups, GROUP, taps).transpose(0, 2, 1).reshape(groups, taps * GROUP).copy()
         biases, shifts = (one.astype(rows.dtype).reshape(-1, GROUP) for one in (biases, shifts))
         return cls(weights, biases, shifts, *facts)
 
@@ -92,8 +90,8 @@ class Filters(NamedTuple):
     def exact(
         cls, weight: np.ndarray, bias: np.ndarray, rectify: bool = False, order: Sequence[int] | None = None
     ) -> Self:
-        """`order` lists the input channels as the planes pair them. One input channel means depthwise."""
-        multiply_adds, is_depthwise = weight.size, weight.shape[1] == 1
+        """`order` lists the input channels as the planes pair them. A wide filter of one is depthwise."""
+        multiply_adds, is_depthwise = weight.size, weight.shape[1] == 1 < weight.shape[2]
         weight, bias, shifts = integer_form(weight, bias)
         if is_depthwise:
             weight = weight * np.eye(GROUP)[np.arange(len(weight)) % GROUP, :, None, None]
@@ -104,8 +102,8 @@ class Filters(NamedTuple):
         return cls._of(rows, bias, shifts, GROUP // 2 * is_depthwise, 0 if rectify else -INPUT_LIMIT, multiply_adds)
 
     @classmethod
-    def named(cls, weights: Weights, name: str, rectify: bool = False, order: Sequence[int] | None = None) -> Self:
-        return cls.exact(weights[f"{name}.weight"], weights[f"{name}.bias"], rectify, order)
+    def named(cls, weights: Weights, name: str, rectify: bool = False) -> Self:
+        return cls.exact(weights[f"{name}.weight"], weights[f"{name}.bias"], rectify)
 
     @property
     def outputs(self) -> int:
@@ -129,6 +127,13 @@ def block_of(channels: int) -> np.ndarray:
 def block_taps(planes: int) -> np.ndarray:
     """For a 1 x 1 convolution that reads a block."""
     return np.arange(planes) * LANES
+
+
+@inlined
+def store_inputs(planes: np.ndarray, pair: int, at: int, values: tuple[Array, Array]) -> None:
+    """Two channels for an exact convolution, clamped to its range."""
+    first, second = clip(values[0], -INPUT_LIMIT, INPUT_LIMIT), clip(values[1], -INPUT_LIMIT, INPUT_LIMIT)
+    store_pair(planes, 2 * pair, at, first, second)
 
 
 @inlined

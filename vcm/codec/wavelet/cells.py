@@ -53,6 +53,7 @@ class Cells(Grid):
 
     def split(self, maps: np.ndarray) -> np.ndarray:
         """Of one picture's maps, with zeros outside them."""
+        assert maps.shape[2:] == self._shape
         _split(np.ascontiguousarray(maps[0], np.float32), self.pitch, planes := self.empty(4 * maps.shape[1]))
         return planes
 

@@ -11,13 +11,21 @@ import numpy as np
 
 from vcm.codec.blocks.tiles import Tile
 from vcm.codec.entropy.compiled import kernel
-from vcm.codec.entropy.convolution import Filters, Weights, block_of, block_taps, convolve, of_conditions, run
-from vcm.codec.entropy.integers import INPUT_LIMIT
-from vcm.codec.entropy.simd import LANES, floats, load, store, store_pair
+from vcm.codec.entropy.convolution import (
+    Filters,
+    Weights,
+    block_of,
+    block_taps,
+    convolve,
+    of_conditions,
+    run,
+    store_inputs,
+)
+from vcm.codec.entropy.simd import LANES, floats, load, store
 from vcm.codec.wavelet.cells import Cells
 from vcm.codec.wavelet.formulas import corrected_mean, corrector_inputs
 from vcm.codec.wavelet.passes import Passes
-from vcm.core.arrays import Array, clip
+from vcm.core.arrays import Array
 
 CLUES = 4
 """For each coefficient, besides the prediction itself."""
@@ -69,24 +77,12 @@ def _correct(
             mean, scale = load(means, place, at), load(scales, place, at)
             clues = load(known[1], row, at), load(known[2], row, at), load(known[3], row, at), load(known[4], row, at)
             inputs = corrector_inputs(load(known[0], row, at), mean, scale, shrink, True) + clues
-            for channel in range(0, INPUTS, 2):
-                a, b = inputs[channel], inputs[channel + 1]
-                store_pair(
-                    blocks[0], channel, 0, clip(a, -INPUT_LIMIT, INPUT_LIMIT), clip(b, -INPUT_LIMIT, INPUT_LIMIT)
-                )
+            for pair in range(INPUTS // 2):
+                store_inputs(blocks[0], pair, 0, (inputs[2 * pair], inputs[2 * pair + 1]))
             for layer in range(3):
-                before, after = start if layer == 0 else nothing, outputs if layer == 2 else nothing
-                convolve(
-                    layers[layer],
-                    blocks[layer],
-                    taps,
-                    0,
-                    before,
-                    after,
-                    0,
-                    blocks[layer + 1, : len(start) * (layer < 2)],
-                    0,
-                )
+                before = start if layer == 0 else nothing
+                after, clamped = (outputs, nothing) if layer == 2 else (nothing, blocks[layer + 1])
+                convolve(layers[layer], blocks[layer], taps, 0, before, after, 0, clamped, 0)
             trust, gain = floats(load(outputs, 0, 0)), floats(load(outputs, 1, 0))
             store(means, place, at, corrected_mean(load(known[0], row, at), mean, trust, gain, cautious, True))
             store(scales, place, at, scale + floats(load(outputs, 2, 0)))
@@ -112,7 +108,7 @@ class ExactCorrector:
 
             def work(first: int, last: int) -> None:
                 blocks, facts = block_of(4 * width).reshape(4, width, LANES), (2**halvings, cautious, first, last)
-                _correct(self._layers, start, block_taps(width), blocks, known, rows, means, scales, *facts)  # type: ignore[arg-type]
+                _correct(self._layers, start, block_taps(width), blocks, known, rows, means, scales, *facts)
 
             run(work, cells.length, int((rows >= 0).sum()) * cells.rows * cells.columns, *self._layers)
             return means

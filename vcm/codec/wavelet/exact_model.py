@@ -9,27 +9,30 @@ from functools import partial
 import numpy as np
 
 from vcm.codec.entropy.codebook import NOT_CODED, Indices
-from vcm.codec.entropy.compiled import inlined, kernel
-from vcm.codec.entropy.convolution import Filters, Weights, block_of, block_taps, convolve, of_conditions, run, under
-from vcm.codec.entropy.integers import INPUT_LIMIT, UNIT
-from vcm.codec.entropy.simd import LANES, aligned, floats, load, store, store_pair
+from vcm.codec.entropy.compiled import kernel
+from vcm.codec.entropy.convolution import (
+    Filters,
+    Weights,
+    block_of,
+    block_taps,
+    convolve,
+    of_conditions,
+    run,
+    store_inputs,
+    under,
+)
+from vcm.codec.entropy.integers import UNIT
+from vcm.codec.entropy.simd import LANES, aligned, floats, load, store
 from vcm.codec.wavelet.cells import Cells, cells_of
 from vcm.codec.wavelet.formulas import context_of, log2_scale_of, news_of, own_step, size_of, table_of
 from vcm.codec.wavelet.passes import Passes
 from vcm.codec.wavelet.pyramid_scan import Level
-from vcm.core.arrays import Array, clip
+from vcm.core.arrays import Array
 
 PassCoder = Callable[[Indices, np.ndarray, np.ndarray], np.ndarray]
 """From a pass's tables, steps and, in an encoder, residuals, to its quantised differences from the mean."""
 
 _NO_PLANES = np.empty((0, 0), np.float32)
-
-
-@inlined
-def _store_inputs(planes: np.ndarray, pair: int, at: int, values: tuple[Array, Array]) -> None:
-    store_pair(
-        planes, 2 * pair, at, clip(values[0], -INPUT_LIMIT, INPUT_LIMIT), clip(values[1], -INPUT_LIMIT, INPUT_LIMIT)
-    )
 
 
 @kernel
@@ -44,13 +47,12 @@ def _context(
         for at in range(0, length, LANES):
             gradients = load(low, other * colours + colour, at + further) - load(low, phase * colours + colour, at)
             gradients = gradients * load(inside, phase, at) * load(inside, other, at + further)
-            _store_inputs(inputs, pair, margin + at, context_of(gradients, shrink, True))
+            store_inputs(inputs, pair, margin + at, context_of(gradients, shrink, True))
     for pair in range(len(parents) // 2):
         for at in range(0, length, LANES):
-            first, second = load(parents, 2 * pair, at), load(parents, 2 * pair + 1, at)
-            _store_inputs(
-                inputs, 8 * colours + pair, margin + at, (size_of(first, shrink, True), size_of(second, shrink, True))
-            )
+            first = size_of(load(parents, 2 * pair, at), shrink, True)
+            second = size_of(load(parents, 2 * pair + 1, at), shrink, True)
+            store_inputs(inputs, 8 * colours + pair, margin + at, (first, second))
 
 
 @kernel
@@ -148,7 +150,7 @@ def _learn(
             samples = (differences + alone) * is_inside
             store(decoded, places[number, 0], at, samples)
             if len(news):
-                _store_inputs(news, number, margin + at, news_of(samples, differences, shrink, True))
+                store_inputs(news, number, margin + at, news_of(samples, differences, shrink, True))
 
 
 class _Block:
@@ -170,13 +172,11 @@ class _Block:
         embed = partial(_embed, self._embed, inputs, cells.taps(len(inputs)), before, state, seen, cells.margin)
         run(embed, cells.length, positions, self._embed)
         cells.clear_margins(seen)
-        outputs, taps = (
-            aligned((len(state), self._layers[3].outputs, LANES), np.int32),
-            (cells.taps(2), block_taps(width)),
-        )
+        outputs = aligned((len(state), self._layers[3].outputs, LANES), np.int32)
+        taps = cells.taps(2), block_taps(width)
 
         def mix(first: int, last: int) -> None:
-            _mix(self._layers, seen, taps, state, outputs, block_of(width).reshape(2, -1, LANES), first, last)  # type: ignore[arg-type]
+            _mix(self._layers, seen, taps, state, outputs, block_of(width).reshape(2, -1, LANES), first, last)
 
         run(mix, cells.length, positions, *self._layers)
         return outputs
@@ -188,7 +188,6 @@ class ExactSubbandModel:
     def __init__(self, weights: Weights, passes: Passes) -> None:
         self.passes, self._start, counts = passes, Filters.named(weights, "start"), list(map(len, passes.places))
         self._has_means, self._has_steps = len(weights["predictors.0.bias"]) > counts[0], "steppers.0.bias" in weights
-
         self._places = [np.column_stack([some, np.array(some) // (3 * passes.colours)]) for some in passes.places]
 
         def reader(number: int) -> Filters:

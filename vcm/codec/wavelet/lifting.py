@@ -101,7 +101,7 @@ def synthesise(
             _lift_down(ring, y - (4 - step) // 2, rows, step, -1, exact)
         for row in range(max(0, 2 * y - 4), min(height, 2 * y - 2)):
             target, even, odd = plane[row], ring[row // 2 % 4, row % 2, 1:], ring[row // 2 % 4, row % 2, columns + 3 :]
-            target[width - 1] = min(max(even[columns - 1], -limit), limit)
+            target[width - 1] = min(max(even[(width - 1) // 2], -limit), limit)
             for x in range(width // 2):
                 target[np.uintp(2 * x)] = min(max(even[x], -limit), limit)
                 target[np.uintp(2 * x + 1)] = min(max(odd[x], -limit), limit)

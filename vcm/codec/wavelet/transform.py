@@ -37,7 +37,7 @@ def to_pixels(maps: Array, matrix: np.ndarray) -> Pixels:
     """The RGB that this matrix makes of one picture's planes, with grey added."""
     planes, pixels = _planes(maps)[0], np.empty((*maps.shape[2:], 3), np.uint8)
     weights = tuple(tuple(map(np.float32, (*row, GREY))) for row in matrix)
-    lifting.mix_planes(planes.reshape(3, -1), weights, pixels.reshape(-1))  # type: ignore[arg-type]
+    lifting.mix_planes(planes.reshape(3, -1), weights, pixels.reshape(-1))
     return pixels
 
 
