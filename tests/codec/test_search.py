@@ -75,10 +75,8 @@ def test_the_command_names_what_it_leaves_out(archive, photos, toy_base, cli):
     (folder / "old.vcm").write_bytes(vcm.encode(photos / "coffee.png", "picture", picture_codec="vvc", quality=1))
     search = ("search", folder, "--model", toy_base.output, "--like")
     run = cli(*search, photos / "chelsea.png", "--json")
-    assert (
-        run.status == 1 and "junk.vcm: not a .vcm stream" in run.err
+    assert run.status == 1 and "junk.vcm: not a .vcm stream" in run.err
     assert "old.vcm: the stream has no layer" in run.err
-    )
     assert json.loads(run.out)[0].keys() == {"file_name", "score"} and len(json.loads(run.out)) == 5
     cli(*search, folder / "none.png").refused(1, "none.png")
 
