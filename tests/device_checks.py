@@ -8,6 +8,7 @@ import vcm
 from pretend_gpu import StrayTensorError, pretend_gpu
 from support import sliding
 from vcm.core.registry import make_network, names
+from vcm.core.tensors import to_batch
 from vcm.data.images import size_of
 from vcm.data.text import read_yaml
 from vcm.weights import FOLDER
@@ -90,6 +91,15 @@ def test_streams_cross_between_devices(models, astronaut, device, with_models):
         for task in ("classification", "detection", "segmentation"):
             ours, theirs = ([one.label for one in vcm.infer(data, task, model=model)[:1]] for model in (here, there))
             assert ours == theirs
+
+
+def test_the_module(astronaut, device):
+    batch = to_batch(astronaut[:64, :80]) / 255
+    codec, x = vcm.nn.ScalableCodec(4).to(device), batch.to(device).requires_grad_()
+    out = codec(x)
+    (out["bits"].sum() + out["x_hat"].sum() + out["base_hat"].sum()).backward()
+    assert all(one.device == x.device for one in (*out.values(), x.grad))
+    assert (to_batch(vcm.decode(codec.compress(x)[0]).pixels) / 255 - batch).abs().mean() < 0.03
 
 
 def test_clips(device):

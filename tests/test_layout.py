@@ -25,6 +25,7 @@ ORDER = [
     "vcm.codec.pipeline",
     "vcm.codec",
     "vcm.api",
+    "vcm.nn",
     "vcm.camera",
     "vcm.report",
     "vcm.evaluation",

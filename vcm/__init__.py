@@ -96,6 +96,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "nn":
+        return import_module("vcm.nn")
     for module, names in _MODULES.items():
         if name in names:
             return getattr(import_module(module), name)

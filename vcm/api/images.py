@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 from PIL import Image
 
+from vcm.api.batches import over_batches
 from vcm.api.streams import opened
 from vcm.codec.bitstream.container import Stream
 from vcm.codec.blocks.tiles import Tile, scaled
@@ -25,8 +26,11 @@ from vcm.data.images import as_pixels
 from vcm.system.files import PathLike
 
 if TYPE_CHECKING:
+    from torch import nn
+
     from vcm.codec.pipeline.region_sources import Regions
 
+NetworkSource: TypeAlias = "str | Network | nn.Module | None"
 RegionSource: TypeAlias = "Regions | Iterable[Sequence[float]] | PathLike | None"
 
 
@@ -59,13 +63,19 @@ def decoder_options(decoder: DecoderName | None, **others: Any) -> DecoderOption
     return DecoderOptions(decoder=decoder, **others)
 
 
-def network_for(model: Model, spec: str | None, task: str) -> Network | None:
-    network = model.network(spec) if spec else None
+def network_for(model: Model, spec: NetworkSource, task: str) -> Network | None:
+    if isinstance(spec, str | None):
+        network = model.network(spec) if spec else None
+    else:
+        from vcm.api.classifier import as_network
+
+        network, spec = as_network(spec, task), type(spec).__name__
     if network and not network.serves(task):
         raise UsageError(f"{spec} is a network for {network.task}, not for {task}")
     return network
 
 
+@over_batches
 def encode(
     image: Pixels | Image.Image | PathLike,
     uses: str | Iterable[str] | None = None,
@@ -84,7 +94,8 @@ def encode(
     """Code an image into a stream.
 
     Args:
-        image: A path, a Pillow image, or an array of height x width x 3.
+        image: A path, a Pillow image, or an array or a tensor with its channels first or last. It may also be a list
+            of these, or a batch.
         uses: What the stream is for, such as `"machines"` or `"detection,picture"`. By default it holds the base
             and its refinement, which serve every task and people, and any feature layer that `model` was tuned for.
         quality: From 1 to 6, for every layer. The default is 5, and 3 for feature layers.
@@ -99,7 +110,7 @@ def encode(
         regions: A `Regions`, or the source of one. The base spends its bits there.
 
     Returns:
-        The bytes of a `.vcm` file.
+        The bytes of a `.vcm` file, or a list of them for a list or a batch.
 
     Example:
         >>> base = vcm.encode("photo.png", "machines", quality=3)
@@ -169,7 +180,7 @@ def infer(
     stream: bytes | PathLike,
     task: str,
     *,
-    network: str | None = None,
+    network: NetworkSource = None,
     model: Model | None = None,
     skip_head: bool = False,
     decoder: DecoderName | None = None,
@@ -179,7 +190,8 @@ def infer(
     Args:
         stream: The bytes or the path of an image's stream.
         task: `classification`, `detection`, `segmentation`, `semantic`, `pose` or `retrieval`.
-        network: The spec of a network, such as `onnx:best.onnx`. The default is the task's stock network.
+        network: The spec of a network, such as `onnx:best.onnx`, a `vcm.Network`, or an `nn.Module` that classifies,
+            which is run as `vcm.nn.Classifier` says. The default is the task's stock network.
         model: The weights that the stream was encoded with, if they are your own, and any heads of yours.
         skip_head: Reads the base's picture though a head fits, which is more accurate at high qualities.
         decoder: As in `decode`.

@@ -1,6 +1,7 @@
 """Small tensor helpers: hashing, counting multiply-adds, batches and devices."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
@@ -81,6 +82,19 @@ def checked_device(name: str) -> torch.device:
 def freeze(module: nn.Module) -> None:
     module.eval().requires_grad_(False)
     module.to(memory_format=torch.channels_last)
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """Run a caller's module in evaluation mode and with no gradients, and leave each of its parts as it was."""
+    modes = {part: part.training for part in module.modules()}
+    try:
+        with torch.no_grad():
+            module.eval()
+            yield
+    finally:
+        for part, mode in modes.items():
+            part.training = mode
 
 
 def halved(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:

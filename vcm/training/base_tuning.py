@@ -15,10 +15,9 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from vcm.codec.bitstream.headers import QUALITY_COUNT
-from vcm.codec.blocks.quality import quality_weights, spread_qualities
+from vcm.codec.blocks.quality import spread_qualities
 from vcm.codec.layers.base.coder import halved, halvings_for
 from vcm.codec.layers.base.network import BaseNetwork
-from vcm.codec.layers.base.picture import to_picture
 from vcm.codec.layers.base.regions import steered
 from vcm.codec.model import Model
 from vcm.core.boxes import Box
@@ -30,9 +29,10 @@ from vcm.core.tensors import to_batch
 from vcm.core.types import Pixels, Size
 from vcm.data.dataset import Item
 from vcm.data.images import size_of
-from vcm.training.base_coding import BaseCoding, RateLambdas
+from vcm.nn.codec import ScalableCodec
 from vcm.training.distillation import as_displayed
 from vcm.training.photos import Crop, random_crop
+from vcm.training.rate_lambdas import RateLambdas
 from vcm.training.recipe import Recipe, ReportPlan
 from vcm.training.tuning import FinetuneSettings, Tuning
 from vcm.training.tuning_data import TuningData
@@ -88,7 +88,6 @@ class BaseTuningRecipe(Recipe[BaseSample]):
         self._items = [*self._data.training, *self._data.held_out.items]
         self._found: dict[int, list[Box]] = {}
         self.module = _BaseTuning(self._start, _TUNED_PARTS[settings.tune])
-        self._coding = BaseCoding().requires_grad_(False).to(settings.device)
         self._side, self._seen_side = self._sides(size_of(self._items[0].read()))
 
     def _sides(self, usual: Size) -> tuple[int, int]:
@@ -148,8 +147,8 @@ class BaseTuningRecipe(Recipe[BaseSample]):
     ) -> tuple[Tensor, Tensor]:
         network, original = self._network, self._pictures(batch)
         assert isinstance(network, TaskNetwork)
-        coded = self._coding(layer, original, quality, self._start.coder.magnitudes.codebook)
-        decoded = to_picture(layer.decoder(coded.bands, quality_weights(quality)), Size(self._side, self._side))
+        codec = ScalableCodec.around(layer)
+        decoded = codec.base_picture(coded := codec.code_base(original, quality), quality)
         seen = F.interpolate(
             torch.cat([as_displayed(decoded), original]), self._seen_side, mode="bilinear", antialias=True
         )
@@ -157,7 +156,7 @@ class BaseTuningRecipe(Recipe[BaseSample]):
             teacher = network.tail(network.front(network.normalise(seen[len(batch) :])))
         outputs = network.tail(network.front(network.normalise(seen[: len(batch)])))
         targets = [self._data.targets(one.labels, one.crop._replace(side=self._seen_side)) for one in batch]
-        return self._data.distortion(outputs, teacher, targets), coded.bpp
+        return self._data.distortion(outputs, teacher, targets), coded.rate.bpp
 
     def _measured(self, layer: BaseNetwork, samples: Sequence[BaseSample], quality: float) -> tuple[float, float]:
         torch.manual_seed(self.settings.seed)

@@ -12,9 +12,9 @@ from vcm.core.errors import UsageError, VcmError
 from vcm.core.interfaces import PixelNetwork
 from vcm.core.tensors import count_multiply_adds
 from vcm.core.types import Pixels, Prediction, Size
+from vcm.data.class_names import background_outputs, name_classes
 from vcm.data.images import size_of
 from vcm.data.masks import encode_mask
-from vcm_tasks.class_names import background_outputs, name_classes
 from vcm_tasks.hf_networks.pretrained import Pretrained, pads
 from vcm_tasks.predictions import class_predictions, semantic_predictions
 from vcm_tasks.reduced_precision import computing_in, store_in

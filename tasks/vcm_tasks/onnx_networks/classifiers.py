@@ -7,8 +7,8 @@ from PIL import Image
 
 from vcm.core.tensors import to_batch
 from vcm.core.types import Pixels, Prediction, Size
+from vcm.data.class_names import background_outputs, name_classes
 from vcm.data.images import resize
-from vcm_tasks.class_names import background_outputs, name_classes
 from vcm_tasks.framing import IMAGENET_DEVIATION, IMAGENET_MEAN, Framing
 from vcm_tasks.onnx_networks.description import Description
 from vcm_tasks.onnx_networks.export import Export

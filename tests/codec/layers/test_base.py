@@ -21,8 +21,8 @@ from support import screenshot, synthetic
 from vcm.codec.bitstream.container import Stream
 from vcm.codec.layers.base import coder as base_coder
 from vcm.codec.layers.base import machine_decoder
-from vcm.codec.layers.base.coder import STATES, halvings_for, pyramid_of, step_size
-from vcm.codec.layers.base.picture import finest_bands
+from vcm.codec.layers.base.coder import halvings_for, pyramid_of, step_size
+from vcm.codec.layers.base.picture import finest_bands, in_colour
 from vcm.codec.layers.table import kind_named
 from vcm.codec.wavelet import pyramid_scan as pyramid_walk
 from vcm.codec.wavelet import transform as wavelet
@@ -31,7 +31,8 @@ from vcm.core.tensors import count_multiply_adds, to_batch
 from vcm.core.types import Size
 from vcm.data.images import size_of, write_image
 from vcm.metrics.picture import psnr
-from vcm.training.base_coding import BaseCoding, RateLambdas
+from vcm.nn import ScalableCodec
+from vcm.training.rate_lambdas import RateLambdas
 
 
 @pytest.fixture(scope="module")
@@ -97,10 +98,11 @@ def test_other_instruction_sets_and_thread_counts(toy_base, model, astronaut, th
 def test_training_sees_what_the_encoder_does(model, astronaut):
     base, image = model.current("base").module, astronaut[:150, :170]
     payload, latent = base.exact.encode(image, 5.0)
-    codebook = base.coder.codebook
-    coded = BaseCoding()(base, to_batch(image).contiguous(), torch.tensor([5.0]), codebook)
-    assert codebook.states == STATES and coded.bpp.item() * 150 * 170 / 8 == pytest.approx(len(payload), rel=0.05)
-    assert (coded.bands.low - finest_bands(latent).low).square().mean().sqrt() < step_size(5) / 2
+    coded = ScalableCodec.around(base).code_base(to_batch(image).contiguous(), torch.tensor([5.0]))
+    assert coded.rate.bpp.item() * 150 * 170 / 8 == pytest.approx(len(payload), rel=0.05)
+    assert (in_colour(coded.levels).low * step_size(5) - finest_bands(latent).low).square().mean().sqrt() < step_size(
+        5
+    ) / 2
 
 
 def test_the_gate_is_the_same_under_numpy(model, astronaut):

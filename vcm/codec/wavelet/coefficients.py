@@ -54,7 +54,8 @@ class CoefficientCoder(CodebookWeights):
         known: Conditioning | None = None,
     ) -> list[Bands]:
         """Code in floating point, for training. The finest level comes first."""
-        low = (source.lows[-1].detach() / LOW_STEP).round() * LOW_STEP
+        wanted = source.lows[-1]
+        low = (wanted.detach() / LOW_STEP).round() * LOW_STEP + (wanted - wanted.detach())
         condition = quality_weights(quality).to(low.device)
         models = cast(list[SubbandEntropyModel], list(self.priors))
         return list(scan_pyramid(models, quantise, low, source.size, condition, aims, known))[::-1]

@@ -67,11 +67,22 @@ class Given(NamedTuple):
     """With a codebook that suits the corrected forecasts."""
 
 
-def _predicted_low_band(given: Given | None) -> np.ndarray | None:
-    if given is None or given.low is None:
+def _predicted_low_band(prediction: np.ndarray | None) -> np.ndarray | None:
+    if prediction is None:
         return None
     step = int(LOW_STEP * UNIT)
-    return ((given.low[0].astype(np.int64) + step // 2) // step).clip(-_MOST_LOW, _MOST_LOW)
+    return ((prediction[0].astype(np.int64) + step // 2) // step).clip(-_MOST_LOW, _MOST_LOW)
+
+
+def write_low_band(
+    writer: IntervalWriter, coder: MagnitudeCoder, low: np.ndarray, prediction: np.ndarray | None
+) -> np.ndarray:
+    """Quantise and write the coarsest low band. Gives its integers."""
+    values = np.rint(np.nan_to_num(low[0] / LOW_STEP)).clip(-_MOST_LOW, _MOST_LOW).astype(np.int64)
+    predicted = _predicted_low_band(prediction)
+    for colour in map(_low_band_differences, values) if predicted is None else values - predicted:
+        coder.write_integers(writer, colour.ravel())
+    return values
 
 
 class ExactCoder:
@@ -93,10 +104,8 @@ class ExactCoder:
         keeps_finest: bool = True,
     ) -> Iterator[Bands]:
         """Quantise and write one pyramid, whose coarsest low band is `low`. Gives what `read` will."""
-        coder, predicted = given.magnitudes if given else self.magnitudes, _predicted_low_band(given)
-        values = np.rint(np.nan_to_num(low[0] / LOW_STEP)).clip(-_MOST_LOW, _MOST_LOW).astype(np.int64)
-        for colour in map(_low_band_differences, values) if predicted is None else values - predicted:
-            coder.write_integers(writer, colour.ravel())
+        coder = given.magnitudes if given else self.magnitudes
+        values = write_low_band(writer, coder, low, given.low if given else None)
 
         def quantise(tables: Indices, steps: np.ndarray, residuals: np.ndarray) -> np.ndarray:
             coder.write(writer, quantised := coder.codebook.quantise(residuals, tables, price))
@@ -106,7 +115,10 @@ class ExactCoder:
         yield from scan_pyramid(self._models, quantise, *facts, keeps_finest)
 
     def read(self, reader: IntervalReader, size: Size, quality: float, given: Given | None = None) -> Iterator[Bands]:
-        coder, predicted = given.magnitudes if given else self.magnitudes, _predicted_low_band(given)
+        coder, predicted = (
+            given.magnitudes if given else self.magnitudes,
+            _predicted_low_band(given.low if given else None),
+        )
         shape = level_shape(size.height, size.width, LEVELS)
         coded = np.stack([coder.read_integers(reader, math.prod(shape)).reshape(shape) for _ in range(3)])
         values = np.stack(list(map(_low_band_values, coded))) if predicted is None else coded + predicted

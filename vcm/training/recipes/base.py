@@ -12,19 +12,20 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from vcm.codec.bitstream.headers import QUALITY_COUNT
-from vcm.codec.blocks.quality import quality_weights, spread_qualities
+from vcm.codec.blocks.quality import spread_qualities
 from vcm.codec.layers.base.coder import STATES
 from vcm.codec.layers.base.network import BaseDesign, BaseNetwork
-from vcm.codec.layers.base.picture import to_picture
+from vcm.codec.wavelet.likelihood import Likelihood
 from vcm.core.losses import balanced_cost
 from vcm.core.precision import quick_precision
 from vcm.core.tensors import to_batch
-from vcm.core.types import Size
 from vcm.data.images import read_image
-from vcm.training.base_coding import BaseCoding, Coded, RateLambdas
+from vcm.nn.codec import CodedBase, ScalableCodec
+from vcm.training.codebook_fitting import CodebookFitting
 from vcm.training.distillation import Distillation, DistillationSettings
 from vcm.training.emphasis import Emphasis, EmphasisSettings
 from vcm.training.photos import Photos, random_crop
+from vcm.training.rate_lambdas import RateLambdas
 from vcm.training.recipe import Recipe, TrainingSettings
 
 _VALIDATION_QUALITIES = (1.5, 3.5, 5.5)
@@ -59,10 +60,16 @@ def _joined(samples: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     return picture.contiguous(), weights
 
 
+class _Coding(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.likelihood, self.fitting = Likelihood(), CodebookFitting()
+
+
 class _Training(nn.Module):
     def __init__(self, settings: BaseSettings) -> None:
         super().__init__()
-        self.layer, self.coding = BaseNetwork(settings.sizes), BaseCoding()
+        self.layer, self.coding = BaseNetwork(settings.sizes), _Coding()
         self.prices = RateLambdas(_between(settings.lambdas, torch.arange(1, QUALITY_COUNT + 1)))
         fine, coarse = settings.sizes.gate
         self.guesses = nn.ModuleList(nn.Conv2d(width, 1, 1) for width in (fine, coarse, coarse))
@@ -80,6 +87,7 @@ class BaseRecipe(Recipe[Tensor]):
         self._photos = Photos(settings.data, settings.validation_images)
         self.module = _Training(settings).to(settings.device)
         self.module.layer.to(memory_format=torch.channels_last)
+        self._codec = ScalableCodec.around(self.module.layer, likelihood=self.module.coding.likelihood)
         self._jury = Distillation(settings.jury, settings.device)
         self._emphasis = settings.emphasis and Emphasis(settings.emphasis, settings.device)
 
@@ -96,14 +104,13 @@ class BaseRecipe(Recipe[Tensor]):
     def draw(self, count: int, random: np.random.Generator) -> list[Tensor]:
         return [self._sample(path, random) for path in self._photos.draw(count, random)]
 
-    def _code(self, picture: Tensor, quality: Tensor) -> Coded:
+    def _code(self, picture: Tensor, quality: Tensor) -> CodedBase:
         with quick_precision(picture.device, self.settings.bfloat16):
-            return self.module.coding(self.module.layer, picture, quality, self.module.coding.fitting.codebook(STATES))
+            return self._codec.code_base(picture, quality, self.module.coding.fitting)
 
-    def _decode(self, coded: Coded, picture: Tensor, quality: Tensor) -> Tensor:
-        with quick_precision(picture.device, self.settings.bfloat16):
-            bands = self.module.layer.decoder(coded.bands, quality_weights(quality))
-        return to_picture(bands, Size(picture.shape[3], picture.shape[2]))
+    def _decode(self, coded: CodedBase, quality: Tensor) -> Tensor:
+        with quick_precision(quality.device, self.settings.bfloat16):
+            return self._codec.base_picture(coded, quality)
 
     def _guess_error(self, picture: Tensor, weights: Tensor, quality: Tensor) -> Tensor:
         """The gate's features must tell the weights. The jury's gradient alone would take far longer to teach that."""
@@ -117,12 +124,12 @@ class BaseRecipe(Recipe[Tensor]):
         (picture, weights), quality = _joined(batch), spread_qualities(len(batch), self.settings.device)
         self.module.coding.fitting.fade_at(progress)
         coded, wanted = self._code(picture, quality), _between(self.settings.rates, quality)
-        distortion = self._jury(self._decode(coded, picture, quality), picture, weights)
-        cost = balanced_cost(distortion, coded.bpp, self.module.prices(quality))
-        self.module.prices.steer(quality, coded.bpp / wanted, self.settings.steering * (1 - progress))
+        distortion = self._jury(self._decode(coded, quality), picture, weights)
+        cost = balanced_cost(distortion, coded.rate.bpp, self.module.prices(quality))
+        self.module.prices.steer(quality, coded.rate.bpp / wanted, self.settings.steering * (1 - progress))
         if self._emphasis:
             cost = cost + _GUESS_WEIGHT * self._guess_error(picture, weights, quality)
-        return (cost + coded.surprise / wanted**_BALANCE_EXPONENT).mean()
+        return (cost + coded.rate.surprise / wanted**_BALANCE_EXPONENT).mean()
 
     @cached_property
     def _validation_batches(self) -> list[tuple[Tensor, Tensor]]:
@@ -136,8 +143,8 @@ class BaseRecipe(Recipe[Tensor]):
             for value in _VALIDATION_QUALITIES:
                 quality = picture.new_full((len(picture),), value)
                 coded = self._code(picture, quality)
-                errors = self._jury.whole(self._decode(coded, picture, quality), picture, weights)
-                figures[f"q{value} estimated bpp"].append(coded.bpp)
+                errors = self._jury.whole(self._decode(coded, quality), picture, weights)
+                figures[f"q{value} estimated bpp"].append(coded.rate.bpp)
                 figures[f"q{value} distortion"].append(errors)
                 figures[f"q{value} lambda"].append(self.module.prices(quality))
             if self._emphasis:

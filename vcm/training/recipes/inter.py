@@ -27,10 +27,10 @@ from vcm.codec.wavelet.transform import LEVELS, Pyramid
 from vcm.core.errors import VcmError
 from vcm.core.tensors import from_batch
 from vcm.core.types import Pixels, Size
+from vcm.nn.predictions import batched
 from vcm.training.codebook_fitting import CodebookFitting
 from vcm.training.motion import Clips, moving_photo
 from vcm.training.photos import Photos
-from vcm.training.predictions import batched
 from vcm.training.recipe import Recipe, Source, TrainingSettings
 
 _GAPS = (1, 1, 1, 1, 2, 2, 3)

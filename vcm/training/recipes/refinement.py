@@ -12,22 +12,17 @@ from torch import Tensor, nn
 
 from vcm.codec.bitstream.headers import QUALITY_COUNT, stored_quality
 from vcm.codec.layers.base.coder import BaseLatent
-from vcm.codec.layers.picture.base_prediction import BasePrediction
-from vcm.codec.layers.picture.coder import REFINEMENT_LAMBDA, STATES, RefinementCoder, aims_at, pyramid_of, step_size
-from vcm.codec.layers.picture.network import analyse
+from vcm.codec.layers.picture.coder import STATES, RefinementCoder, pyramid_of, step_size
 from vcm.codec.layers.picture.refinement import Refinement, RefinementDesign
 from vcm.codec.model import Model
-from vcm.codec.wavelet.correction import Conditioning
-from vcm.codec.wavelet.entropy_model import Forecast
 from vcm.codec.wavelet.likelihood import Likelihood
-from vcm.codec.wavelet.pyramid_scan import Aim
 from vcm.core.precision import quick_precision
 from vcm.core.tensors import arrays_of, to_batch
 from vcm.core.types import Pixels
 from vcm.metrics.picture import psnr
+from vcm.nn.codec import ScalableCodec
 from vcm.training.codebook_fitting import CodebookFitting
 from vcm.training.crops import DetailedCrops
-from vcm.training.predictions import batched
 from vcm.training.recipe import Recipe, TrainingSettings
 
 _HALVINGS = (0, 0, 0, 0, 0, 1, 1, 2)
@@ -70,6 +65,7 @@ class RefinementRecipe(Recipe[Refinable]):
         self._picture = model.current("picture-trellis").module
         ids = {"base": self._base.coder_id, "picture": self._picture.decoder_id.hex()}
         self.module = _Training(RefinementDesign(**ids, widths=settings.widths)).to(settings.device)
+        self._codec = ScalableCodec.around(self._base, self._picture, self.module.layer, self.module.likelihood)
 
     def initialise(self) -> None:
         if self.settings.start_from:
@@ -86,28 +82,15 @@ class RefinementRecipe(Recipe[Refinable]):
         return [self._sample(image, random) for image in self._photos.varied_crops(count, self.settings.crop, random)]
 
     def loss(self, batch: Sequence[Refinable], progress: float) -> Tensor:
-        device, fitting, costs = self.settings.device, self.module.fitting, []
+        device, fitting = self.settings.device, self.module.fitting
         picture = torch.cat([to_batch(one.image) for one in batch]).contiguous().to(device)
         quality = torch.tensor([one.quality for one in batch], device=device)
-        pyramid, rotation = analyse(picture, quality)
-        sources = [
-            BasePrediction(one.base, code, one.quality) for one, code in zip(batch, rotation.tolist(), strict=True)
-        ]
         fitting.fade_at(progress)
-        codebook = fitting.codebook(STATES)
-
-        def quantise(forecast: Forecast, aim: Aim) -> Tensor:
-            residual = aim.bands - forecast.mean
-            costs.append(self.module.likelihood.of_pass(residual, forecast))
-            return fitting.quantise(codebook, residual, forecast, REFINEMENT_LAMBDA)[0]
-
-        correctors = list(self.module.layer.correctors)
-        guides = Conditioning(correctors, lambda *place: batched([one.level(*place) for one in sources], device))
         with quick_precision(picture.device, self.settings.bfloat16):
-            self._picture.coder(quantise, pyramid, aims_at(pyramid), quality, guides)
+            coded = self._codec.code_refinement(picture, quality, [one.base for one in batch], fitting)
         # Weighted so that a percent saved counts about the same at every quality.
         balance = step_size(quality) / step_size(3.5)
-        return (torch.stack(costs).sum(0) / pyramid.size.pixels * balance).mean()
+        return (coded.rate.surprise * balance).mean()
 
     def _stored_layer(self) -> Refinement:
         self.module.layer.tables.keep(self.module.fitting.codebook(STATES))

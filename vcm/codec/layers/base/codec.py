@@ -26,7 +26,7 @@ from vcm.codec.model import Model, Weights
 from vcm.codec.wavelet.transform import Bands, Pyramid
 from vcm.core.boxes import Box
 from vcm.core.errors import StreamError, UsageError
-from vcm.core.interfaces import Network
+from vcm.core.interfaces import Network, PixelNetwork
 from vcm.core.types import Decoded, Pixels
 
 _FINEST_FROM, _SMALL_SIDE = 4.5, 640
@@ -172,7 +172,8 @@ class BaseCodec(LayerCodec):
         return Route(reader, read, head)
 
     def _head_for(self, task: str, network: Network | None, options: DecoderOptions) -> tuple[Weights, Network] | None:
-        for head in () if options.skip_head else self.model.choices("base-head", self.header.decoder_id):
+        is_unsplit = isinstance(network, PixelNetwork)
+        for head in () if options.skip_head or is_unsplit else self.model.choices("base-head", self.header.decoder_id):
             spec = self._network_behind(head, task)
             if spec and (network is None or self.model.network(spec).identity() == network.identity()):
                 return head, self.model.split_network(spec)

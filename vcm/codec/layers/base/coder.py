@@ -78,6 +78,11 @@ def gated(source: Pyramid, factors: Sequence[Array]) -> Aims:
     return lambda level, tile, _: Aim(source.details[level][..., *tile], factors[level][..., *tile])
 
 
+def needs_finest(source: Pyramid, factors: Sequence[Array]) -> Array:
+    """For each picture of a batch."""
+    return (abs(source.details[0]) * factors[0] > _LOUD).sum((1, 2, 3)) > source.size.pixels / _RAREST
+
+
 class BaseLatent(NamedTuple):
     """What a base decodes to, in 1/64ths of a step. Exact on every machine."""
 
@@ -149,8 +154,7 @@ class BaseCoder:
         if regions is not None:
             factors = steered(factors, regions, halvings)
         levels = self._coder.write(writer, pyramid.lows[-1], gated(pyramid, factors), pyramid.size, quality)
-        loud = int(np.count_nonzero(abs(pyramid.details[0]) * factors[0] > _LOUD)) if may_be_fine else 0
-        has_finest = loud * _RAREST > pyramid.size.pixels
+        has_finest = may_be_fine and bool(needs_finest(pyramid, factors))
         latent = _latent(levels, has_finest, quality, Size(image.shape[1], image.shape[0]), halvings)
         return bytes([halvings + _HAS_FINEST * has_finest]) + writer.finish(), latent
 

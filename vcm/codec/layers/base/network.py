@@ -12,13 +12,12 @@ from vcm.codec.blocks.component import Component
 from vcm.codec.blocks.convolutions import zeroed
 from vcm.codec.blocks.quality import quality_weights
 from vcm.codec.layers.base import importance as gate
-from vcm.codec.layers.base.coder import PASSES, STATES, BaseCoder, coder_id, gated, step_size
+from vcm.codec.layers.base.coder import PASSES, STATES, BaseCoder, coder_id, step_size
 from vcm.codec.layers.base.machine_decoder import DecoderSizes, MachineDecoder
-from vcm.codec.layers.base.picture import in_colour
 from vcm.codec.wavelet import transform as wavelet
 from vcm.codec.wavelet.coefficients import CONDITIONS, CoefficientCoder
-from vcm.codec.wavelet.entropy_model import Quantiser, SubbandEntropyModel
-from vcm.codec.wavelet.transform import GREY, Bands, Pyramid
+from vcm.codec.wavelet.entropy_model import SubbandEntropyModel
+from vcm.codec.wavelet.transform import GREY, Pyramid
 from vcm.core.gradients import revived
 from vcm.core.options import Settings
 from vcm.core.tensors import arrays_of
@@ -94,8 +93,3 @@ class BaseNetwork(Component[BaseDesign]):
 
     def gate_features(self, picture: Tensor, quality: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return gate.features(self.encoder.convolve, *self._gate_inputs(picture, quality))
-
-    def simulate(self, quantise: Quantiser, picture: Tensor, quality: Tensor) -> Bands:
-        """Code RGB in floating point. Gives the finest bands in grey levels."""
-        (source, factors), step = self.analyse(picture, quality), step_size(quality).view(-1, 1, 1, 1)
-        return in_colour(self.coder(quantise, source, gated(source, factors), quality)).each(lambda band: band * step)

@@ -9,7 +9,7 @@ from vcm.codec.entropy.integers import UNIT
 from vcm.codec.wavelet.correction import Prediction
 
 
-def batched(predictions: Sequence[Prediction | None], device: str) -> Prediction | None:
+def batched(predictions: Sequence[Prediction | None], device: str | torch.device) -> Prediction | None:
     """In steps. A sample that has none gets a condition of zeros, which leaves its forecasts as they are."""
     if (shown := next(filter(None, predictions), None)) is None:
         return None
