@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from importlib.resources import files
 from pathlib import Path
 
@@ -27,6 +28,10 @@ def vtm_spec(configuration):
     folder, cfg = os.environ["VCM_TEST_VTM"], configuration.removeprefix("all-").replace("-", "")
     programs = f"encoder={folder}/EncoderApp,decoder={folder}/DecoderApp"
     return f"vtm:{programs},cfg={folder}/cfg/encoder_{cfg}_vtm.cfg,configuration={configuration}"
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
 def photo(name, long_side):

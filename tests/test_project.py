@@ -10,7 +10,7 @@ import sys
 import pytest
 
 import vcm
-from support import ROOT, synthetic
+from support import ROOT, blocks, synthetic
 from tasks.onnx_graphs import ULTRALYTICS, constant, table
 from vcm.core.registry import make_codec, make_network
 from vcm.data.images import write_image
@@ -88,10 +88,6 @@ def test_that_check_sees_inter_coding_and_heads():
 def test_the_filtered_anchors_come_from_the_shipped_filters(name):
     curves = vcm.Results.load(ROOT / "anchors" / "results" / name).curves
     assert curves and all(curve.identity["decoding"] == make_codec(curve.spec).decoder_identity() for curve in curves)
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
 @pytest.fixture

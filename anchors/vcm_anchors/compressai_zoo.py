@@ -1,31 +1,31 @@
-"""The learned image codecs of CompressAI's zoo."""
+"""The learned image codecs of CompressAI, with its zoo's weights or a user's checkpoints."""
 
-import struct
+import os
 import warnings
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal
 
 import torch
-from torch.nn import functional as F
 
 from vcm.core.errors import UsageError, VcmError, unknown
-from vcm.core.interfaces import Codec
-from vcm.core.tensors import from_batch, tensor_digest, to_batch
-from vcm.core.types import Pixels, Point
+from vcm.core.module_codec import ModuleCodec
+from vcm_anchors.named_files import short_names
+from vcm_tasks.zoo_weights import first_line, read_state, seeded
 
-_ALIGNMENT = 64
-_HEADER = struct.Struct(">BHHHH")
-"""Quality, the image's height and width, and those of the smallest latent."""
+_QUALITIES = (1, 2, 3, 4, 5, 6)
 
 
-class CompressAiZoo(Codec):
-    """`weights` is `hub`, a folder of the files that the hub serves, or `random`, which serves only for timing."""
+class CompressAiZoo(ModuleCodec):
+    """`weights` is `hub`, a folder of the files that the hub serves, or `random`, which serves only for timing.
+
+    It may also be checkpoints, joined by `+`, each of which is a point.
+    """
 
     def __init__(
         self,
         name: str = "mbt2018-mean",
-        quality: tuple[int, ...] = (1, 2, 3, 4, 5, 6),
+        quality: tuple[int, ...] = _QUALITIES,
         metric: Literal["mse", "ms-ssim"] = "mse",
         weights: str = "hub",
     ) -> None:
@@ -42,54 +42,43 @@ class CompressAiZoo(Codec):
             ) from error
         if name not in zoo.model_urls:
             raise UsageError(unknown("CompressAI model", name, zoo.model_urls))
+        self._name = name
+        if weights not in ("hub", "random") and not os.path.isdir(weights):
+            if quality is not _QUALITIES:
+                raise UsageError(f"compressai:{name}: each checkpoint is a point, so give no quality")
+            paths = short_names(weights)
+            super().__init__({point: _trained(zoo, name, path) for point, path in paths.items()}, key="checkpoint")
+            return
         urls = zoo.model_urls[name][metric]
         if missing := set(quality) - set(urls):
             raise UsageError(f"compressai:{name} has qualities {min(urls)} to {max(urls)}, not {min(missing)}")
-        self._name = name
-        self._models = {level: _load(zoo, name, level, urls[level], weights) for level in quality}
-
-    def points(self) -> list[Point]:
-        return [{"quality": level} for level in self._models]
+        super().__init__({level: _of_zoo(zoo, name, level, urls[level], weights) for level in quality})
 
     def identity(self) -> dict[str, Any]:
-        weights = {str(level): tensor_digest(model.state_dict()) for level, model in self._models.items()}
-        return {"model": self._name, "compressai": version("compressai"), "weights": weights}
-
-    @torch.no_grad()
-    def encode(self, image: Pixels, point: Point) -> bytes:
-        height, width = image.shape[:2]
-        padded = F.pad(to_batch(image) / 255, (0, -width % _ALIGNMENT, 0, -height % _ALIGNMENT), "replicate")
-        coded = self._models[int(point["quality"])].compress(padded.contiguous())
-        strings = b"".join(len(string).to_bytes(4, "big") + string for (string,) in coded["strings"])
-        return _HEADER.pack(point["quality"], height, width, *coded["shape"]) + strings
-
-    @torch.no_grad()
-    def decode(self, data: bytes) -> Pixels:
-        level, height, width, *shape = _HEADER.unpack_from(data)
-        strings, rest = [], data[_HEADER.size :]
-        while rest:
-            end = 4 + int.from_bytes(rest[:4], "big")
-            strings.append([rest[4:end]])
-            rest = rest[end:]
-        return from_batch(self._models[level].decompress(strings, shape)["x_hat"][:, :, :height, :width] * 255)
+        return {"model": self._name, "compressai": version("compressai"), **super().identity()}
 
 
-def _load(zoo: Any, name: str, level: int, url: str, weights: str) -> Any:
+def _trained(zoo: Any, name: str, path: Path) -> Any:
+    state = read_state(path)
+    try:
+        with seeded():
+            return zoo.model_architectures[name].from_state_dict(zoo.load_pretrained(state))
+    except (KeyError, RuntimeError, ValueError) as error:
+        raise VcmError(f"{path}: not a checkpoint of CompressAI's {name}: {first_line(error)}") from error
+
+
+def _of_zoo(zoo: Any, name: str, level: int, url: str, weights: str) -> Any:
     architecture = zoo.model_architectures[name]
-    with torch.random.fork_rng([]):
-        torch.default_generator.manual_seed(0)
+    with seeded():
         if weights == "random":
-            model = architecture(*zoo.cfgs[name][level])
-        else:
-            try:
-                if weights == "hub":
-                    state = torch.hub.load_state_dict_from_url(url, map_location="cpu", weights_only=True)
-                else:
-                    state = torch.load(Path(weights, url.rpartition("/")[2]), map_location="cpu", weights_only=True)
-            except OSError as error:
-                raise VcmError(
-                    f"compressai:{name}: cannot get its weights; download {url} and add weights=FOLDER to the spec"
-                ) from error
-            model = architecture.from_state_dict(zoo.load_pretrained(state))
-    model.update()
-    return model.eval()
+            return architecture(*zoo.cfgs[name][level])
+        try:
+            if weights == "hub":
+                state = torch.hub.load_state_dict_from_url(url, map_location="cpu", weights_only=True)
+            else:
+                state = torch.load(Path(weights, url.rpartition("/")[2]), map_location="cpu", weights_only=True)
+        except OSError as error:
+            raise VcmError(
+                f"compressai:{name}: cannot get its weights; download {url} and add weights=FOLDER to the spec"
+            ) from error
+        return architecture.from_state_dict(zoo.load_pretrained(state))

@@ -11,12 +11,12 @@ from PIL import Image
 from pydantic import Field
 from torch import Tensor, nn
 
+from vcm.core.class_names import name_classes
 from vcm.core.errors import VcmError
 from vcm.core.interfaces import FeatureShape, Targets, TaskNetwork
 from vcm.core.losses import class_divergence, relative_error
 from vcm.core.tensors import freeze, to_batch
 from vcm.core.types import Features, Pixels, Prediction, Size
-from vcm.data.class_names import name_classes
 from vcm.data.images import size_of
 from vcm.system.checkpoints import load_checkpoint
 from vcm.system.files import digest, read_bytes

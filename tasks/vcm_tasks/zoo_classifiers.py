@@ -12,11 +12,11 @@ from pydantic import PositiveInt
 from timm.data import resolve_model_data_config
 from torch import Tensor, nn
 
+from vcm.core.class_names import name_classes
 from vcm.core.errors import UsageError, VcmError, unknown
 from vcm.core.losses import relative_error
 from vcm.core.tensors import freeze, to_batch
 from vcm.core.types import Features, Pixels, Size
-from vcm.data.class_names import name_classes
 from vcm.data.text import read_names
 from vcm_tasks.classifier import Classifier
 from vcm_tasks.cutting import Cut

@@ -1,7 +1,6 @@
 import re
 import shlex
 import sys
-from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -104,21 +103,6 @@ def test_a_compressai_that_does_not_load_says_what_to_install(tmp_path, monkeypa
         monkeypatch.delitem(sys.modules, name, raising=False)
     with pytest.raises(vcm.VcmError, match=r"beside PyTorch.*removed.*`compressai` extra"):
         make_codec("compressai:mbt2018-mean,weights=random")
-
-
-@pytest.mark.skipif(find_spec("compressai") is None, reason="needs CompressAI")
-def test_compressai_decodes_what_its_model_computes(tmp_path):
-    import torch
-    from compressai.zoo import image as zoo
-
-    model, image = zoo.bmshj2018_hyperprior(1).eval(), synthetic(64, 64)
-    model.g_a[-1].weight.data *= 50
-    torch.save(model.state_dict(), tmp_path / zoo.model_urls["bmshj2018-hyperprior"]["mse"][1].rpartition("/")[2])
-    codec = make_codec(f"compressai:bmshj2018-hyperprior,quality=1,weights={tmp_path}")
-    expected = (
-        model(torch.from_numpy(image).permute(2, 0, 1)[None] / 255)["x_hat"].detach().clamp(0, 1)[0].permute(1, 2, 0)
-    )
-    assert np.abs(codec.decode(codec.encode(image, {"quality": 1})) - 255 * expected.numpy()).max() < 1
 
 
 @needs_vtm

@@ -1,6 +1,5 @@
 """Streams as tensors, tensors as images, and modules as networks."""
 
-import re
 import shutil
 
 import numpy as np
@@ -14,7 +13,7 @@ from torch.utils.data import DataLoader
 from torchvision import transforms
 
 import vcm
-from support import ROOT, photo
+from support import ROOT, blocks, photo
 from vcm.codec.wavelet.transform import GREY, Pyramid, to_opponent_colours
 from vcm.core.tensors import to_batch
 from vcm.nn import Classifier, StreamDataset, read_latent
@@ -36,8 +35,8 @@ def test_the_manual_runs_and_its_head_learns(streams, photos, tmp_path, monkeypa
     shutil.copy(photos / "astronaut.png", tmp_path / "photo.png")
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", manual := (ROOT / "docs/pytorch.md").read_text(), re.DOTALL):
+    names, manual = {}, (ROOT / "docs/pytorch.md").read_text()
+    for block in blocks("docs/pytorch.md", "python"):
         exec(block, names)
     unseen = [vcm.encode(photo(name, 170)[:, ::-1], "machines", quality=2) for name in ("chelsea.png", "coffee.png")]
     assert [names["head"](read_latent(one)[None]).argmax() for one in unseen] == [0, 1]

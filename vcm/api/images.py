@@ -67,7 +67,7 @@ def network_for(model: Model, spec: NetworkSource, task: str) -> Network | None:
     if isinstance(spec, str | None):
         network = model.network(spec) if spec else None
     else:
-        from vcm.api.classifier import as_network
+        from vcm.core.own_code import as_network
 
         network, spec = as_network(spec, task), type(spec).__name__
     if network and not network.serves(task):

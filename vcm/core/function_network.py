@@ -62,7 +62,7 @@ class FunctionNetwork(PixelNetwork):
             raise UsageError(unknown("task", task, _NEEDED_FIELDS))
         self.task, self._function, self._long_side = task, function, long_side
         self.categories = dict(categories if isinstance(categories, Mapping) else enumerate(categories))
-        self._name = getattr(function, "__qualname__", type(function).__qualname__)
+        self.name = getattr(function, "__qualname__", type(function).__qualname__)
         self._inputs = [_fingerprint(value) for value in (_source_file(function), *depends_on)]
 
     def depend_on(self, options: Mapping[str, object]) -> None:
@@ -70,7 +70,7 @@ class FunctionNetwork(PixelNetwork):
         self._inputs += [f"{key}={_fingerprint(value)}" for key, value in sorted(options.items())]
 
     def identity(self) -> dict[str, Any]:
-        return {"function": self._name, "inputs": self._inputs}
+        return {"function": self.name, "inputs": self._inputs}
 
     def seen_size(self, source: Size) -> Size:
         return source.scaled(self._long_side / max(source)) if self._long_side else source
@@ -82,21 +82,21 @@ class FunctionNetwork(PixelNetwork):
     def _checked(self, found: Prediction) -> Prediction:
         """With plain numbers in place of NumPy's and torch's."""
         if not isinstance(found, Prediction):
-            raise VcmError(f"{self._name}: gave a {type(found).__name__}, not a vcm.Prediction")
+            raise VcmError(f"{self.name}: gave a {type(found).__name__}, not a vcm.Prediction")
         for field in _NEEDED_FIELDS[self.task]:
             if getattr(found, field) is None:
-                raise VcmError(f"{self._name}: gave a prediction with no {field}, which {self.task} needs")
+                raise VcmError(f"{self.name}: gave a prediction with no {field}, which {self.task} needs")
         if int(found.category_id) not in self.categories:
-            raise VcmError(f"{self._name}: gave the category {found.category_id}, which is not among its categories")
+            raise VcmError(f"{self.name}: gave the category {found.category_id}, which is not among its categories")
         mask, box, keypoints = found.segmentation, _numbers(found.bbox), _numbers(found.keypoints)
         if (box is not None and len(box) != 4) or len(keypoints or ()) % 3:
-            raise VcmError(f"{self._name}: a bbox is x, y, width, height, and each keypoint is x, y, score")
+            raise VcmError(f"{self.name}: a bbox is x, y, width, height, and each keypoint is x, y, score")
         if not np.isfinite(
             [float(found.score), *(box or ()), *(keypoints or ()), *(_numbers(found.embedding) or ())]
         ).all():
-            raise VcmError(f"{self._name}: gave a number that is not finite")
+            raise VcmError(f"{self.name}: gave a number that is not finite")
         if mask is not None and not (isinstance(mask, Mapping) and {"size", "counts"} <= set(mask)):
-            raise VcmError(f"{self._name}: a segmentation must be COCO RLE, as pycocotools.mask.encode gives it")
+            raise VcmError(f"{self.name}: a segmentation must be COCO RLE, as pycocotools.mask.encode gives it")
         if mask and isinstance(mask["counts"], bytes):  # As pycocotools gives it.
             mask = {"size": [int(side) for side in mask["size"]], "counts": mask["counts"].decode()}
         plain = replace(found, category_id=int(found.category_id), score=float(found.score))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -273,6 +274,25 @@ class AnswerCodec(Codec):
 
     @abstractmethod
     def pack_clip(self, frames: Iterable[Sequence[Prediction]], source: Size, point: Point) -> bytes: ...
+
+
+class StoredCodec(Codec):
+    """A codec whose streams exist already, as files."""
+
+    @abstractmethod
+    def stored(self, name: str, source: Path, point: Point) -> bytes:
+        """The stream for the image or clip of this name in its set, whose own file is `source`."""
+
+    @abstractmethod
+    def check(self, names: Sequence[str]) -> None:
+        """Fail, before any work, unless each of these has its files."""
+
+    @abstractmethod
+    def decode_with(self, data: bytes, read: Callable[[Path], Pixels]) -> Pixels:
+        """`read` turns an image file and maps its colours as the set's own images are."""
+
+    def encode(self, image: Pixels, point: Point) -> bytes:
+        raise UsageError("this codec only reads files that were coded before")
 
 
 class Tracker(ABC):

@@ -12,6 +12,8 @@ from vcm.core.errors import UsageError, unknown
 
 T = TypeVar("T")
 
+_IN_FILE = re.compile(r"\s*(?P<file>(?:[A-Za-z]:[/\\])?[^:]+\.py):(?P<name>\w+)\s*(?:[:,]|$)")
+
 
 class Settings(BaseModel):
     """A group of settings that takes keys in any letter case and answers a mistyped one with the nearest."""
@@ -47,9 +49,18 @@ def first_word(text: str) -> str:
     return re.split(r"[\s:=,]", text.strip(), maxsplit=1)[0]
 
 
+def in_file(spec: str) -> tuple[str, str] | None:
+    """The file and the name within it, if the spec starts as `file.py:Name` does."""
+    return (found["file"], found["name"]) if (found := _IN_FILE.match(spec)) else None
+
+
 def parse_spec(spec: str) -> tuple[str, dict[str, str]]:
     """Split a spec. A first part with no `=`, as in `timm:resnet50`, is the option `name`."""
-    name, _, rest = spec.partition(":")
+    if found := _IN_FILE.match(spec):
+        name, rest = f"{found['file']}:{found['name']}", spec[found.end() :]
+    else:
+        name, _, rest = spec.partition(":")
+        name = name.strip().lower()
     options: dict[str, str] = {}
     last = None
     for part in rest.split(",") if rest else []:
@@ -64,18 +75,20 @@ def parse_spec(spec: str) -> tuple[str, dict[str, str]]:
             options[last] = part.strip()
         else:
             options[last] += f",{part}"
-    return name.strip().lower(), options
+    return name, options
 
 
 def call_with_options(factory: Callable[..., T], options: Mapping[str, str], spec: str) -> T:
     """Convert options by the factory's annotations and call it. A tuple is written `22+27+32`."""
-    parameters = inspect.signature(factory).parameters
+    listed = inspect.signature(factory).parameters.items()
+    parameters = {key: one for key, one in listed if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)}
     hints = typing.get_type_hints(factory.__init__ if inspect.isclass(factory) else factory, include_extras=True)
     name, arguments = first_word(spec), {}
     for key, text in options.items():
         if key not in parameters:
             raise UsageError(f"{name}: {unknown('key', first_word(text) if key == 'name' else key, parameters)}")
-        hint = hints.get(key, str)
+        default = parameters[key].default
+        hint = hints.get(key, type(default) if isinstance(default, int | float) else str)
         value = list(dict.fromkeys(text.replace(",", "+").split("+"))) if typing.get_origin(hint) is tuple else text
         try:
             arguments[key] = TypeAdapter(hint).validate_python(value)

@@ -7,7 +7,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt, field_validator
 
 from vcm.core.errors import unknown
 from vcm.core.options import split_commas
-from vcm.core.registry import TASKS
+from vcm.core.registry import TASKS, is_object
 from vcm.data.dataset import Dataset
 from vcm.data.labels.formats import open_dataset
 from vcm.report.options import ReportOptions
@@ -56,6 +56,10 @@ class EvalConfig(ReportOptions):
     @property
     def specs(self) -> list[str]:
         return [*self.codecs, *self.networks]
+
+    @property
+    def has_objects(self) -> bool:
+        return any(is_object(kind, spec) for kind in ("codec", "network") for spec in self.specs)
 
     def open_dataset(self) -> Dataset:
         choices = self.model_dump(include={"split", "format", "sample_range", "stored_colours"})

@@ -14,7 +14,7 @@ import numpy as np
 
 from vcm import __version__
 from vcm.core.errors import VcmError, naming
-from vcm.core.interfaces import AnswerCodec, DecodedFrame, Network
+from vcm.core.interfaces import AnswerCodec, DecodedFrame, Network, StoredCodec
 from vcm.core.tracking import Detected, every_frame
 from vcm.core.types import Pixels, Point, Prediction
 from vcm.data.dataset import Item
@@ -141,6 +141,8 @@ class Evaluator:
 
     def stream(self, source: Source, scorer: Scorer, tested: CodecUnderTest, point: Point) -> Entry:
         codec, maker = tested.codec, tested.encoder(point)
+        if isinstance(codec, StoredCodec):
+            return Entry(codec.stored(source.item.name, source.item.path, point), 0.0)
         if not isinstance(codec, AnswerCodec):
             key = tested.stream_key(source.content, point)
             return self.cache.get_or_make(key, maker, lambda: source.encode(codec, point), _unless_flat(source, bytes))

@@ -38,8 +38,8 @@ class Job:
     protocol: str = "coco"
     of_clips: bool = False
     keep_predictions: bool = False
-    codes_only: bool = False
-    """Load no network, and only fill the cache with the streams that need none."""
+    codes_only: tuple[int, ...] = ()
+    """Load no network, and only fill the cache with the streams of the codecs of these numbers."""
     scored_ages: tuple[int, int, int] | None = None
     """Score only some frames of a clip: an intra period, and the first and the last age within it."""
     run: str = field(default_factory=lambda: uuid.uuid4().hex, repr=False)

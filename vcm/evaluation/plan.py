@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from vcm.core.errors import UsageError, VcmError
-from vcm.core.interfaces import Network
+from vcm.core.interfaces import Network, StoredCodec
 from vcm.core.options import parse_spec
 from vcm.core.registry import STOCK_NETWORKS, WHOLE_IMAGE_TASKS, lookup, make_network
 from vcm.core.types import Size
@@ -49,7 +49,7 @@ def make_plan(config: EvalConfig, dataset: Dataset) -> Plan:
         if config.perceptual:
             job = replace(job, protocol=PERCEPTUAL)
             Fidelity().lpips  # noqa: B018  Fetched once, before any work.
-        return _mapped_alike(Plan(_checked(Evaluator(job, cache)), works, [0], []))
+        return _mapped_alike(Plan(_checked(Evaluator(job, cache), works), works, [0], []))
 
     if config.perceptual:
         raise UsageError("perceptual is for the task picture")
@@ -73,7 +73,7 @@ def make_plan(config: EvalConfig, dataset: Dataset) -> Plan:
     job, notes = _uncapped_if_crowded(job, works)
     evaluator = Evaluator(job, cache, list(networks.values()))
     left_out = [len(dataset.items) - len(indices) for indices in scorable]
-    return _mapped_alike(Plan(_checked(evaluator), works, left_out, notes))
+    return _mapped_alike(Plan(_checked(evaluator, works), works, left_out, notes))
 
 
 def _uncapped_if_crowded(job: Job, works: Sequence[Work]) -> tuple[Job, list[str]]:
@@ -115,13 +115,16 @@ def _networks(config: EvalConfig) -> dict[str, Network]:
     return networks
 
 
-def _checked(evaluator: Evaluator) -> Evaluator:
+def _checked(evaluator: Evaluator, works: Sequence[Work]) -> Evaluator:
     """A codec may serve only some of the networks, as a feature layer does. But each must have a part in the run."""
     scorers = evaluator.scorers
     for scorer in scorers:
         for number, refusal in scorer.refusals.items():
             if not scorer.codecs or all(number in other.refusals for other in scorers):
                 raise refusal if len(scorers) == 1 else UsageError(f"{scorer.setup.spec}: {refusal}")
+    for tested in scorers[0].codecs.values():
+        if isinstance(tested.codec, StoredCodec):
+            tested.codec.check([work.item.name for work in works])
     return evaluator
 
 

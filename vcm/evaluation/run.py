@@ -5,12 +5,15 @@ from pathlib import Path
 from typing import Any
 
 from vcm.core.errors import UsageError
+from vcm.core.options import parse_spec
+from vcm.core.registry import registering
 from vcm.data.configs import load_settings
 from vcm.data.dataset import Dataset
 from vcm.data.labels.formats import FIFTYONE_PREFIXES
 from vcm.evaluation.collect import collect
 from vcm.evaluation.config import EvalConfig
 from vcm.evaluation.local import one_thread
+from vcm.evaluation.objects import with_specs
 from vcm.evaluation.plan import make_plan
 from vcm.evaluation.runners.dispatch import measure
 from vcm.evaluation.write_back import write_back
@@ -30,7 +33,8 @@ def evaluate(config: PathLike | None = None, *, progress: bool = True, **setting
         config: A YAML file of settings.
         progress: Whether to show progress bars.
         **settings: The keys of docs/evaluation.md, which override the file's. `task`, `data`, `codecs` and `output`
-            must be given in one of the two.
+            must be given in one of the two. In place of a spec, `codecs` and `network` take an object, or a pair of a
+            name and an object. See docs/plugins.md.
 
     Returns:
         The first network's results; `by_network` has those of each. Images that could not be read are listed in
@@ -40,8 +44,12 @@ def evaluate(config: PathLike | None = None, *, progress: bool = True, **setting
         >>> results = vcm.evaluate(task="detection", data="coco-val", codecs=["vcm", "vvc"], output="results")
         >>> [(point.bpp, point.metrics["map"]) for point in results.curves[0].points]
     """
+    settings, objects = with_specs(settings)
     checked = load_settings(EvalConfig, config, settings)
-    return evaluate_dataset(checked, checked.open_dataset(), progress)
+    if checked.ray and (objects or any(parse_spec(spec)[0] == "files" for spec in checked.codecs)):
+        raise UsageError("objects and coded files cannot travel to a Ray cluster; measure them in a run of their own")
+    with registering(objects):
+        return evaluate_dataset(checked, checked.open_dataset(), progress)
 
 
 def evaluate_dataset(config: EvalConfig, dataset: Dataset, progress: bool = True) -> Results:

@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from vcm.core.errors import UsageError, VcmError
 from vcm.core.interfaces import Codec, Network
-from vcm.core.options import parse_spec
-from vcm.core.registry import WHOLE_IMAGE_TASKS, make_codec, make_network
+from vcm.core.options import in_file, parse_spec
+from vcm.core.registry import WHOLE_IMAGE_TASKS, is_object, make_codec, make_network
 from vcm.core.types import Point, Prediction
 from vcm.data.dataset import Instance, Item
 from vcm.evaluation.cache import Maker, cache_key
@@ -39,7 +40,7 @@ class CodecUnderTest:
 
     @property
     def name(self) -> str:
-        return parse_spec(self.spec)[0]
+        return ":".join((Path(place[0]).name, place[1])) if (place := in_file(self.spec)) else parse_spec(self.spec)[0]
 
     def stream_key(self, content: str, point: Point) -> str:
         return cache_key(content, self.name, self.stream_identity, point, *self.files)
@@ -50,6 +51,11 @@ class CodecUnderTest:
 
 def runs_on_gpu(codec: str) -> bool:
     return not parse_spec(codec)[1].get("device", "cpu").startswith("cpu")
+
+
+def stays_in_driver(codec: str) -> bool:
+    """A GPU has room for one copy, and a caller's object need not survive pickling."""
+    return runs_on_gpu(codec) or is_object("codec", codec)
 
 
 def needs_network(codec: Codec) -> bool:
@@ -75,12 +81,11 @@ class Scorer:
         self.codecs: dict[int, CodecUnderTest] = {}
         self.refusals: dict[int, UsageError] = {}
         for number, spec in enumerate(job.codecs):
-            if job.codes_only and runs_on_gpu(spec):
+            if job.codes_only and number not in job.codes_only:
                 continue
             codec = make_codec(spec)
             try:
-                if not (job.codes_only and needs_network(codec)):
-                    self.codecs[number] = self._prepared(number, spec, codec)
+                self.codecs[number] = self._prepared(number, spec, codec)
             except UsageError as error:
                 self.refusals[number] = error
         own = self.codecs.values()

@@ -2,12 +2,15 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from vcm.codec.layers.vvc.pictures import fit_to_source
-from vcm.core.interfaces import AnswerCodec, Codec, DecodedFrame
+from vcm.core.errors import VcmError
+from vcm.core.interfaces import AnswerCodec, Codec, DecodedFrame, StoredCodec
 from vcm.core.types import Pixels, Point, Prediction
 from vcm.data.dataset import Item
 from vcm.data.images import pixel_digest, size_of
@@ -43,11 +46,19 @@ class ImageSource:
         """The last picture is kept for the next network."""
         key = tested.spec, tested.identity, data
         if self._last is None or self._last[0] != key:
-            start, decoded = processor_seconds(), tested.codec.decode(data)
+            start, codec = processor_seconds(), tested.codec
+            decoded = (
+                codec.decode_with(data, self._read_alike) if isinstance(codec, StoredCodec) else codec.decode(data)
+            )
             if isinstance(decoded, dict | list):
                 return [(DecodedFrame(1, decoded), processor_seconds() - start)]
             self._last = key, fit_to_source(decoded, self.size), processor_seconds() - start
         return [(DecodedFrame(1, self._last[1].copy()), self._last[2])]
+
+    def _read_alike(self, path: Path) -> Pixels:
+        with suppress(VcmError):  # The labelled size decides which way up it is, unless the file was scaled.
+            return replace(self.item, path=path).read()
+        return replace(self.item, path=path, size=None).read()
 
     def digest(self, labels: Item, task: str) -> str:
         """Stored results join a report by this, so it must not change."""

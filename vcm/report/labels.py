@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 from vcm.core.errors import UsageError
-from vcm.core.options import parse_spec
+from vcm.core.options import in_file, parse_spec
 from vcm.metrics.metric import TITLES
 from vcm.report.results import Curve
 
@@ -43,6 +43,7 @@ def _wordings(spec: str, hidden: Collection[str], peers: Sequence[str], layer: s
     plain, origin = re.fullmatch(r"(.*?)( \[[^]]*\])?", spec, re.DOTALL).groups("")  # type: ignore[union-attr]
     name, options = _parsed(plain)
     others = [_parsed(peer)[1] for peer in peers if peer != spec and _parsed(peer)[0] == name]
+    name = place[1] if (place := in_file(name)) else name
     if layer:
         name, options = f"{name} {layer}", {key: value for key, value in options.items() if key != "layer"}
     shown = [key for key in options if key not in hidden]
@@ -86,6 +87,7 @@ def curve_labels(curves: Sequence[Curve]) -> dict[str, str]:
     def wordings(curve: Curve) -> list[str]:
         hidden = {*_PROGRAMS, *(key for point in curve.points for key in point.point)}
         hidden |= {"encoder"} if curve.name == "vtm" else set()
+        hidden |= {"weights"} if "checkpoint" in hidden else {"name"} if curve.name == "files" else set()
         hidden -= {"decoder"} if curve.name == "look" else set()
         own = _wordings(curve.spec, hidden, specs, _layer(curve) if curve.name == "vcm" else None)
         return own if curve.identity else [curve.spec]

@@ -9,7 +9,7 @@ from pathlib import PureWindowsPath
 from typing import Any
 
 from vcm.core.errors import UsageError, VcmError
-from vcm.core.options import parse_spec
+from vcm.core.options import in_file, parse_spec
 from vcm.report.results import Curve, Results
 from vcm.system.addresses import scrubbed, shown
 from vcm.system.files import digest
@@ -68,9 +68,11 @@ def shown_spec(spec: str) -> str:
     plain, tag = _TAG.fullmatch(spec).groups("")  # type: ignore[union-attr]
     name, options = _options(plain)
     safe = {key: _shown_value(name, key, value) for key, value in options.items()}
-    if safe == options:
+    safe_name = f"{_shown_place(place[0])}:{place[1]}" if (place := in_file(name)) else name
+    if (safe_name, safe) == (name, options):
         return spec
-    return f"{name}:{','.join(f'{key}={value}' for key, value in safe.items()).removeprefix('name=')}{tag}"
+    listed = ",".join(f"{key}={value}" for key, value in safe.items()).removeprefix("name=")
+    return f"{safe_name}{':' * bool(safe)}{listed}{tag}"
 
 
 def tagged_spec(spec: str) -> str:

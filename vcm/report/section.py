@@ -146,7 +146,7 @@ def _curve_compute(results: Results, curve: Curve, label: str) -> ComputeRow:
 
 
 def _compute(results: Results, labels: Mapping[str, str]) -> list[ComputeRow]:
-    curves = [curve for curve in results.shown_curves if curve.identity]
+    curves = [curve for curve in results.shown_curves if curve.identity and curve.name != "files"]
     rows = [_curve_compute(results, curve, labels[curve.spec]) for curve in curves]
     if results.network and results.uncompressed and all(curve.name != ANSWERS for curve in curves):
         cost, seconds = _millions(results.network.multiply_adds), results.uncompressed.seconds.network

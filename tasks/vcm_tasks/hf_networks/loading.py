@@ -8,10 +8,10 @@ from typing import Any, Literal
 import torch
 from pydantic import PositiveInt
 
+from vcm.core.class_names import check_count
 from vcm.core.errors import UsageError, VcmError, naming
 from vcm.core.interfaces import Network
 from vcm.core.tensors import freeze
-from vcm.data.class_names import check_count
 from vcm.data.text import read_names
 from vcm_tasks.hf_networks.detr import Detr, DetrSplit, resnet_stages
 from vcm_tasks.hf_networks.pretrained import Pretrained, pads, stop_cropping

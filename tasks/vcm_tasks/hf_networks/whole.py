@@ -8,11 +8,11 @@ import torch
 from pycocotools import mask as coco_mask
 from torch import Tensor
 
+from vcm.core.class_names import background_outputs, name_classes
 from vcm.core.errors import UsageError, VcmError
 from vcm.core.interfaces import PixelNetwork
 from vcm.core.tensors import count_multiply_adds
 from vcm.core.types import Pixels, Prediction, Size
-from vcm.data.class_names import background_outputs, name_classes
 from vcm.data.images import size_of
 from vcm.data.masks import encode_mask
 from vcm_tasks.hf_networks.pretrained import Pretrained, pads

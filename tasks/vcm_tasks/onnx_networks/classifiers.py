@@ -5,9 +5,9 @@ from typing import Any
 
 from PIL import Image
 
+from vcm.core.class_names import background_outputs, name_classes
 from vcm.core.tensors import to_batch
 from vcm.core.types import Pixels, Prediction, Size
-from vcm.data.class_names import background_outputs, name_classes
 from vcm.data.images import resize
 from vcm_tasks.framing import IMAGENET_DEVIATION, IMAGENET_MEAN, Framing
 from vcm_tasks.onnx_networks.description import Description

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from vcm.cli.arguments.shared import AddCommand, add_output, add_sample_range
 
-_SPEC = "name[:key=value,...], such as vcm or vvc:preset=faster,qp=32+37; repeat for each codec"
-_NETWORK = "the task network, such as onnx:FILE or hf:NAME, if not the stock one; repeat for each network"
+_SPEC = "name[:key=value,...], such as vcm, vvc:preset=faster,qp=32+37 or file.py:Name; repeat for each codec"
+_NETWORK = "the task network, such as onnx:FILE, hf:NAME or file.py:Name, if not the stock one; repeat for each network"
 
 
 def _add_comparison(parser: argparse.ArgumentParser) -> None:

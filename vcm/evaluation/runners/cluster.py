@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from vcm.core.errors import VcmError
-from vcm.core.options import parse_spec
+from vcm.core.options import in_file, parse_spec
 from vcm.evaluation.cache import Cache, Entry, cache_key
 from vcm.evaluation.evaluator import Evaluator
 from vcm.evaluation.job import Failure, Job, Measured, Work
@@ -28,7 +28,7 @@ from vcm.system.files import digest, list_files, read_bytes, write_atomically
 
 _WEIGHTS = {".safetensors", ".pth", ".pt", ".pkl", ".onnx", ".tar", ".bin", ".ckpt", ".data", ".onnx_data"}
 _SHIPPED_SUFFIXES = frozenset({*_WEIGHTS, ".cfg", ".yaml", ".yml", ".json", ".txt"})
-_FILE_KEYS = ("classes", "weights")
+_FILE_KEYS = ("classes", "weights", "code")
 _MAX_RETRIES = 5
 _CONNECT_SECONDS = 10
 
@@ -68,6 +68,8 @@ def _portable(job: Job) -> tuple[Job, Files]:
 
     def rewritten(spec: str) -> str:
         name, options = parse_spec(spec)
+        if place := in_file(name):
+            name = f"{moved('code', place[0])}:{place[1]}"
         values = {key: [value] if os.path.exists(value) else value.split("+") for key, value in options.items()}
         parts = [f"{key}={'+'.join(moved(key, one) for one in own)}" for key, own in values.items()]
         return f"{name}:{','.join(parts)}" if parts else name

@@ -14,7 +14,7 @@ from vcm.evaluation.evaluator import Evaluator
 from vcm.evaluation.job import Failure, ItemResult, Measured, Work
 from vcm.evaluation.runners.cluster import measure_on_cluster
 from vcm.evaluation.runners.local import measure_locally
-from vcm.evaluation.scorer import needs_network, runs_on_gpu
+from vcm.evaluation.scorer import needs_network, runs_on_gpu, stays_in_driver
 from vcm.evaluation.sources import open_source, surveyed
 from vcm.report.privacy import without_secrets
 from vcm.system.progress import progress_bar
@@ -46,14 +46,19 @@ def measure(config: EvalConfig, evaluator: Evaluator, works: Sequence[Work], sho
 
 
 def _run(config: EvalConfig, evaluator: Evaluator, works: Sequence[Work], show: bool) -> list[Measured]:
-    """Each worker loads every network, so a GPU gets one. Before it, all cores code the streams that need none."""
+    """Each worker loads every network, so a GPU gets one, as do objects. Before it, all cores code what they can."""
     job = evaluator.job
-    if config.ray or config.workers or (job.device.startswith("cpu") and not any(map(runs_on_gpu, job.codecs))):
+    on_gpu = not job.device.startswith("cpu") or any(map(runs_on_gpu, job.codecs))
+    if not config.has_objects and (config.ray or config.workers or not on_gpu):
         return _wait(config, evaluator, works, config.workers, show)
-    codecs = [tested for scorer in evaluator.scorers for tested in scorer.codecs.values()]
-    plain = any(not needs_network(one.codec) and not runs_on_gpu(one.spec) for one in codecs)
-    if plain and evaluator.cache.writable and min(loky.cpu_count(), len(works)) > 1:
-        _wait(config, Evaluator(replace(job, codes_only=True), evaluator.cache), works, None, show)
+    codecs = {number: one for scorer in evaluator.scorers for number, one in scorer.codecs.items()}
+    plain = tuple(
+        n
+        for n, one in codecs.items()
+        if not needs_network(one.codec) and not stays_in_driver(one.spec) and one.name != "files"
+    )
+    if plain and evaluator.cache.writable and min(config.workers or loky.cpu_count(), len(works)) > 1:
+        _wait(config, Evaluator(replace(job, codes_only=plain), evaluator.cache), works, config.workers, show)
     return _wait(config, evaluator, works, 1, show)
 
 

@@ -8,11 +8,11 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
+from vcm.core.class_names import name_classes
 from vcm.core.errors import UsageError
-from vcm.core.interfaces import Network, PixelNetwork
+from vcm.core.interfaces import PixelNetwork
 from vcm.core.tensors import evaluating, tensor_digest
 from vcm.core.types import Pixels, Prediction
-from vcm.data.class_names import name_classes
 
 _BEST = 5
 _GREY = np.full((224, 224, 3), 128, np.uint8)
@@ -75,21 +75,10 @@ class Classifier(PixelNetwork):
         return {"class": type(self.module).__qualname__, "weights": tensor_digest(self.module.state_dict())}
 
     def move_to(self, device: str) -> None:
-        self.module.to(device)
+        if device != "cpu":  # That is only the default, and the module is the caller's.
+            self.module.to(device)
 
     def predict_pixels(self, image: Pixels) -> list[Prediction]:
         scores, categories = self._logits(image).softmax(0).topk(min(_BEST, len(self.categories)))
         pairs = zip(categories.tolist(), scores.tolist(), strict=True)
         return [Prediction(category, self.categories[category], score) for category, score in pairs]
-
-
-def as_network(given: object, task: str) -> Network:
-    """Whatever a caller gave as a network, other than a spec."""
-    if isinstance(given, Network):
-        return given
-    name = getattr(given, "__name__", type(given).__name__)
-    if not isinstance(given, nn.Module):
-        raise UsageError(f"a network is a spec, a vcm.Network or an nn.Module that classifies, not {name}")
-    if task != "classification":
-        raise UsageError(f"a plain module can only classify; for {task}, wrap {name} in a vcm.FunctionNetwork")
-    return Classifier(given)
