@@ -19,6 +19,7 @@ from vcm.evaluation.evaluator import Evaluator
 from vcm.evaluation.examples import make_examples
 from vcm.evaluation.job import UNCOMPRESSED, Failure, ItemResult, Measured, Outcome, Step
 from vcm.evaluation.plan import Plan
+from vcm.evaluation.rounds import Searches
 from vcm.evaluation.scorer import CodecUnderTest, Scorer
 from vcm.metrics.choose import AGREEMENT
 from vcm.metrics.metric import Metric, Tally, bits_per_pixel
@@ -38,15 +39,20 @@ COMPUTE_IMAGE = np.full((480, 640, 3), 128, np.uint8)
 _KEYS_THAT_MEND_NOTHING = ("name", "split", "distil_at", "precision", "revision")
 
 
-def _measurement(metric: Metric, point: Point, outcomes: Sequence[Outcome]) -> Measurement:
-    samples = metric.joined([outcome.tally for outcome in outcomes])
-    seconds = {name: float(np.mean([getattr(one.seconds, name) for one in outcomes])) for name in Seconds.model_fields}
-    bpp, scores = float(bits_per_pixel(samples, np.ones(len(outcomes)))), metric.unweighted(samples)
+def summarised(metric: Metric, point: Point, samples: Tally, seconds: Seconds) -> Measurement:
+    bpp, scores = float(bits_per_pixel(samples, np.ones(len(samples["stream.bytes"])))), metric.unweighted(samples)
     duration = samples["stream.seconds"].sum() if "stream.seconds" in samples else None
     kbps = float(8 * samples["stream.bytes"].sum() / duration / 1000) if duration else None
-    return Measurement(
-        point=dict(point), bpp=bpp, kbps=kbps, metrics=scores, seconds=Seconds(**seconds), samples=samples
-    )
+    return Measurement(point=dict(point), bpp=bpp, kbps=kbps, metrics=scores, seconds=seconds, samples=samples)
+
+
+def dataset_digest(items: Sequence[str], scorer: Scorer) -> str:
+    return cache_key(items, sorted(set(scorer.setup.classes.ids.values())))
+
+
+def _measurement(metric: Metric, point: Point, outcomes: Sequence[Outcome]) -> Measurement:
+    seconds = {name: float(np.mean([getattr(one.seconds, name) for one in outcomes])) for name in Seconds.model_fields}
+    return summarised(metric, point, metric.joined([outcome.tally for outcome in outcomes]), Seconds(**seconds))
 
 
 def _at_step(scorer: Scorer, step: Step, point: Point, items: Sequence[ItemResult]) -> Measurement | None:
@@ -72,8 +78,11 @@ def _curves(evaluator: Evaluator, network: int, items: Sequence[ItemResult]) -> 
             curves[number] = Curve(
                 spec=tested.spec, name=tested.name, identity=tested.identity, multiply_adds=compute, points=kept
             )
-        if lost := [step for step, one in measured.items() if not one]:
-            cause = next(one for item in items for step in lost if isinstance(one := item.outcomes[step], Failure))
+        failed = [
+            (step, one) for item in items for step in points if isinstance(one := item.outcomes.get(step), Failure)
+        ]
+        if lost := sorted({step for step, _ in failed}):
+            cause = failed[0][1]
             shown = "; ".join(point_label(points[step]) for step in lost[:3]) + "; …" * (len(lost) > 3)
             extent = f"{len(lost)} of {len(points)} points ({shown})"
             failures.append(f"{tested.spec}: left out {extent}, after failing on {cause.message}")
@@ -110,7 +119,9 @@ def _add_network(results: Results, dataset: Dataset, scorer: Scorer, number: int
     results.classes = _class_records(dataset, scorer, results.uncompressed.samples)
 
 
-def collect(config: EvalConfig, dataset: Dataset, plan: Plan, measured: Sequence[Measured]) -> Results:
+def collect(
+    config: EvalConfig, dataset: Dataset, plan: Plan, measured: Sequence[Measured], searches: Searches
+) -> Results:
     """The first network's results, which hold those of the others."""
     job, by_network, lost = plan.evaluator.job, list[Results](), list[str]()
     for number, scorer in enumerate(plan.evaluator.scorers):
@@ -119,6 +130,8 @@ def collect(config: EvalConfig, dataset: Dataset, plan: Plan, measured: Sequence
         if not (items := [one for _, one in own if isinstance(one, ItemResult)]):
             raise VcmError(unreadable[0])
         curves, failures = _curves(plan.evaluator, number, items)
+        for codec, curve in curves.items():
+            curve.search = searches.get((number, codec))
         answers, classes = curves.pop(len(job.codecs), None), scorer.setup.classes
         if not curves:
             prefix = f"{scorer.setup.spec}: " * (len(job.networks) > 1)
@@ -130,7 +143,7 @@ def collect(config: EvalConfig, dataset: Dataset, plan: Plan, measured: Sequence
             protocol=job.protocol,
             images=len(items),
             frames=sum(item.frames for item in items) if job.of_clips else 0,
-            digest=cache_key([item.digests[number] for item in items], sorted(set(classes.ids.values()))),
+            digest=dataset_digest([item.digests[number] for item in items], scorer),
             split=dataset.split,
             found=dataset.describe(),
             notes=[*dataset.notes, *plan.notes],
@@ -147,6 +160,7 @@ def collect(config: EvalConfig, dataset: Dataset, plan: Plan, measured: Sequence
             curves=list(curves.values()),
             answers=answers,
             failures=failures,
+            within=config.within,
             unserved=[f"Not measured with this network: {refusal}" for refusal in scorer.refusals.values()],
             settings=config.model_dump(mode="json"),
             versions=versions(),

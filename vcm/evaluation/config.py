@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from pydantic import Field, NonNegativeInt, PositiveInt, field_validator
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, field_validator
 
 from vcm.core.errors import unknown
 from vcm.core.options import split_commas
@@ -31,6 +31,10 @@ class EvalConfig(ReportOptions):
     classes: list[str] = []
     class_map: dict[str, str] = {}
     limit: PositiveInt | None = None
+    quick: bool = False
+    """Measure a large grid on a sample, and on the whole set only points that span its front."""
+    within: PositiveFloat | None = None
+    """Seek only each codec's cheapest setting that scores within so many points of uncompressed."""
     frames: PositiveInt | None = None
     """Use only the first frames of each clip."""
     fps: float | str | None = None

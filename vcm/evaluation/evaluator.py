@@ -101,6 +101,10 @@ class Evaluator:
                 result.outcomes[step] = self._measure_step(work, source, step, labels[step.network])
         return result
 
+    def digest(self, work: Work, network: int) -> str:
+        """What `measure` would give as the item's digest."""
+        return (source := open_source(work)).digest(self._labels(source, self.scorers[network]), self.job.task)
+
     def _coding(self, work: Work, step: Step) -> tuple[CodecUnderTest, Point]:
         tested = self.scorers[step.network].codecs[step.codec]
         return tested, at_scale(tested.points[step.point], work.scales[step.network])

@@ -35,6 +35,8 @@ class Plan:
     left_out: list[int]
     """For each network, the number of images of classes that it does not score."""
     notes: list[str]
+    beyond_limit: list[Work]
+    """Not measured, but part of the set on which included results may have been."""
 
 
 def make_plan(config: EvalConfig, dataset: Dataset) -> Plan:
@@ -45,11 +47,14 @@ def make_plan(config: EvalConfig, dataset: Dataset) -> Plan:
     of_clips = dataset.items[0].clip is not None
     job = Job(config.task, (NetworkSetup(None),), codecs, config.device, dataset.protocol, of_clips)
     if config.task == "picture":
+        if config.within:
+            raise UsageError("within is a loss against uncompressed, so it is not for the task picture")
         works = [Work(item, {0: 100}) for item in dataset.items[: config.limit]]
+        beyond = [Work(item, {0: 100}) for item in dataset.items[len(works) :]]
         if config.perceptual:
             job = replace(job, protocol=PERCEPTUAL)
             Fidelity().lpips  # noqa: B018  Fetched once, before any work.
-        return _mapped_alike(Plan(_checked(Evaluator(job, cache), works), works, [0], []))
+        return _mapped_alike(Plan(_checked(Evaluator(job, cache), works), works, [0], [], beyond))
 
     if config.perceptual:
         raise UsageError("perceptual is for the task picture")
@@ -64,6 +69,11 @@ def make_plan(config: EvalConfig, dataset: Dataset) -> Plan:
         size = _size(dataset.items[index])
         scales = {n: _seen_scale(network, size) for n, network in enumerate(networks.values()) if index in chosen[n]}
         works.append(Work(dataset.items[index], scales))
+    others = [set(indices) - own for indices, own in zip(scorable, chosen, strict=True)]
+    beyond = [
+        Work(dataset.items[index], {n: 100 for n, own in enumerate(others) if index in own})
+        for index in sorted(set().union(*others))
+    ]
     setups = tuple(
         NetworkSetup(spec, classes, _further_scale([work.scales[number] for work in works if number in work.scales]))
         for number, (spec, classes) in enumerate(zip(networks, matches, strict=True))
@@ -73,7 +83,7 @@ def make_plan(config: EvalConfig, dataset: Dataset) -> Plan:
     job, notes = _uncapped_if_crowded(job, works)
     evaluator = Evaluator(job, cache, list(networks.values()))
     left_out = [len(dataset.items) - len(indices) for indices in scorable]
-    return _mapped_alike(Plan(_checked(evaluator, works), works, left_out, notes))
+    return _mapped_alike(Plan(_checked(evaluator, works), works, left_out, notes, beyond))
 
 
 def _uncapped_if_crowded(job: Job, works: Sequence[Work]) -> tuple[Job, list[str]]:
@@ -97,8 +107,11 @@ def _mapped_alike(plan: Plan) -> Plan:
         return plan
     note = "Deep samples from {:g} to {:g} were mapped from black to white, alike in all images".format(*chosen)
     advice = "" if items[0].sample_range else "; --sample-range sets another range"
-    works = [replace(work, item=replace(work.item, sample_range=chosen)) for work in plan.works]
-    return replace(plan, works=works, notes=[f"{note}{advice}."])
+    works, beyond = (
+        [replace(work, item=replace(work.item, sample_range=chosen)) for work in some]
+        for some in (plan.works, plan.beyond_limit)
+    )
+    return replace(plan, works=works, beyond_limit=beyond, notes=[f"{note}{advice}."])
 
 
 def _networks(config: EvalConfig) -> dict[str, Network]:

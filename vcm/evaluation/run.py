@@ -1,6 +1,7 @@
 """An evaluation from start to finish."""
 
 import sys
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,11 @@ from vcm.data.dataset import Dataset
 from vcm.data.labels.formats import FIFTYONE_PREFIXES
 from vcm.evaluation.collect import collect
 from vcm.evaluation.config import EvalConfig
+from vcm.evaluation.included import cut_to_limit
 from vcm.evaluation.local import one_thread
 from vcm.evaluation.objects import with_specs
 from vcm.evaluation.plan import make_plan
-from vcm.evaluation.runners.dispatch import measure
+from vcm.evaluation.rounds import measure_in_rounds
 from vcm.evaluation.write_back import write_back
 from vcm.report.folder import REPORT_FILES, ResultsFolder
 from vcm.report.merge import include_curves
@@ -64,9 +66,12 @@ def evaluate_dataset(config: EvalConfig, dataset: Dataset, progress: bool = True
         make_folder(config.output)
         if progress:
             print(f"{shown(dataset.name)}: {dataset.describe()}", file=sys.stderr)
-        measured = measure(config, plan.evaluator, plan.works, progress)
+        measured, searches = measure_in_rounds(config, plan, progress)
         with one_thread():
-            results = redact(collect(config, dataset, plan, measured))
+            results = redact(collect(config, dataset, plan, measured, searches))
+            for path, other in zip(config.include, included, strict=True):
+                for stored, ours in product(other.by_network, results.by_network):
+                    cut_to_limit(stored, ours, plan, config.frames, path)
         if config.write_back:
             write_back(config.data, config.write_back, plan, measured)
     own = results.files()

@@ -55,9 +55,9 @@ def choose_anchor(curves: Sequence[Curve], wanted: str | None) -> Curve:
 
 
 def unscaled_points(curve: Curve) -> list[int]:
-    """The points at 100% scale, if the curve has others too."""
+    """The points at 100% scale, if the curve has others too, and no search left some out."""
     indices = [index for index, point in enumerate(curve.points) if point.point.get("scale") == 100]
-    return indices if len(indices) < len(curve.points) else []
+    return indices if len(indices) < len(curve.points) and not curve.search else []
 
 
 def _resampled(results: Results, curve: Curve, weights: np.ndarray) -> dict[str, np.ndarray] | None:
@@ -128,8 +128,8 @@ def _checked(comparison: Comparison, sides: tuple[_Side, _Side], options: Report
 
 def compare(results: Results, anchor: Curve, options: ReportOptions) -> list[Comparison]:
     """Every codec is scored on the same resamples of the images, so what they share cancels."""
-    tests = [curve for curve in results.curves if curve is not anchor]
-    if not tests:
+    tests = [curve for curve in results.curves if curve is not anchor and curve.is_curve]
+    if not tests or not anchor.is_curve:
         return []
     images, weights = results.dataset.images, np.zeros((0, 0))
     if images >= FEWEST_SAMPLES:

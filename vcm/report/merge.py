@@ -38,13 +38,15 @@ def _add(results: Results, curve: Curve, origin: PathLike) -> None:
 
 
 def _join(results: Results, other: Results, origin: PathLike) -> None:
+    if results.within and other.within and results.within != other.within:
+        raise VcmError(f"{origin}: sought a setting within {other.within:g} points, and the others {results.within:g}")
     metric = metric_for(results.task, results.dataset.protocol)
     for curve in other.curves:
         if other.metrics[0] != results.metrics[0]:  # AP and agreement come from the same per-image results.
             for point in curve.points:
                 point.metrics = metric.unweighted(point.samples) if point.samples else {}
         _add(results, curve, origin)
-    results.answers = results.answers or other.answers
+    results.answers, results.within = results.answers or other.answers, results.within or other.within
     results.failures += [message for message in other.failures if message not in results.failures]
 
 

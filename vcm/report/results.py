@@ -55,6 +55,17 @@ class Measurement(BaseModel):
     model_config = {"arbitrary_types_allowed": True}
 
 
+class Search(BaseModel):
+    """How a curve's points were chosen, if not all of its codec's were measured."""
+
+    points: int
+    """That the codec has."""
+    sample: int
+    """The number of images on which all of them were measured."""
+    within: float | None = None
+    """If only the cheapest setting for this loss was sought, and no curve."""
+
+
 class Curve(BaseModel):
     """One codec's measurements. `identity` holds its versions and weights, and is empty if the curve was imported."""
 
@@ -64,6 +75,12 @@ class Curve(BaseModel):
     multiply_adds: tuple[int, int] | None = None
     """At the encoder and at the decoder, for a 640x480 image."""
     points: list[Measurement]
+    search: Search | None = None
+
+    @property
+    def is_curve(self) -> bool:
+        """A search for one setting leaves a few points near it, which say nothing of other rates."""
+        return not (self.search and self.search.within)
 
     def rate_points(self, metric: str) -> list[tuple[float, float]]:
         """Each point's bits per pixel and its score by this metric, as `bd_rate` takes them."""
@@ -156,6 +173,8 @@ class Results(BaseModel):
     """For tracking: the metrics on the originals plus uniform noise of up to `NOISE_LEVELS` grey levels, by seed."""
     curves: list[Curve] = Field(min_length=1)
     examples: list[Example] = []
+    within: float | None = None
+    """The one loss that the report was asked about."""
     settings: dict[str, Any] = {}
     versions: dict[str, str] = {}
     samples_digest: str | None = None

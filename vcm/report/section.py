@@ -105,6 +105,10 @@ def _caveats(results: Results, labels: Mapping[str, str]) -> list[str]:
             notes.append(f"{label} was imported: nothing shows that it used the same images, network and units.")
         elif curve.name == "vvc" and curve.identity.get("preset") in ("faster", "fast"):
             notes.append(f"{label} is quick, and a weaker anchor than the default preset, medium.")
+        if search := curve.search:
+            chosen = f"{len(curve.points)} of its {search.points} points, chosen on a sample of {search.sample} images"
+            risk = "One that was skipped may be cheaper" if search.within else "Publish figures from the whole grid"
+            notes.append(f"{label} was measured at {chosen}. {risk}.")
         if curve.identity.get("configuration") == FRAMES_ALONE:
             notes.append(f"{label} codes each frame alone, with no inter prediction.")
         if any(point.point.get("frame_step", 1) != 1 for point in curve.points):

@@ -40,6 +40,10 @@ class Verdict:
     """Empty if the text warns that the uncompressed score is zero or chance."""
 
 
+def losses(results: Results, usual: Sequence[float] = LOSSES) -> Sequence[float]:
+    return [results.within] if results.within else usual
+
+
 def rounded(value: float) -> str:
     """Three figures or more, and never an exponent."""
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}" if value >= 1e-3 else f"{value:.6f}"
@@ -134,7 +138,7 @@ def make_verdict(
         goals = [(f"{level} dB", level, f"To reach {level} dB {name}") for level in DECIBELS]
     elif whole:
         score = f"{whole:.1f} {name}" + ", model-labelled" * results.dataset.model_labelled
-        spans = {loss: f"{loss} point{'s' * (loss > 1)}" for loss in LOSSES if loss < whole}
+        spans = {loss: f"{loss:g} point{'s' * (loss != 1)}" for loss in losses(results) if loss < whole}
         goals = [
             (f"Within {span}", whole - loss, f"To stay within {span} of uncompressed ({score})")
             for loss, span in spans.items()

@@ -51,6 +51,12 @@ def add_commands(command: AddCommand) -> None:
     evaluate.add_argument("--classes", metavar="A,B", help="score only these classes")
     evaluate.add_argument("--perceptual", action="store_true", default=None, help="add LPIPS to the task picture")
     evaluate.add_argument("--limit", type=int, metavar="N", help="use only the first N images")
+    evaluate.add_argument(
+        "--quick", action="store_true", default=None, help="code only points that span an anchor's front on a sample"
+    )
+    evaluate.add_argument(
+        "--within", type=float, metavar="N", help="seek only the cheapest setting within N points of uncompressed"
+    )
     evaluate.add_argument("--frames", type=int, metavar="N", help="use only the first N frames of each clip")
     evaluate.add_argument("--fps", metavar="RATE", help="take a folder of images as a clip at this rate")
     add_sample_range(evaluate)
