@@ -140,3 +140,14 @@ def toy_clips(tmp_path_factory):
 @pytest.fixture(scope="session")
 def toy_inter(toy_base, toy_clips, photos, tmp_path_factory):
     return toys.train("base-inter", toy_clips, tmp_path_factory, toys.INTER, photos=[photos], model=toy_base.output)
+
+
+@pytest.fixture
+def meter(monkeypatch):
+    """Lets `meter` name a network. Gives the camera and the number of each frame that it has seen."""
+    import live_support
+
+    monkeypatch.setattr("vcm.core.registry.make_network", live_support.make_network)
+    monkeypatch.delenv("VCM_TOKEN", raising=False)
+    live_support.seen.clear()
+    return live_support.seen

@@ -270,6 +270,8 @@ def clip_latents(objects, temporal, data):
             offset += 26
         elif data[offset : offset + 3] == b"\xb6\x43\x13":
             offset += 21
+        elif data[offset : offset + 3] == b"\xb6\x43\x16":
+            offset += 17
         elif data[offset : offset + 3] == b"\xb6\x43\x11":
             offset += 19 + struct.unpack_from(">I", data, offset + 9)[0]
         else:

@@ -24,6 +24,7 @@ ORDER = [
     "vcm.codec.layers",
     "vcm.codec.pipeline",
     "vcm.codec",
+    "vcm.live",
     "vcm.api",
     "vcm.nn",
     "vcm.camera",

@@ -58,7 +58,8 @@ def test_flags(command, released):
     by_name = {name: action for action in actions for name in action.option_strings or [action.dest]}
     for names, facts in released.items():
         for action in (by_name[name] for name in names.split()):
-            assert action.nargs == facts["nargs"] and action.required <= facts["required"], names
+            takes_more = not action.option_strings and (facts["nargs"], action.nargs) == (None, "+")
+            assert (action.nargs == facts["nargs"] or takes_more) and action.required <= facts["required"], names
             assert (None if action.default is None else str(action.default)) == facts["default"], names
             assert action.choices is None or set(facts["choices"]) <= set(action.choices), names
     known = {name for names in released for name in names.split()}

@@ -6,11 +6,15 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from vcm.api.analysis import analyse
     from vcm.api.clips import Frame, decode_clip, encode_clip, infer_clip
+    from vcm.api.findings import Findings
     from vcm.api.images import Picture, decode, encode, infer
     from vcm.api.search import Match, SearchIndex, search
-    from vcm.api.streams import extract, info
+    from vcm.api.server import Server
+    from vcm.api.streams import extract, info, record
     from vcm.benchmark import bench
+    from vcm.camera.encoder import send
     from vcm.camera.export import export
     from vcm.codec.model import Model
     from vcm.codec.pipeline.region_sources import Regions
@@ -18,6 +22,7 @@ if TYPE_CHECKING:
     from vcm.core.function_network import FunctionNetwork
     from vcm.core.interfaces import Codec, DecodedFrame, FeatureShape, Network, PixelNetwork, TaskNetwork
     from vcm.core.types import Pixels, Prediction, Size
+    from vcm.data.drawing import draw_boxes
     from vcm.evaluation.demo import run_demo
     from vcm.evaluation.drift import drift
     from vcm.evaluation.run import evaluate
@@ -32,7 +37,12 @@ _MODULES = {
     "vcm.api.images": ("Picture", "decode", "encode", "infer"),
     "vcm.api.clips": ("Frame", "decode_clip", "encode_clip", "infer_clip"),
     "vcm.api.search": ("Match", "SearchIndex", "search"),
-    "vcm.api.streams": ("extract", "info"),
+    "vcm.api.streams": ("extract", "info", "record"),
+    "vcm.api.analysis": ("analyse",),
+    "vcm.api.findings": ("Findings",),
+    "vcm.api.server": ("Server",),
+    "vcm.camera.encoder": ("send",),
+    "vcm.data.drawing": ("draw_boxes",),
     "vcm.benchmark": ("bench",),
     "vcm.camera.export": ("export",),
     "vcm.codec.model": ("Model",),
@@ -56,6 +66,7 @@ __all__ = [
     "Codec",
     "DecodedFrame",
     "FeatureShape",
+    "Findings",
     "Frame",
     "FunctionNetwork",
     "Match",
@@ -68,16 +79,19 @@ __all__ = [
     "Regions",
     "Results",
     "SearchIndex",
+    "Server",
     "Size",
     "StreamError",
     "TaskNetwork",
     "UsageError",
     "VcmError",
     "VcmWarning",
+    "analyse",
     "bd_rate",
     "bench",
     "decode",
     "decode_clip",
+    "draw_boxes",
     "drift",
     "encode",
     "encode_clip",
@@ -88,8 +102,10 @@ __all__ = [
     "infer",
     "infer_clip",
     "info",
+    "record",
     "run_demo",
     "search",
+    "send",
     "train",
     "write_report",
 ]

@@ -18,6 +18,8 @@ from hypothesis import strategies as st
 
 import vcm
 from support import GOLDEN, sliding
+from vcm.codec.bitstream.clip_container import Date
+from vcm.codec.bitstream.clip_reader import ClipReader
 from vcm.data.images import write_image
 from vcm.system.weight_files import load_arrays, load_description
 
@@ -140,8 +142,23 @@ def test_damaged_weights_are_read_or_named(package, tmp_path_factory, at, garbag
 def test_frames_on_a_pipe(installed, model):
     frames, size = list(sliding(4)), "{1}x{0}".format(*next(iter(sliding(1))).shape)
     run = installed(
-        "vcm-camera", "-", "--size", size, "--intra-period", 3, "-o", "-", input=b"".join(map(bytes, frames)) + b"odd"
+        "vcm-camera",
+        "-",
+        "--size",
+        size,
+        "--fps",
+        30,
+        "--intra-period",
+        3,
+        "-o",
+        "-",
+        input=b"".join(map(bytes, frames)) + b"odd",
     )
     assert run.returncode == 0 and b"ends within a frame" in run.stderr
-    assert run.stdout == b"".join(vcm.encode_clip(frames, "machines", intra_period=3, model=model))
+    taken = vcm.info(run.stdout)["taken"]
+    same = b"".join(vcm.encode_clip(frames, "machines", intra_period=3, model=model, taken=taken))
+    ours, theirs = (
+        [one for one in ClipReader(io.BytesIO(clip)) if not isinstance(one, Date)] for clip in (run.stdout, same)
+    )
+    assert ours == theirs and len(run.stdout) == len(same)
     assert b"need --size" in installed("vcm-camera", "-", "-o", "-").stderr

@@ -127,11 +127,11 @@ def test_a_live_clip_plays_while_it_is_written_and_replaces_nothing(tmp_path, na
 @posix
 def test_rows_from_a_pipe_outlast_a_signal(cli, tmp_path, clip, monkeypatch):
     def predictions(*_, **__):
-        yield 1, [vcm.Prediction(1, "person", 0.5, frame=1)]
+        yield vcm.Findings("pipe", [vcm.Prediction(1, "person", 0.5, frame=1)], 1, 0)
         assert b"person" in (tmp_path / "a.json").read_bytes()
         signal.raise_signal(signal.SIGTERM)
 
-    monkeypatch.setattr("vcm.api.clips.infer_clip", predictions)
+    monkeypatch.setattr("vcm.api.analysis.findings_in", predictions)
     os.mkfifo(tmp_path / "pipe")
     cli("infer", tmp_path / "pipe", "--task", "detection", "-o", tmp_path / "a.json").refused(143, "interrupted")
     assert [row["label"] for row in json.loads((tmp_path / "a.json").read_text())] == ["person"]

@@ -173,7 +173,7 @@ def test_a_clip_through_every_command(cli, sequence, tmp_path):
     assert cli("encode", tmp_path / "a.mp4", "-o", tmp_path / "b.vcm", "--for", "tracking").status == 0
     assert cli("infer", tmp_path / "b.vcm", "--task", "tracking", "-o", tmp_path / "b.json").status == 0
     row = next(row for row in json.loads((tmp_path / "b.json").read_text()) if row["label"] == "person")
-    assert set(row) == {"file_name", "category_id", "label", "score", "bbox", "frame", "track_id"}
+    assert set(row) == {"file_name", "category_id", "label", "score", "bbox", "frame", "time", "track_id"}
     assert cli("infer", tmp_path / "b.vcm", "--task", "tracking", "-o", tmp_path / "b.txt").status == 0
     line = next(csv.reader((tmp_path / "b.txt").read_text().splitlines()))
     assert list(map(float, line)) == [1, row["track_id"], *row["bbox"], row["score"], -1, -1, -1]

@@ -3,26 +3,28 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from datetime import datetime
 from fractions import Fraction
 from itertools import islice
 from typing import Any
 
-from vcm.api.images import RegionSource, base_options, decoder_options, network_for
-from vcm.api.streams import ClipStream, reading, reporter
+from vcm.api.findings import ClipTask, findings_in
+from vcm.api.images import RegionSource, base_options, decoder_options
+from vcm.api.streams import ClipStream, clip_source, reading, reporter
 from vcm.codec.bitstream.clip_container import DEFAULT_INTRA_PERIOD
 from vcm.codec.layers.interface import DecoderName
 from vcm.codec.model import Model, shipped_model
 from vcm.codec.pipeline.clips import Pacing, encode_frames
-from vcm.codec.pipeline.decoder import find_route, pictures
+from vcm.codec.pipeline.decoder import pictures
 from vcm.codec.pipeline.encoder import check_options
 from vcm.codec.pipeline.plan import plan_for
-from vcm.core.errors import UsageError, unknown
+from vcm.core.errors import UsageError
 from vcm.core.types import Pixels, Prediction
 from vcm.data.images import as_samples
 from vcm.data.samples import SampleRange, checked_range
 from vcm.data.video.clip import DEFAULT_RATE, ClipOptions, Notice, Shot, TimedFrame, frame_rate, warn, with_one_range
-from vcm.data.video.reader import CLIP_TASKS, open_clip
 from vcm.system.files import PathLike
+from vcm.system.times import seconds_of, time_of_day
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class Frame:
     is_preview: bool
     time: Fraction | None = None
     """In seconds since the clip's first frame. Where the source's rate varied, `fps` alone does not give it."""
+    taken: datetime | None = None
+    """The time of day, in UTC, if the clip states it."""
 
 
 def _given_frames(frames: Iterable[Pixels], sample_range: SampleRange | None) -> Iterator[TimedFrame]:
@@ -70,6 +74,7 @@ def encode_clip(
     view: int | None = None,
     network: str | None = None,
     regions: RegionSource = None,
+    taken: datetime | str | None = None,
     **layout: Any,
 ) -> Iterator[bytes]:
     """Code a clip. `quality`, `picture_quality`, `model`, `view`, `network` and `regions` are as in `encode`.
@@ -85,6 +90,7 @@ def encode_clip(
         on_loss: Is told of damage in the source, in place of a `VcmWarning`.
         sample_range: The values of deep samples that become black and white.
         picture_codec: `vvc` or `learned`. The default is VVC where there is an encoder for it.
+        taken: The first frame's time of day. By default it is the clock's for a live source, or what a file states.
         layout: `size`, `bit_depth`, `matrix` and `colour_range`, for files that do not state them; `track`, to choose
             among several; and `certificate`, a PEM file to trust for a camera with one of its own; and `reconnect`,
             the seconds for which a broken address is tried again, by default for ever.
@@ -104,14 +110,14 @@ def encode_clip(
         base_options(model, source, view, network, regions),
     )
     check_options(options, headers)
+    stated = None if taken is None else seconds_of(time_of_day(taken))
     if isinstance(source, str | os.PathLike):
-        clip = open_clip(
-            source, ClipOptions(fps, sample_range=sample_range, stop=stop, is_bounded=bool(frames), **layout)
-        )
-        clip = replace(clip, report=lambda notice: on_loss(notice.text) if on_loss and notice.is_loss else warn(notice))
-        timed, rate = clip.timed_frames(), clip.rate
+        reading_options = ClipOptions(fps, sample_range=sample_range, stop=stop, is_bounded=bool(frames), **layout)
+        clip = clip_source(source, reading_options, on_loss)
+        timed, rate, pacing = clip.timed_frames(), clip.rate, replace(pacing, origin=clip.origin)
     else:
         timed, rate = _given_frames(source, checked_range(sample_range)), frame_rate(fps or DEFAULT_RATE)
+    pacing = pacing if stated is None else replace(pacing, origin=lambda: stated)
     return encode_frames(model, headers, _until(islice(timed, frames), stop), rate, pacing, options)
 
 
@@ -126,7 +132,8 @@ def decode_clip(
     """Decode a clip's pictures for people, or else the base's, or else previews from the objects layer.
 
     Args:
-        stream: A clip's bytes, its path, `-` for standard input, or an open file or pipe.
+        stream: A clip's bytes, its path, `-` for standard input, or an open file or pipe. Clips that follow each
+            other go on.
         model: The weights that it was encoded with, if they are your own.
         on_loss: Is told of damage, in place of a `VcmWarning`. Decoding goes on at the next intra frame.
         unfiltered: Skips a VVC picture's post-filter, which takes most of the time.
@@ -140,8 +147,10 @@ def decode_clip(
     """
     with reading(stream) as reader:
         options = decoder_options(decoder, unfiltered=unfiltered)
-        for number, pixels, is_preview in pictures(model or shipped_model(), reader, options, reporter(on_loss)):
-            yield Frame(number, pixels, reader.header.rate, is_preview, reader.times.time_of(number))
+        for clip in reader.series():
+            for number, pixels, is_preview in pictures(model or shipped_model(), clip, options, reporter(on_loss)):
+                moment = clip.moment(number)
+                yield Frame(moment.frame, pixels, clip.header.rate, is_preview, moment.time, moment.taken)
 
 
 def infer_clip(
@@ -166,13 +175,6 @@ def infer_clip(
         >>> for number, tracks in vcm.infer_clip("camera.vcm", "tracking"):
         ...     print(number, [track.track_id for track in tracks])
     """
-    from vcm.core.tracking import Detected, every_frame
-
-    if task not in CLIP_TASKS:
-        raise UsageError(unknown("task for a clip", task, CLIP_TASKS))
-    with reading(stream) as reader:
-        model, header, options = model or shipped_model(), reader.header, decoder_options(decoder, skip_head=skip_head)
-        routed = find_route(model, header, task, network_for(model, network, task), options)
-        inputs, predict = routed.inputs(reader, reporter(on_loss)), routed.route.network.predict
-        detected = (Detected(number, predict(decoded, header.size), step) for number, decoded, step in inputs)
-        yield from every_frame(detected, task, header.rate)
+    for found in findings_in(stream, ClipTask(task, network, model or shipped_model(), skip_head, decoder), on_loss):
+        assert found.frame is not None
+        yield found.frame, found.predictions

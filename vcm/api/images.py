@@ -75,6 +75,15 @@ def network_for(model: Model, spec: NetworkSource, task: str) -> Network | None:
     return network
 
 
+def check_image_task(task: str) -> None:
+    from vcm.core.registry import MACHINE_TASKS
+
+    if task == "tracking":
+        raise StreamError("this is a single image; tracking needs a clip")
+    if task not in MACHINE_TASKS:
+        raise UsageError(unknown("task", task, MACHINE_TASKS))
+
+
 @over_batches
 def encode(
     image: Pixels | Image.Image | PathLike,
@@ -202,14 +211,9 @@ def infer(
     Example:
         >>> [found.label for found in vcm.infer("photo.vcm", "detection")]
     """
-    from vcm.core.registry import MACHINE_TASKS
-
     with opened(stream) as data:
         parsed, model = Stream.from_bytes(data), model or shipped_model()
-        if task == "tracking":
-            raise StreamError("the stream is a single image; tracking needs a clip")
-        if task not in MACHINE_TASKS:
-            raise UsageError(unknown("task", task, MACHINE_TASKS))
+        check_image_task(task)
         options = decoder_options(decoder, skip_head=skip_head)
         routed = find_route(model, parsed, task, network_for(model, network, task), options)
         (frame,) = routed.inputs(parsed)

@@ -4,11 +4,12 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 
 from vcm.benchmark.base import base, base_clips, tasks
-from vcm.benchmark.commands import camera, commands
+from vcm.benchmark.commands import camera, commands, cutting
 from vcm.benchmark.images import compute, detection, large, picture
 from vcm.benchmark.measuring import Inputs, Row, photos_in, sample_photo
 from vcm.benchmark.overhead import evaluation
 from vcm.benchmark.search import search
+from vcm.benchmark.server import server
 from vcm.benchmark.video import video
 from vcm.codec.model import Model
 from vcm.core.errors import UsageError, VcmError, VcmWarning, unknown
@@ -20,6 +21,8 @@ _PARTS: dict[str, tuple[Callable[[Inputs], Iterator[Row]], ...]] = {
     "base": (base, tasks),
     "commands": (commands,),
     "camera": (camera,),
+    "server": (server,),
+    "archive": (cutting,),
     "search": (search,),
     "compute": (compute,),
     "detection": (detection,),

@@ -6,16 +6,22 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from fractions import Fraction
 from functools import partial
 from itertools import cycle
 from pathlib import Path
 
 import loky
 
+from vcm.api.clips import encode_clip
 from vcm.benchmark.measuring import Inputs, Row, milliseconds, sample_photo
 from vcm.camera.export import PACKAGE, export
+from vcm.codec.bitstream.clip_container import Date, packet_bytes
+from vcm.codec.bitstream.clip_timing import Moment
 from vcm.core.types import Size
 from vcm.data.images import write_image
+from vcm.live.archive import segment_name
+from vcm.system.times import date_of
 
 _FULL_HD = Size(1920, 1080)
 _PHOTOS_IN_A_FOLDER = 400
@@ -56,3 +62,23 @@ def camera(inputs: Inputs) -> Iterator[Row]:
         yield Row("vcm-camera on 1080p, from its start", took, "the limit", 1000, "ms", 1)
         for kilobytes in json.loads(run()):
             yield Row("vcm-camera on 1080p", kilobytes * 1024 / 1e6, "the limit", 300, "MB", 1)
+
+
+def _write_archive(folder: Path, minutes: int, inputs: Inputs) -> None:
+    """Each segment is the same minute of tiny frames, with its own time of day."""
+    entry, *rest = encode_clip([sample_photo(Size(32, 32))] * 60, "machines", fps=1, model=inputs.model)
+    folder.mkdir()
+    for origin in map(Fraction, range(0, 60 * minutes, 60)):
+        path = folder / segment_name(Moment(1, Fraction(0), date_of(origin)))
+        path.write_bytes(b"".join([entry, packet_bytes(Date(1, origin)), *rest]))
+
+
+def cutting(inputs: Inputs, minutes: int = 24 * 60) -> Iterator[Row]:
+    ten_seconds = "--start", "1970-01-01T00:00:55Z", "--end", "1970-01-01T00:01:05Z"
+    with tempfile.TemporaryDirectory() as scratch:
+        folders = {count: Path(scratch, str(count)) for count in (10 * minutes, minutes)}
+        for count, folder in folders.items():
+            _write_archive(folder, count, inputs)
+        cut = partial(_python, "-m", "vcm", "extract", *ten_seconds, "-o", os.devnull)
+        long, short = milliseconds(*(partial(cut, folder) for folder in folders.values()))
+    yield Row(f"vcm extract, ten seconds of {10 * minutes:,} segments", long, f"of {minutes:,}", short, "ms", 1.1)

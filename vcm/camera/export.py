@@ -22,10 +22,10 @@ _SOURCE = Path(__file__).parent.parent
 _OWN_IMPORT = re.compile(r"^from vcm\.", re.MULTILINE)
 _INTERFACE = f'''"""Codes images and clips into .vcm bases for machines. Written by `vcm export`."""
 
-from {PACKAGE}.camera.encoder import encode, encode_clip
+from {PACKAGE}.camera.encoder import encode, encode_clip, send
 from {PACKAGE}.core.errors import UsageError, VcmError, VcmWarning
 
-__all__ = ["UsageError", "VcmError", "VcmWarning", "encode", "encode_clip"]
+__all__ = ["UsageError", "VcmError", "VcmWarning", "encode", "encode_clip", "send"]
 '''
 _PROJECT = f"""[build-system]
 requires = ["setuptools>=77"]

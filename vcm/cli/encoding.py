@@ -11,19 +11,20 @@ from vcm.codec.bitstream.headers import stored_quality
 from vcm.codec.layers.table import all_uses, parse_uses
 from vcm.core.errors import UsageError
 from vcm.data.video.detect import content_of, is_live
-from vcm.system.files import write_atomically
+from vcm.system.files import is_device, write_atomically
 from vcm.system.recording import write_packets
 from vcm.system.signals import Ending
 
 _FLAGS = ("uses", "quality", "picture_quality", "picture_codec", "sample_range", "view", "network")
 _IMAGE_FLAGS = ("bpp", "effort")
-_CLIP_FLAGS = ("intra_period", "frame_step", "frames", "track", "fps", "size", "bit_depth", "matrix", "colour_range")
+_LAYOUT_FLAGS = ("track", "fps", "size", "bit_depth", "matrix", "colour_range")
+_CLIP_FLAGS = ("intra_period", "frame_step", "frames", "taken", *_LAYOUT_FLAGS)
 _ADDRESS_FLAGS = ("certificate", "reconnect")
 
 
 def _is_clip(source: Path | str, arguments: Namespace) -> bool:
     """An animation may be meant as an image, so it is a clip only for tracking or with a clip's flag."""
-    if isinstance(source, str) or source.is_dir() or arguments.size or is_live(source):
+    if isinstance(source, str) or source.is_dir() or arguments.size or arguments.segment or is_live(source):
         return True
     if (content := content_of(source)) != "animation":
         return content == "video"
@@ -34,6 +35,10 @@ def _is_clip(source: Path | str, arguments: Namespace) -> bool:
 
 def _targets(arguments: Namespace) -> dict[Path | str, Path]:
     source, output = arguments.input, arguments.output
+    if arguments.segment:
+        if is_device(output) or (output.suffix.lower() == ".vcm" and not output.is_dir()):
+            raise UsageError(f"{output}: --segment writes many files, so give a folder")
+        return {source: output}
     if isinstance(source, str):
         if output.is_dir():
             raise UsageError(f"{output}: is a folder; give a file to hold the clip from an address")
@@ -66,6 +71,10 @@ def encode(arguments: Namespace) -> bool:
             raise UsageError(f"--{flag} is for images; set a clip's rate with --quality and --frame-step")
         ending, layout = Ending(job.cancelled), given(arguments, _CLIP_FLAGS + _ADDRESS_FLAGS)
         packets = vcm.encode_clip(source, on_loss=job.lose, stop=ending.is_asked, **options, **layout)
+        if arguments.segment:
+            with ending:
+                vcm.record(job.counted(packets, "packet"), target, arguments.segment)
+                return None if is_live(source) else ending.pass_on()
         return write_packets(target, job.counted(packets, "packet"), is_live(source), ending)
 
     # Effort draws on torch's one random generator, and a user's detector may not be safe in threads.

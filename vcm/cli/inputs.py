@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from vcm.codec.bitstream.headers import CLIP_MAGIC, IMAGE_MAGIC
-from vcm.core.errors import VcmError
+from vcm.core.errors import UsageError, VcmError
 from vcm.system.files import PIPE, list_files, make_folder, refuse_overwriting, writing_errors
 
 
@@ -52,6 +52,12 @@ def targets_of(inputs: Sequence[Path], source: Path, output: Path, suffix: str) 
     for path, target in targets.items():
         refuse_overwriting(by_place.get(os.path.realpath(target), path), target)
     return targets
+
+
+def refuse_one_video(source: Path, output: Path) -> None:
+    """It would become a folder of that name."""
+    if source.is_dir() and output.suffix.lower() in (".mp4", ".mov", ".mkv") and not output.is_dir():
+        raise UsageError(f"{source}: for one video, extract a camera's folder to a .vcm file, and decode that")
 
 
 def refuse_other_than_stream(target: Path, output: Path) -> None:

@@ -1,37 +1,34 @@
-"""Writing predictions as they come: a JSON list, or MOTChallenge text."""
+"""Writing predictions as they come: a JSON list, JSON Lines, or MOTChallenge text."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterator, Mapping
 from typing import IO
 
-from vcm.core.types import Prediction
+from vcm.api.findings import Findings, moment_row
 
 
-class JsonRows:
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file, self._begun = file, False
+def _json_rows(origin: Mapping[str, str], found: Findings) -> Iterator[str]:
+    moment = moment_row(found.frame, found.time, found.taken)
+    return (json.dumps({**origin, **one.to_row(), **moment}) for one in found.predictions)
 
-    def add(self, file_name: str, predictions: Iterable[Prediction]) -> None:
-        for prediction in predictions:
-            row = json.dumps({"file_name": file_name, **prediction.to_row()})
-            self._file.write(f"{',' if self._begun else '['}{row}\n".encode())
+
+def _mot_rows(found: Findings) -> Iterator[str]:
+    for one in found.predictions:
+        values = (one.frame, -1 if one.track_id is None else one.track_id, *(one.bbox or ()), one.score, -1, -1, -1)
+        yield ",".join(map(str, values))
+
+
+class Rows:
+    def __init__(self, file: IO[bytes], form: str) -> None:
+        self._file, self._form, self._begun = file, form, False
+
+    def add(self, origin: Mapping[str, str], found: Findings) -> None:
+        for row in _mot_rows(found) if self._form == "mot" else _json_rows(origin, found):
+            start = "" if self._form != "json" else "," if self._begun else "["
+            self._file.write(f"{start}{row}\n".encode())
             self._begun = True
         self._file.flush()
 
     def finish(self, is_whole: bool) -> None:
-        if self._begun or is_whole:
+        if self._form == "json" and (self._begun or is_whole):
             self._file.write(b"]\n" if self._begun else b"[]\n")
-
-
-class MotRows:
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
-
-    def add(self, file_name: str, predictions: Iterable[Prediction]) -> None:
-        for one in predictions:
-            values = (one.frame, -1 if one.track_id is None else one.track_id, *(one.bbox or ()), one.score, -1, -1, -1)
-            self._file.write((",".join(map(str, values)) + "\n").encode())
-        self._file.flush()
-
-    def finish(self, is_whole: bool) -> None:
-        self._file.flush()

@@ -1,5 +1,6 @@
 """Errors that are the user's to fix. The command line prints them as one line."""
 
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -19,6 +20,10 @@ class StreamError(VcmError):
 
 class VcmWarning(UserWarning):
     """The work was done, but not quite as asked."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, VcmWarning, stacklevel=2)
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:

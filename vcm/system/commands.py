@@ -38,6 +38,11 @@ def path_argument(text: str) -> Path:
     return Path(text)
 
 
+def place_argument(text: str) -> Path | str:
+    """Only an address stays a `str`."""
+    return text if is_address(text) else Path(text)
+
+
 def complain(message: object, program: str = "vcm") -> None:
     """Addresses lose their secrets. Control characters, which a file name can hold, are shown escaped."""
     text = "".join(one if one.isprintable() else repr(one)[1:-1] for one in scrubbed(str(message)))
@@ -46,11 +51,17 @@ def complain(message: object, program: str = "vcm") -> None:
         print(f"{_CLEAR_LINE * sys.stderr.isatty()}{program}: {text}", file=sys.stderr)
 
 
+def _skip_last_collection() -> None:
+    """It takes as long as a short command. Without it, Triton prints a page about leaks."""
+    if "triton" not in sys.modules:
+        gc.freeze()
+
+
 def run_command(program: str, work: Callable[[], int], when_interrupted: str = "interrupted") -> int:
     """The status is 0 on success, 1 on bad input and 2 on bad usage."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit the locale's encoding.
-    atexit.register(gc.freeze)  # Collecting the libraries' objects on the way out takes as long as a short command.
+    atexit.register(_skip_last_collection)
     heard = set[type[Warning]]()
 
     def show(message: object, category: type[Warning], *_: object, **__: object) -> None:

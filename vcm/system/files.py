@@ -32,6 +32,15 @@ def read_bytes(path: PathLike) -> bytes:
         raise VcmError(f"{path}: cannot read: {error.strerror}") from error
 
 
+def stamp_of(path: Path) -> tuple[int, int, int]:
+    """Changes whenever the file does."""
+    try:
+        facts = path.stat()
+    except OSError as error:
+        raise VcmError(f"{path}: cannot read: {error.strerror}") from error
+    return facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns
+
+
 def is_device(path: Path) -> bool:
     """A pipe or a device, which has no beginning to go back to, and which renaming would replace."""
     is_descriptor = path.as_posix().startswith(("/dev/fd/", "/dev/stdout"))

@@ -90,7 +90,8 @@ def add_commands(command: AddCommand) -> None:
     bench.add_argument(
         "--only",
         metavar="A,B",
-        help="some of: base, commands, camera, search, compute, detection, picture, large, evaluation, video",
+        help="some of: base, commands, camera, server, archive, search, compute, detection, picture, large, "
+        "evaluation, video",
     )
     bench.add_argument("--photos", metavar="FOLDER", help="the photos to time, in place of one sample")
     bench.add_argument("--clip", metavar="PATH", help="the clip to time, in place of a synthetic one")

@@ -1,13 +1,13 @@
 """The arguments of encode, decode, infer, extract, info, search and export."""
 
 import argparse
-from pathlib import Path
+from contextlib import suppress
 
 from vcm.cli.arguments.shared import AddCommand, add_model, add_output, add_sample_range
-from vcm.system.addresses import is_address
-from vcm.system.commands import path_argument, size_argument
+from vcm.system.commands import path_argument, place_argument, size_argument
 
 _USES = "machines, classification, detection, segmentation, tracking, picture, custom or all, separated by commas"
+_WHEN = "a frame, seconds such as 3s, or a time of day such as 2027-01-02T14:30"
 
 
 def _add_decoder(parser: argparse.ArgumentParser) -> None:
@@ -21,14 +21,23 @@ def _crop(text: str) -> list[int]:
     return list(map(int, parts))
 
 
-def _source(text: str) -> Path | str:
-    return text if is_address(text) else Path(text)
+def _seconds(text: str) -> float:
+    with suppress(ValueError):
+        if (seconds := float(text.removesuffix("s"))) > 0:
+            return seconds
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number of seconds above 0")
+
+
+def _score(text: str) -> float:
+    if not 0 <= (score := float(text)) <= 1:
+        raise argparse.ArgumentTypeError(f"a score is from 0 to 1, not {text}")
+    return score
 
 
 def add_commands(command: AddCommand) -> None:
     encode = command("encode", "encoding", "code an image, a clip, or a folder of them")
     encode.add_argument(
-        "input", type=_source, metavar="IMAGE|FOLDER|CLIP", help="a clip may be a URL, or - for standard input"
+        "input", type=place_argument, metavar="IMAGE|FOLDER|CLIP", help="a clip may be a URL, or - for standard input"
     )
     add_output(encode, "FILE|FOLDER")
     encode.add_argument(
@@ -60,6 +69,12 @@ def add_commands(command: AddCommand) -> None:
     clip.add_argument("--intra-period", type=int, metavar="N", help="frames between entry points (default: 64)")
     clip.add_argument("--frame-step", type=int, metavar="N", help="code every Nth frame for machines (default: 1)")
     clip.add_argument("--frames", type=int, metavar="N", help="end after N frames; Ctrl-C also ends a URL or a pipe")
+    clip.add_argument(
+        "--segment", type=_seconds, metavar="SECONDS", help="write a folder of clips of about this length"
+    )
+    clip.add_argument(
+        "--taken", metavar="TIME", help="the first frame's time of day (default: the file's, or the clock's)"
+    )
     clip.add_argument("--track", type=int, metavar="N", help="the Nth video track (default: the largest)")
     clip.add_argument("--fps", metavar="RATE", help="such as 25 or 30000/1001 (default: the file's own times)")
     clip.add_argument("--size", type=size_argument, metavar="WxH", help="of raw YUV 4:2:0")
@@ -82,27 +97,44 @@ def add_commands(command: AddCommand) -> None:
     decode.add_argument("--unfiltered", action="store_true", help="skip a VVC picture's post-filter: far quicker")
     _add_decoder(decode)
 
-    infer = command("infer", "decoding", "run a task on streams")
-    infer.add_argument("input", type=path_argument, metavar="FILE|FOLDER")
+    boxes = decode.add_argument_group("boxes")
+    boxes.add_argument("--boxes", choices=("detection", "tracking"), help="run this task, and draw what it finds")
+    boxes.add_argument("--network", metavar="SPEC", help="as for infer")
+    boxes.add_argument("--classes", metavar="A,B", help="draw only these labels")
+    boxes.add_argument("--min-score", type=_score, metavar="0..1", help="default: 0.3")
+
+    infer = command("infer", "inference", "run a task on streams, archives, images or video, or for cameras")
+    infer.add_argument(
+        "input", type=place_argument, nargs="+", metavar="SOURCE", help="a file, a folder, - or tcp://HOST:PORT"
+    )
     infer.add_argument(
         "--task", required=True, help="classification, detection, segmentation, semantic, pose, retrieval or tracking"
     )
-    add_output(infer, "FILE.json")
-    infer.add_argument("--format", choices=("json", "mot"), help="default: mot if the output ends in .txt, else json")
+    add_output(infer, "FILE.json", required=False)
+    infer.add_argument(
+        "--format",
+        choices=("json", "jsonl", "mot"),
+        help="default: jsonl for .jsonl or a server, mot for .txt, else json",
+    )
+    infer.add_argument("--min-score", type=_score, metavar="0..1", help="keep only the rows that score this or more")
+    infer.add_argument("--start", metavar="WHEN", help=f"of a clip's rows: {_WHEN}")
+    infer.add_argument("--end", metavar="WHEN")
     infer.add_argument("--classes", metavar="A,B", help="keep only these labels (default: all; for mot, person)")
     infer.add_argument("--network", metavar="SPEC", help="with a base, any network; else one with the same split")
     infer.add_argument("--skip-head", action="store_true", help="read the picture of a base, though a head fits")
     _add_decoder(infer)
+    server = infer.add_argument_group("a server", "Any address but loopback needs TLS, and a token in VCM_TOKEN.")
+    server.add_argument("--archive", type=path_argument, metavar="FOLDER", help="record each camera in a subfolder")
+    server.add_argument("--segment", type=_seconds, metavar="SECONDS", help="of the archive's files (default: 60)")
+    server.add_argument("--certificate", type=path_argument, metavar="FILE.pem", help="the server's own, for TLS")
+    server.add_argument("--key", type=path_argument, metavar="FILE.pem", help="its private key")
 
-    extract = command(
-        "extract", "streams", "keep only the layers that a use needs, or the later or intact part of a clip"
-    )
+    extract = command("extract", "streams", "keep only the layers that a use needs, or a part of a clip or an archive")
     extract.add_argument("input", type=path_argument, metavar="FILE|FOLDER")
     extract.add_argument("--for", dest="uses", default="all", metavar="USE", help=f"{_USES} (default: all)")
     add_output(extract, "FILE|FOLDER")
-    extract.add_argument(
-        "--start", type=int, default=1, metavar="FRAME", help="cut a clip at the intra frame at or before this"
-    )
+    extract.add_argument("--start", default=1, metavar="WHEN", help=f"{_WHEN}; the cut begins at an intra frame")
+    extract.add_argument("--end", metavar="WHEN", help="the last frame to keep")
 
     info = command("info", "streams", "describe a stream")
     info.add_argument("input", type=path_argument, metavar="FILE")

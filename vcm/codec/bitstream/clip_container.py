@@ -5,7 +5,7 @@ import zlib
 from dataclasses import dataclass
 from fractions import Fraction
 
-from vcm.codec.bitstream.clip_timing import MICROSECOND, Pace
+from vcm.codec.bitstream.clip_timing import MICROSECOND, Pace, Timetable
 from vcm.codec.bitstream.headers import (
     CLIP_MAGIC,
     NO_DECODER,
@@ -30,7 +30,10 @@ DEFAULT_INTRA_PERIOD = 64
 MAX_INTRA_PERIOD = 2**15
 MAX_LAYERS = 6
 
-ENTRY, PERIOD, END, CLOCK, LONG_ENTRY, LISTED_ENTRY = (CLIP_MAGIC + bytes([VERSION << 4 | kind]) for kind in range(6))
+ENTRY, PERIOD, END, CLOCK, LONG_ENTRY, LISTED_ENTRY, DATE, GREETING = (
+    CLIP_MAGIC + bytes([VERSION << 4 | kind]) for kind in range(8)
+)
+ENTRIES = ENTRY, LONG_ENTRY, LISTED_ENTRY
 FIELDS = {
     ENTRY: struct.Struct(">IHHHHBB3s3sB"),
     PERIOD: struct.Struct(">IHII"),
@@ -38,6 +41,7 @@ FIELDS = {
     CLOCK: struct.Struct(">IQI"),
     LONG_ENTRY: struct.Struct(">IHHHHBB3s3sBB3s3s?3s3s"),
     LISTED_ENTRY: struct.Struct(">IHHHHB" + "BB3s3s" * MAX_LAYERS),
+    DATE: struct.Struct(">IQ"),
 }
 BY_PERIOD = "picture-vvc"
 """The one layer whose payload is a whole intra period."""
@@ -70,12 +74,31 @@ class Clock(Pace):
 
 
 @dataclass(frozen=True)
+class Date:
+    """Follows each entry of a clip that states the time of day."""
+
+    frame: int
+    origin: Fraction
+    """When the clip's time was 0, in seconds since 1970."""
+
+
+@dataclass(frozen=True)
 class End:
     frame: int
     """The last one."""
 
 
-Packet = Entry | Payload | Clock | End
+Packet = Entry | Payload | Clock | Date | End
+
+
+def note_time(times: Timetable, packet: object) -> None:
+    """Keep a timetable up with a clip's packets."""
+    if isinstance(packet, Entry):
+        times.enter(packet.frame)
+    elif isinstance(packet, Clock):
+        times.add(packet)
+    elif isinstance(packet, Date):
+        times.origin = packet.origin
 
 
 def _marked(marker: bytes, *values: object) -> bytes:
@@ -135,6 +158,8 @@ def packet_bytes(packet: Packet) -> bytes:
         return _entry_bytes(packet)
     if isinstance(packet, Clock):
         return _marked(CLOCK, packet.frame, round(packet.time / MICROSECOND), round(packet.interval / MICROSECOND))
+    if isinstance(packet, Date):
+        return _marked(DATE, packet.frame, max(0, round(packet.origin / MICROSECOND)))
     if isinstance(packet, End):
         return _marked(END, packet.frame)
     if packet.layer.kind.name == BY_PERIOD:

@@ -3,11 +3,13 @@
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from io import BufferedIOBase
+from fractions import Fraction
+from typing import Protocol
 
 from vcm.codec.bitstream.clip_container import (
     BY_PERIOD,
     CLOCK,
+    DATE,
     END,
     FIELDS,
     LONG_TAG,
@@ -16,14 +18,16 @@ from vcm.codec.bitstream.clip_container import (
     PERIOD,
     VERSION,
     Clock,
+    Date,
     End,
     Entry,
     Packet,
+    note_time,
     packet_bytes,
     read_entry,
     tag_of,
 )
-from vcm.codec.bitstream.clip_timing import MICROSECOND, Timetable
+from vcm.codec.bitstream.clip_timing import MICROSECOND, Moment, Timetable
 from vcm.codec.bitstream.headers import (
     CLIP_MAGIC,
     IMAGE_MAGIC,
@@ -35,7 +39,7 @@ from vcm.codec.bitstream.headers import (
 )
 from vcm.core.errors import StreamError
 
-_MOST_PERIOD_BYTES = 2**30
+_MOST_PACKET_BYTES = 2**30
 _CHUNK = 2**16
 
 
@@ -55,11 +59,15 @@ class Loss:
 LossHandler = Callable[[Loss], None]
 
 
+class Readable(Protocol):
+    def read1(self, size: int, /) -> bytes: ...
+
+
 class _Parser:
     """Gives intact packets, and after damage looks for the next marker. It never waits for more than one packet."""
 
-    def __init__(self, file: BufferedIOBase) -> None:
-        self._file, self._buffer = file, bytearray()
+    def __init__(self, file: Readable, most_bytes: int) -> None:
+        self._file, self._buffer, self._most_bytes = file, bytearray(), most_bytes
         self._layers: dict[str, LayerHeader] = {}
         """Of the latest entry."""
         self.offset = 0
@@ -92,10 +100,12 @@ class _Parser:
             raise StreamError(f"frame {values[0]} is outside the limit of 1 to {MAX_FRAMES} frames")
         if marker == CLOCK:
             return Clock(values[0], values[1] * MICROSECOND, values[2] * MICROSECOND), length
+        if marker == DATE:
+            return Date(values[0], values[1] * MICROSECOND), length
         if marker != PERIOD:
             return End(values[0]) if marker == END else read_entry(marker, values), length
         frame, count, size, crc = values
-        if not count or size > _MOST_PERIOD_BYTES:
+        if not count or size > self._most_bytes:
             raise StreamError(f"a picture packet of {count} frames and {size} bytes is outside the limits")
         if not self._has(length + size) or zlib.crc32(data := bytes(self._buffer[length : length + size])) != crc:
             return None
@@ -116,6 +126,8 @@ class _Parser:
         if not any(self._has(place + 1) and self._buffer[place] < 128 for place in last_bytes):
             return None
         gap, (size, start) = self._buffer[tag_length - 1] & 63, read_length(self._buffer, tag_length)
+        if size > self._most_bytes:
+            return None
         while len(self._buffer) < start + size + 2:  # A damaged length must not hold up a live pipe.
             if gap > MAX_FRAME_STEP or self._holds_marker() or not self._has(len(self._buffer) + 1):
                 return None
@@ -166,16 +178,44 @@ class _Parser:
 
 
 class ClipReader:
-    """Reads up to the first entry, wherever in the bytes that is. Iterating gives it and all that follows."""
+    """Reads up to the first entry, wherever in the bytes that is. Iterating gives it and all that follows.
 
-    def __init__(self, file: BufferedIOBase) -> None:
-        self._parser = _Parser(file)
+    No packet of over `most_bytes` is held. A clip that follows this one is an error, unless they are read by `series`.
+    One that `is_growing` may lack its end.
+    """
+
+    def __init__(self, file: Readable, most_bytes: int = _MOST_PACKET_BYTES, is_growing: bool = False) -> None:
+        self._parser, self._is_growing = _Parser(file, most_bytes), is_growing
         self._packets = self._parser.packets()
-        first = next((packet for packet in self._packets if isinstance(packet, Entry)), None)
-        if first is None:
+        if (first := self._next_entry()) is None:
             raise StreamError("not a .vcm stream")
-        self.header, self.times = first, Timetable(first.frame, first.rate)
-        self._began_midway = self._parser.offset > 0
+        self._begin(first, 1 if self._parser.offset else first.frame)
+        self._in_series, self._frames_before, self._seconds_before = False, 0, Fraction(0)
+
+    def _next_entry(self) -> Entry | None:
+        return next((packet for packet in self._packets if isinstance(packet, Entry)), None)
+
+    def _begin(self, entry: Entry, start: int) -> None:
+        self.header, self.times = entry, Timetable(entry.frame, entry.rate)
+        self._start, self._last = start, entry.frame - 1
+        self._following: Entry | None = None
+
+    def series(self) -> Iterator["ClipReader"]:
+        """This reader at each of the clips that follow each other. Each must be read through before the next."""
+        self._in_series = True
+        yield self
+        while entry := self._following or self._next_entry():
+            frame, time, _ = self.moment(self._last + 1)
+            starts_again = entry.frame <= self._last
+            self._begin(entry, entry.frame)
+            if starts_again:
+                self._frames_before, self._seconds_before = frame - entry.frame, time - self.times.time_of(entry.frame)
+            yield self
+
+    def moment(self, frame: int) -> Moment:
+        """In a series, frames and seconds count on where a clip starts them again."""
+        _, time, taken = self.times.moment(frame)
+        return Moment(frame + self._frames_before, time + self._seconds_before, taken)
 
     @property
     def offset(self) -> int:
@@ -183,7 +223,7 @@ class ClipReader:
         return self._parser.offset
 
     def __iter__(self) -> Iterator[Packet | Loss]:
-        entry, start = self.header, 1 if self._began_midway else self.header.frame
+        entry, start = self.header, self._start
         # The last frame that each layer has reached, or has been reported lost up to.
         reached = dict.fromkeys(entry.layers, start - 1)
 
@@ -198,21 +238,24 @@ class ClipReader:
                 for layer in reached:
                     yield from lost_before(layer, packet.frame + 1)
                 yield packet
-                if next(self._packets, None):
+                if not self._in_series and next(self._packets, None):
                     raise StreamError("another clip follows the end of this one")
                 return
             if isinstance(packet, Entry):
                 if replace(packet, frame=entry.frame) != entry or packet.frame <= entry.frame:
-                    raise StreamError(f"the header at frame {packet.frame} belongs to another clip")
+                    if not self._in_series:
+                        raise StreamError(f"the header at frame {packet.frame} belongs to another clip")
+                    self._following = packet
+                    break
                 entry = packet
-                self.times.enter(entry.frame)
-            elif isinstance(packet, Clock):
-                self.times.add(packet)
-            else:
+            elif isinstance(packet, Payload):
                 layer = packet.layer
                 if packet.frame <= reached[layer]:
                     raise StreamError(f"the {layer.kind.name} packet of frame {packet.frame} is out of place")
                 yield from lost_before(layer, packet.frame, 0 if layer.kind.name == BY_PERIOD else entry.frame_step - 1)
                 reached[layer] = packet.frame + packet.count - 1
+                self._last = max(self._last, reached[layer])
+            note_time(self.times, packet)
             yield packet
-        yield from (Loss(layer, frame + 1, None) for layer, frame in reached.items())
+        if not self._is_growing:
+            yield from (Loss(layer, frame + 1, None) for layer, frame in reached.items())

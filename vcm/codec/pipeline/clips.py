@@ -1,6 +1,6 @@
 """From frames to the packets of a clip. A frame's own packets are given before the next frame is read."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -13,6 +13,7 @@ from vcm.codec.bitstream.clip_container import (
     MAX_FRAMES,
     MAX_INTRA_PERIOD,
     Clock,
+    Date,
     End,
     Entry,
     Packet,
@@ -33,6 +34,10 @@ from vcm.data.video.clip import TimedFrame, time_tolerance
 class Pacing:
     intra_period: int = DEFAULT_INTRA_PERIOD
     frame_step: int = 1
+    origin: Callable[[], Fraction] | None = None
+    """Gives the time of day of the first frame, in seconds since 1970."""
+    wants_entry: Callable[[], bool] | None = None
+    """Ends a period early."""
 
     def __post_init__(self) -> None:
         for name, value, most in (
@@ -59,7 +64,9 @@ def _until_failure(frames: Iterable[TimedFrame], size: Size, failures: list[Exce
         failures.append(error)
 
 
-def _packets(frames: Iterable[TimedFrame], entry: Entry, codecs: Sequence[LayerCodec], period: int) -> Iterator[Packet]:
+def _packets(
+    frames: Iterable[TimedFrame], entry: Entry, codecs: Sequence[LayerCodec], pacing: Pacing
+) -> Iterator[Packet]:
     step, pacer, last_coded = entry.frame_step, Pacer(entry.rate, time_tolerance(entry.rate)), 0
     by_frame = [codec for codec in codecs if codec.header.kind.name != BY_PERIOD]
     by_period = dict[LayerHeader, PeriodEncoder]()
@@ -73,15 +80,17 @@ def _packets(frames: Iterable[TimedFrame], entry: Entry, codecs: Sequence[LayerC
 
     with ExitStack() as running:
         for number, (frame, time) in enumerate(frames, 1):
-            if (number - 1) % period == 0:
-                yield from period_payloads(period)
+            is_coded = (number - 1) % step == 0
+            is_due = number == 1 or number - entry.frame >= pacing.intra_period
+            if is_coded and (is_due or (pacing.wants_entry and pacing.wants_entry())):
+                yield from period_payloads(number - entry.frame)
                 running.close()
                 yield (entry := replace(entry, frame=number))
                 encoders = {codec.header: codec.period_encoder(entry.rate) for codec in codecs}
                 by_period = {layer: running.enter_context(one) for layer, one in encoders.items() if one is not None}
             if pace := pacer.change_at(number, time, number == entry.frame):
                 yield Clock(pace.frame, pace.time, pace.interval)
-            if (number - 1) % step == 0:
+            if is_coded:
                 yield from frame_payloads(number, frame)
                 last_coded = number
             for encoder in by_period.values():
@@ -105,10 +114,12 @@ def encode_frames(
     if (first := next(timed, None)) is None:
         raise VcmError("a clip needs at least one frame")
     check_size(size := size_of(first.pixels))
-    step, failures = pacing.frame_step, list[Exception]()
-    entry = Entry(size, tuple(headers), 1, storable_rate(rate), step)
+    failures = list[Exception]()
+    entry = Entry(size, tuple(headers), 1, storable_rate(rate), pacing.frame_step)
     codecs = open_codecs(model, headers, size, replace(options, is_clip=True))
     good = _until_failure(chain([first], timed), size, failures)
-    yield from map(packet_bytes, _packets(good, entry, codecs, -(-pacing.intra_period // step) * step))
+    for packet in _packets(good, entry, codecs, pacing):
+        date = Date(packet.frame, pacing.origin()) if isinstance(packet, Entry) and pacing.origin else None
+        yield packet_bytes(packet) + (packet_bytes(date) if date else b"")
     if failures:
         raise failures[0]

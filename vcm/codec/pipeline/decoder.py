@@ -9,7 +9,7 @@ from vcm.codec.bitstream.clip_reader import ClipReader, Loss, LossHandler
 from vcm.codec.bitstream.container import Stream
 from vcm.codec.bitstream.headers import Header, LayerHeader, Payload
 from vcm.codec.layers.interface import DecoderOptions, LayerCodec, Route, open_codecs
-from vcm.codec.layers.table import Shows
+from vcm.codec.layers.table import Shows, all_uses
 from vcm.codec.model import Model
 from vcm.core.errors import StreamError, UsageError
 from vcm.core.interfaces import DecodedFrame, Network
@@ -119,10 +119,13 @@ class Routed(NamedTuple):
     route: Route
     codecs: list[LayerCodec]
 
+    def numbers(self, packets: Iterable[object], on_loss: LossHandler = refuse_loss) -> Iterator[int]:
+        """Each coded frame's number, while `route.read` gives that frame."""
+        return decoded_frames(packets, self.codecs, on_loss, self.codecs[-1].header.kind.shows > Shows.PREVIEW)
+
     def inputs(self, stream: AnyStream, on_loss: LossHandler = refuse_loss) -> Iterator[DecodedFrame]:
         """What the route's network reads of each coded frame."""
-        is_full_size = self.codecs[-1].header.kind.shows > Shows.PREVIEW
-        for number in decoded_frames(stream, self.codecs, on_loss, is_full_size):
+        for number in self.numbers(stream, on_loss):
             yield DecodedFrame(number, self.route.read(), stream.header.frame_step)
 
 
@@ -137,4 +140,7 @@ def find_route(model: Model, header: Header, task: str, network: Network | None,
         if route := codecs[layer].route(task, network, options):
             return Routed(route, [codecs[needed] for needed in header.chain(layer)])
     error, whose = (UsageError, "this network") if network else (StreamError, "this model")
-    raise error(f"the stream has no layer for {task} with {whose}, only: {header.names}; encode it for machines")
+    advice = "encode it with `--for machines`, which serves any network"
+    if not network and task in all_uses(in_clips=isinstance(header, Entry)):
+        advice += f", or with `--for {task}`"
+    raise error(f"the stream has no layer for {task} with {whose}, only: {header.names}; {advice}")

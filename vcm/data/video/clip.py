@@ -109,6 +109,8 @@ class Clip:
     source: Callable[[], Iterator[Callable[[], Pixels] | Notice]]
     limit: int | None = None
     report: Callable[[Notice], None] = warn
+    origin: Callable[[], Fraction] | None = None
+    """Gives the time of day of the first frame, in seconds since 1970, if the source is live or states it."""
     _told: set[Notice] = field(default_factory=set, compare=False, repr=False)
 
     def shots(self) -> Iterator[Callable[[], Pixels]]:

@@ -2,11 +2,12 @@
 
 import threading
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from fractions import Fraction
 from functools import partial
 from itertools import chain
 from pathlib import Path
+from time import monotonic
 from typing import NamedTuple
 
 import av
@@ -21,6 +22,7 @@ from vcm.data.video.filters import Deinterlacer, cropped
 from vcm.data.video.packets import End, Item, Items, Received, Track, demuxed
 from vcm.system.addresses import shown
 from vcm.system.files import is_device
+from vcm.system.times import origin_at
 
 _MOST_REORDERED = 16
 _LONGEST_GAP = 10
@@ -164,11 +166,12 @@ class _Appearance:
 
 
 class VideoFrames:
-    """`rate` is known once a frame has been read. A `str` is an address."""
+    """`rate` and `origin` are known once a frame has been read. A `str` is an address."""
 
     def __init__(self, source: Path | str, options: ClipOptions, raw: dict[str, str]) -> None:
         self._source, self._options, self._raw, self._name = source, options, raw, shown(source)
         self.rate = frame_rate(options.fps or DEFAULT_RATE)
+        self.origin: Callable[[], Fraction] | None = None
 
     def _samples(self, frame: av.VideoFrame, size: Size) -> np.ndarray:
         with naming(self._name), containers.video_errors(self._source):
@@ -188,6 +191,10 @@ class VideoFrames:
         items = live.read_ahead(self._live, self._options.stop) if is_live else self._connect()
         with containers.video_errors(self._source):
             if isinstance(first := next(items, None), Track):
+                if (created := first.created) is not None:
+                    self.origin = lambda: created
+                elif is_live and not first.is_finite:  # A pipe may be opened long before its first frame.
+                    self.origin = origin_at(first.opened_at if isinstance(self._source, str) else monotonic())
                 yield from self._shots(first, _decoded(chain([first], items), self._name))
 
     def _shots(self, first: Track, pictures: Iterator[Track | _Picture | Notice]) -> Shots:

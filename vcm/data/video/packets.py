@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Generator, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -18,6 +19,7 @@ from vcm.data.video.containers import fraction
 from vcm.data.video.filters import Crop
 from vcm.data.video.network import reason_of
 from vcm.system.addresses import shown
+from vcm.system.times import seconds_of, time_of_day
 
 _MOST_FAILED_READS = 20
 # A camera that restarts closes these as cleanly as one that has finished.
@@ -40,6 +42,8 @@ class Track:
     """Its length is known, so it is a file, wherever it comes from."""
     is_camera: bool
     opened_at: float
+    created: Fraction | None = None
+    """When the file says that it was recorded, in seconds since 1970."""
     by_arrival: bool = False
     gap: Fraction = Fraction(0)
     """The seconds between the last frame of the connection before and this one's first."""
@@ -71,6 +75,13 @@ def _chosen(container: InputContainer, wanted: int | None, name: str) -> tuple[a
     return real[0], [Notice(f"{name}: {chosen}")] * (len(real) > 1)
 
 
+def _created(container: InputContainer) -> Fraction | None:
+    """A device whose clock was never set states 1970, or earlier."""
+    with suppress(UsageError):
+        return seconds_of(time_of_day(container.metadata.get("creation_time", ""))) or None
+    return None
+
+
 def _described(container: InputContainer, track: av.VideoStream, options: ClipOptions, opened_at: float) -> Track:
     flags, kind, decoder = Flags(container.format.flags), container.format.name, track.codec_context
     decoder.thread_count = 1
@@ -87,6 +98,7 @@ def _described(container: InputContainer, track: av.VideoStream, options: ClipOp
         is_finite=is_finite,
         is_camera=kind in _CAMERA_FORMATS and not is_finite,
         opened_at=opened_at,
+        created=_created(container),
     )
 
 

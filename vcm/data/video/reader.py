@@ -68,4 +68,4 @@ def open_clip(source: PathLike, options: ClipOptions | None = None) -> Clip:
         shots = partial(with_one_range, shots, name, options.sample_range, False)
     elif first.samples().dtype != np.uint8:
         shots = partial(with_one_range, shots, name, None if is_live(source) else range_of(frames()), True)
-    return Clip(size_of(first()), frames.rate, shots)
+    return Clip(size_of(first()), frames.rate, shots, origin=frames.origin if isinstance(frames, VideoFrames) else None)
