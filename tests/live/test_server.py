@@ -168,7 +168,7 @@ def test_a_camera_that_is_stopped_keeps_what_it_could_not_send(stack, tmp_path, 
     monkeypatch.setattr(sender, "LINGER_SECONDS", 0.1)
     address = f"tcp://:{stack.enter_context(held_port())}"
     vcm.send(frames(3), address, unsent=tmp_path / "unsent.vcm", stop=lambda: True, on_loss=losses.append)
-    assert readings(tmp_path / "unsent.vcm") == [(0, 1), (0, 2), (0, 3)] and "3 frames were not sent" in losses[0]
+    assert readings(tmp_path / "unsent.vcm") == [(0, 1), (0, 2), (0, 3)] and "3 frame(s) were not sent" in losses[0]
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a named pipe")
@@ -229,8 +229,13 @@ def test_a_refused_camera_sends_nothing(serve, certificates, as_if_remote, tmp_p
 def test_a_token_holds_on_loopback_too_and_tls_is_not_optional(serve, certificates, connect):
     with pytest.raises(vcm.VcmError, match="refused the token"):
         vcm.send(frames(1), serve(token=TOKEN).address)
-    with pytest.raises(OSError):
-        connect(serve(**certificates("ours")), "gate")
+    server = serve(**certificates("ours"))
+    with pytest.warns(vcm.VcmWarning, match="TLS failed.*--certificate") as heard:
+        for _ in range(4):
+            with pytest.raises(OSError, match="both ends --certificate"):
+                connect(server, "gate")
+        server.close()
+    assert len(heard) < 3  # A minute may turn.
 
 
 def test_any_other_address_needs_both(cli, certificates, as_if_remote, monkeypatch):
@@ -262,6 +267,16 @@ def test_bad_usage(cli, serve, tmp_path):
     cli(*listen[:-1], "classification").refused(2, "task for a clip")
     cli("infer", tmp_path, "--task", "detection", "--archive", tmp_path).refused(2, "is for a server")
     cli("infer", serve().address, "--task", "detection").refused(1, "cannot listen")
+
+
+def test_a_cameras_mistakes_get_one_line(serve, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "empty.rgb").touch()
+    address = serve(archive=None).address
+    for output, status, words in ((address.removeprefix("tcp://"), 2, "tcp://"), (address, 1, "at least one frame")):
+        assert command.main(["empty.rgb", "--size", "48x32", "-o", output]) == status
+        (line,) = capsys.readouterr().err.splitlines()
+        assert words in line and os.listdir() == ["empty.rgb"]
 
 
 def test_the_benchmark(monkeypatch, sequence):

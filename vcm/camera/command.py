@@ -1,5 +1,6 @@
 """The `vcm-camera` command."""
 
+import re
 import sys
 import warnings
 from argparse import Namespace
@@ -102,6 +103,8 @@ def _encode_frames(arguments: Namespace) -> bool:
 def _encode(arguments: Namespace) -> int:
     is_sent = isinstance(arguments.output, str)
     if not is_sent:
+        if re.fullmatch(r"[\w.-]*:\d+", str(arguments.output)):
+            raise UsageError(f"{arguments.output}: a server's address begins with tcp://")
         refuse_overwriting(arguments.input, arguments.output)
         if arguments.name or arguments.certificate:
             raise UsageError("--name and --certificate are for a server, given as -o tcp://HOST:PORT")

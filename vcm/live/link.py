@@ -79,10 +79,12 @@ def read_greeting(connection: socket.socket) -> tuple[str, bytes]:
     data, deadline = b"", time.monotonic() + PATIENCE_SECONDS
     while missing := _GREETING.size + 2 - len(data):
         connection.settimeout(max(deadline - time.monotonic(), 1e-3))
-        data += (more := connection.recv(missing))
+        more = b""
+        with suppress(ConnectionResetError):
+            data += (more := connection.recv(missing))
         if not more or not data.startswith(GREETING[: len(data)]):
             break
     if missing or checksum(data):
-        raise ConnectionError("no greeting came; do both ends use TLS, or neither?")
+        raise ConnectionError("no greeting came; give both ends --certificate, or neither")
     _, name, secret = _GREETING.unpack(data[:-2])
     return name.rstrip(b"\0").decode("latin-1"), secret

@@ -142,6 +142,7 @@ class Receiver:
         except OSError as error:
             raise VcmError(f"{wanted}: cannot listen: {error.strerror}") from error
         self.address = str(wanted._replace(port=self._socket.getsockname()[1]))
+        self._refusals = deque[tuple[str, str, float]](maxlen=MOST_CAMERAS)
         self._cameras, self._threads = list[Camera](), list[threading.Thread]()
         self._closed, self._arrived = threading.Event(), threading.Event()
         self._accepting = threading.Thread(target=self._accept, daemon=True)
@@ -173,6 +174,15 @@ class Receiver:
         connection.sendall(link.greeting(name))
         return name
 
+    def _tell_refusal(self, host: str, error: OSError) -> None:
+        """Once a minute, since a camera goes on trying."""
+        reason = error.strerror or str(error)
+        if isinstance(error, ssl.SSLError):
+            reason = f"TLS failed with {error.reason}; does the camera have this server's --certificate?"
+        if (refusal := (host, reason, time.monotonic() // 60)) not in self._refusals:
+            self._refusals.append(refusal)
+            warn(f"a connection from {host} is refused: {reason}")
+
     def _serve(self, connection: socket.socket, host: str) -> None:
         try:
             connection.settimeout(link.PATIENCE_SECONDS)
@@ -180,7 +190,7 @@ class Receiver:
             name = self._admitted(connection)
         except OSError as error:
             connection.close()
-            warn(f"a connection from {host} is refused: {error.strerror or error}")
+            self._tell_refusal(host, error)
             return
         if any(other.name == name and not other.is_over for other in self._cameras):
             warn(f"{name}: is connected twice; if these are two cameras, give each its own --name")

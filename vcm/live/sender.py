@@ -159,22 +159,23 @@ class Sender:
         if not (frames := sum(not packet.startswith(CLIP_MAGIC) for packet in packets)):
             return ""
         if unsent is None:
-            return f"; {frames} frames were not sent"
+            return f"; {frames} frame(s) were not sent"
         try:
             with growing_output(unsent) as file:
                 file.writelines(packets)
         except VcmError as error:
-            return f"; {frames} frames were not sent, and are lost: {error}"
-        return f"; {frames} frames were not sent, and are in {file.name}"
+            return f"; {frames} frame(s) were not sent, and are lost: {error}"
+        return f"; {frames} frame(s) were not sent, and are in {file.name}"
 
     def send(self, packets: Iterable[bytes], stop: Callable[[], bool] | None, unsent: Path | None) -> None:
         """After the last packet it waits for the server, but once `stop` is true only for a few seconds."""
         threading.Thread(target=self._run, daemon=True).start()
-        is_sent = False
+        has_begun = is_sent = False
         try:
             try:
                 for packet in packets:
                     self._put(packet)
+                    has_begun = True
                     if self._done.is_set():
                         break
             except VcmError:  # The encoder has closed the clip, if it began one.
@@ -192,5 +193,5 @@ class Sender:
             left = self._keep(unsent)
             if self._refusal:
                 raise VcmError(f"{self._refusal}{left}")
-            if left or not is_sent:
+            if left or (has_begun and not is_sent):
                 self._on_loss(f"{self._address}: the clip's end did not reach the server{left}")
