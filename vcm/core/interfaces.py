@@ -48,6 +48,17 @@ class Targets(NamedTuple):
     masks: Tensor | None = None
 
 
+class Traceable(NamedTuple):
+    """A network under torch, in which fine-tuning finds the features to match."""
+
+    run: Callable[[Tensor], object]
+    """Takes a batch of RGB crops in 0..255, at the scale that the network sees. Its result is not used."""
+    weights: Mapping[str, Tensor]
+    """Their names are the names of its layers."""
+    size: Size
+    """One at which it surely runs."""
+
+
 class Network(ABC):
     """Anything that makes predictions, which is all that an evaluation needs of a task network."""
 
@@ -79,6 +90,14 @@ class Network(ABC):
 
     def multiply_adds(self, image: Pixels) -> int | None:
         """For one prediction, if they can be counted."""
+        return None
+
+    def traceable(self) -> Traceable | None:
+        """The network under torch, if it can be differentiated."""
+        return None
+
+    def split(self) -> TaskNetwork | None:
+        """The network in two halves, if it can be cut."""
         return None
 
 
@@ -180,6 +199,13 @@ class TaskNetwork(Network):
 
     def move_to(self, device: str) -> None:
         self.module.to(device)
+
+    def traceable(self) -> Traceable:
+        weights, size = dict(self.module.named_parameters()), self.input_size(Size(640, 640))
+        return Traceable(lambda rgb: self.tail(self.front(self.normalise(rgb))), weights, size)
+
+    def split(self) -> TaskNetwork:
+        return self
 
     def multiply_adds(self, image: Pixels) -> int | None:
         from vcm.core.tensors import count_multiply_adds

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from vcm.core.class_names import background_outputs, name_classes
 from vcm.core.errors import UsageError, VcmError
-from vcm.core.interfaces import PixelNetwork
+from vcm.core.interfaces import PixelNetwork, Traceable
 from vcm.core.tensors import count_multiply_adds
 from vcm.core.types import Pixels, Prediction, Size
 from vcm.data.images import size_of
 from vcm.data.masks import encode_mask
+from vcm_tasks.framing import standardised
 from vcm_tasks.hf_networks.pretrained import Pretrained, pads
 from vcm_tasks.predictions import class_predictions, semantic_predictions
 from vcm_tasks.reduced_precision import computing_in, store_in
@@ -69,6 +70,17 @@ class WholeNetwork(PixelNetwork):
 
     def multiply_adds(self, image: Pixels) -> int | None:
         return count_multiply_adds(lambda: self._outputs(image))
+
+    def traceable(self) -> Traceable:
+        processor, model = self._pretrained.processor, self._model.requires_grad_(False)
+        colours = (processor.image_mean, processor.image_std) if getattr(processor, "do_normalize", False) else ([0], [1])
+        height, width = self._pretrained.inputs(np.zeros((640, 640, 3), np.uint8))["pixel_values"].shape[2:]
+
+        def run(rgb: Tensor) -> object:
+            batch = standardised(rgb, *colours) if getattr(processor, "do_rescale", True) else rgb
+            return model(pixel_values=batch.flip(1) if getattr(processor, "do_flip_channel_order", False) else batch)
+
+        return Traceable(run, dict(model.named_parameters()), Size(width, height))
 
     @torch.no_grad()
     def _outputs(self, image: Pixels) -> tuple[Any, Size]:

@@ -1,9 +1,11 @@
 """Exported classifiers, which give logits or probabilities."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from PIL import Image
+from torch import Tensor
 
 from vcm.core.class_names import background_outputs, name_classes
 from vcm.core.tensors import to_batch
@@ -45,8 +47,13 @@ class ExportedClassifier(ExportedNetwork):
     def seen_size(self, source: Size) -> Size:
         return self._framing.scaled(source) if self._framing else self._size
 
-    def predict_pixels(self, image: Pixels) -> list[Prediction]:
-        framed = self._framing.of(image) if self._framing else resize(image, self._size, Image.Resampling.BILINEAR)
-        scores = self._export.run(self._input(to_batch(framed)))[0][0].flatten()
+    def framed(self, image: Pixels) -> Tensor:
+        return to_batch(self._framing.of(image) if self._framing else resize(image, self._size, Image.Resampling.BILINEAR))
+
+    def spanned(self, source: Size) -> Sequence[float]:
+        return self._framing.region(source) if self._framing else (0, 0, *source)
+
+    def answers(self, outputs: list[Tensor], source: Size) -> list[Prediction]:
+        scores = outputs[0][0].flatten()
         are_probabilities = scores.min() >= 0 and abs(scores.sum().item() - 1) < 0.01
         return class_predictions(self.categories, (scores if are_probabilities else scores.softmax(0))[self._skipped :])

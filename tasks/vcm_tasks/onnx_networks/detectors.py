@@ -1,5 +1,6 @@
 """Exported detectors, with masks or keypoints if they have them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -90,16 +91,21 @@ class ExportedDetector(ExportedNetwork):
     def seen_size(self, source: Size) -> Size:
         return self._letterbox(source).content
 
-    def predict_pixels(self, image: Pixels) -> list[Prediction]:
-        letterbox = self._letterbox(size_of(image))
-        outputs = self._export.run(self._input(letterbox.fit(image, CONVENTIONS[self._reader.layout].shrinks_by_area)))
+    def framed(self, image: Pixels) -> Tensor:
+        return self._letterbox(size_of(image)).fit(image, CONVENTIONS[self._reader.layout].shrinks_by_area)
+
+    def spanned(self, source: Size) -> Sequence[float]:
+        return self._letterbox(source).to_source(torch.tensor([(0.0, 0.0), self._size])).flatten().tolist()
+
+    def answers(self, outputs: list[Tensor], source: Size) -> list[Prediction]:
+        letterbox = self._letterbox(source)
         by_rank = {output.ndim: output[0] for output in outputs if output.ndim in (3, 4)}
         with naming(self._export.path):
             found = self._reader.read(by_rank[3])
         if unnamed := set(found.classes.tolist()) - set(self.categories):
             raise VcmError(f"the network gave class {max(unnamed)}, but has names for just {len(self.categories)}")
         corners = letterbox.into_source(found.corners.reshape(-1, 2, 2)).flatten(1)
-        masks = self._masks(found, corners, by_rank[4], letterbox) if self.task == "segmentation" else None
+        masks = self._masks(found, corners, by_rank[4], source) if self.task == "segmentation" else None
         keypoints = None
         if self.task == "pose":
             points = found.extras.reshape(-1, *self._keypoints)
@@ -108,10 +114,9 @@ class ExportedDetector(ExportedNetwork):
             keypoints = torch.cat([letterbox.into_source(places), scores], 2)
         return object_predictions(self.categories, corners, found.scores, found.classes.tolist(), masks, keypoints)
 
-    def _masks(self, found: Objects, corners: Tensor, prototypes: Tensor, letterbox: Letterbox) -> list[dict[str, Any]]:
+    def _masks(self, found: Objects, corners: Tensor, prototypes: Tensor, source: Size) -> list[dict[str, Any]]:
         """Each is a weighted sum of prototypes that span the whole input, cut to its box."""
-        region = letterbox.to_source(corners.new_tensor([(0, 0), self._size])).flatten().tolist()
-        logits = torch.tensordot(found.extras, prototypes, 1)
+        region, logits = self.spanned(source), torch.tensordot(found.extras, prototypes, 1)
         return [
-            paste_mask(one, region, letterbox.source, box) for one, box in zip(logits, corners.tolist(), strict=True)
+            paste_mask(one, region, source, box) for one, box in zip(logits, corners.tolist(), strict=True)
         ]

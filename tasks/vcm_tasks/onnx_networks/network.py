@@ -14,6 +14,7 @@ from vcm_tasks.onnx_networks.classifiers import ExportedClassifier
 from vcm_tasks.onnx_networks.description import Description, Deviations, Means, Sides, Task, stated, stated_names
 from vcm_tasks.onnx_networks.detectors import ExportedDetector
 from vcm_tasks.onnx_networks.export import Export
+from vcm_tasks.onnx_networks.exported import ExportedNetwork
 from vcm_tasks.onnx_networks.layouts import DetectorLayout
 from vcm_tasks.predictions import Score
 
@@ -32,6 +33,7 @@ def onnx_network(
     bgr: bool | None = None,
     crop: Annotated[float, Field(ge=0.1, le=1)] | None = None,
     boxes: BoxForm | None = None,
+    split: str | None = None,
 ) -> Network:
     names, export = read_names(classes) if classes else None, Export(Path(name))
     with naming(name):
@@ -42,7 +44,9 @@ def onnx_network(
         ):
             if task not in (None, "classification") or {keypoints, score, iou, boxes} != {None}:
                 raise UsageError("a classifier has no other task, and takes no keypoints=, boxes=, score= or iou=")
-            return ExportedClassifier(export, described, crop)
-        if crop is not None:
+            whole: ExportedNetwork = ExportedClassifier(export, described, crop)
+        elif crop is not None:
             raise UsageError("crop= applies only to classifiers")
-        return ExportedDetector(export, described, layout, keypoints, score, iou, boxes)
+        else:
+            whole = ExportedDetector(export, described, layout, keypoints, score, iou, boxes)
+    return whole.split_at(split) if split else whole
