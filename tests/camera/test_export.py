@@ -20,6 +20,7 @@ import vcm
 from support import GOLDEN, sliding
 from vcm.codec.bitstream.clip_container import Date
 from vcm.codec.bitstream.clip_reader import ClipReader
+from vcm.codec.blocks.component import TunedEncoder
 from vcm.data.images import write_image
 from vcm.system.weight_files import load_arrays, load_description
 
@@ -112,7 +113,7 @@ def test_bad_input_gets_one_line_and_loses_nothing(installed, tmp_path):
 def test_a_tuned_encoder_goes_with_it_and_replaces_an_earlier_export(toy_base, model, cli, astronaut, photos, tmp_path):
     base = vcm.Model(toy_base.output).current("base").module
     base.encoder["leave8"].bias -= 3
-    base.save_encoder(tuned := tmp_path / "tuned.safetensors", {})
+    TunedEncoder(base.encoder, base.decoder_id, {}).save(tuned := tmp_path / "tuned.safetensors")
     command, streams = ("export", "-o", tmp_path / "out", "--model", toy_base.output), []
     for more in ((), ("--encoder", tuned)):
         assert cli(*command, *more).status == 0

@@ -9,9 +9,6 @@ from vcm.cli.measuring import print_summary
 from vcm.cli.messages import given
 from vcm.core.errors import UsageError
 
-_ROUNDING = 1e-6
-"""The lowest cost is kept in float32."""
-
 
 def train(arguments: Namespace) -> None:
     overrides = given(arguments, ("data", "output", "minutes"))
@@ -31,10 +28,10 @@ def train(arguments: Namespace) -> None:
 
 def finetune(arguments: Namespace) -> None:
     data = ("task", "uses", "network", "data", "split", "format", "sample_range", "classes", "class_map", "use_labels")
-    keys = (*data, "output", "minutes", "steps", "tune", "report", "model", "device")
+    keys = (*data, "output", "minutes", "steps", "tune", "decoder", "features", "report", "model", "device")
     trained = vcm.finetune(progress=not arguments.quiet, **given(arguments, keys))
     print(f"weights: {trained.output}")
-    if min(one["cost"] for one in trained.validations) > trained.validations[-1]["lowest cost"] * (1 + _ROUNDING):
-        print("note: tuning did not help on the held-out images, so these are the weights that it began with")
     if trained.report:
         print_summary(trained.report)
+    if trained.verdict:
+        print(trained.verdict.sentence)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from vcm.codec.entropy.convolution import under
 from vcm.codec.layers.table import LAYERS, imported
 from vcm.core.errors import StreamError, VcmError
 from vcm.system.files import PathLike, list_files
@@ -44,6 +45,11 @@ class Weights:
     def design(self) -> dict[str, Any]:
         return self.description["design"]
 
+    @property
+    def view(self) -> int | None:
+        """The long side at which a tuned encoder's network sees the picture."""
+        return self.description.get("view")
+
     @cached_property
     def arrays(self) -> dict[str, np.ndarray]:
         return load_arrays(self.row.path)
@@ -73,10 +79,14 @@ def _own_weights(path: Path, device: str) -> list[Weights]:
             found.append(weights := Weights(row, device, is_own=True))
             # Read now, since the file may be replaced while the model is in use.
             weights.module, weights.arrays, weights.description = module, load_arrays(file), load_description(file)
-    if not found:
-        hint = "; a fine-tuned encoder is given as the encoder" if TUNED_ENCODER in kinds.values() else ""
+    if not found and kinds.get(path) != TUNED_ENCODER:
+        hint = "; name a fine-tuned encoder's file, not its folder" if TUNED_ENCODER in kinds.values() else ""
         raise VcmError(f"{path}: holds no layer, preview or head{hint}")
     return found
+
+
+def _holds_encoder(path: Path) -> bool:
+    return path.is_file() and ((found := load_description(path)).get("kind") == TUNED_ENCODER or "encoder" in found)
 
 
 def _shapes(arrays: Mapping[str, np.ndarray]) -> dict[str, tuple[int, ...]]:
@@ -89,8 +99,8 @@ class Model:
     Your own layers encode in place of the shipped ones. Streams that were made with either still decode.
 
     Args:
-        paths: Weights files from `vcm train`, or folders of them.
-        encoder: A file from `vcm finetune`.
+        paths: Weights files from `vcm train` or `vcm finetune`, or folders of them.
+        encoder: A file from `vcm finetune`, of which only the encoder is used.
         device: Where the networks run, such as `cpu` or `cuda`.
 
     Example:
@@ -108,23 +118,30 @@ class Model:
             self.device = str(checked_device(self.device))
         listed = [paths] if isinstance(paths, str | os.PathLike) else list(paths or [])
         self._weights = [weights for path in listed for weights in _own_weights(Path(path), self.device)]
+        files = [*map(Path, listed), *(one.row.path for one in self._weights)]
+        encoder = encoder if encoder is not None else next(filter(_holds_encoder, files), None)
         self._weights += [Weights(row, self.device) for row in SHIPPED]
         self._networks: dict[str, Network] = {}
         self.tuned = None if encoder is None else self._tune(encoder)
         """The weights that `encoder` belongs to."""
 
     def _tune(self, path: PathLike) -> Weights:
-        check_description(path, description := load_description(path), TUNED_ENCODER)
+        description, arrays = load_description(path), load_arrays(path)
+        if isinstance(beside := description.get("encoder"), dict):
+            description, arrays = beside, dict(under(arrays, "encoder"))
+        check_description(path, description, TUNED_ENCODER)
+        if not isinstance(view := description.get("view"), int | None):
+            raise VcmError(f"{path}: its view is not a number of pixels")
         wanted = description.get("decoder_id")
         weights = next((one for one in self._weights if one.row.decoder_id == wanted), None)
         if weights is None:
             raise VcmError(f"{path}: tuned for decoder {wanted}, which this model does not have")
-        encoder = {ENCODER_PREFIX + name: value for name, value in load_arrays(path).items()}
+        encoder = {ENCODER_PREFIX + name: value for name, value in arrays.items()}
         if not encoder or _shapes(encoder) != _shapes(weights.arrays):
             raise VcmError(f"{path}: the weights do not fit their decoder")
         # It counts as the user's own, since it may belong to a generation that new streams no longer use.
         tuned = Weights(weights.row, self.device, is_own=True)
-        tuned.arrays, tuned.description = weights.arrays | encoder, weights.description
+        tuned.arrays, tuned.description = weights.arrays | encoder, weights.description | {"view": view}
         self._weights[self._weights.index(weights)] = tuned
         return tuned
 

@@ -96,8 +96,8 @@ class Network(ABC):
         """The network under torch, if it can be differentiated."""
         return None
 
-    def split(self) -> TaskNetwork | None:
-        """The network in two halves, if it can be cut."""
+    def in_halves(self) -> TaskNetwork | None:
+        """The network as a front and a tail, if it can be split."""
         return None
 
 
@@ -204,7 +204,7 @@ class TaskNetwork(Network):
         weights, size = dict(self.module.named_parameters()), self.input_size(Size(640, 640))
         return Traceable(lambda rgb: self.tail(self.front(self.normalise(rgb))), weights, size)
 
-    def split(self) -> TaskNetwork:
+    def in_halves(self) -> TaskNetwork:
         return self
 
     def multiply_adds(self, image: Pixels) -> int | None:

@@ -96,6 +96,6 @@ def make_split_network(spec: str, device: str = "cpu") -> TaskNetwork:
 
 
 def splittable(network: Network, spec: str) -> TaskNetwork:
-    if (split := network.split()) is None:
+    if (split := network.in_halves()) is None:
         raise UsageError(f"{first_word(spec)}: this network cannot be split; it only reads pictures")
     return split

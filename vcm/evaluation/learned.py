@@ -153,6 +153,7 @@ class LearnedCodec(Codec):
             return identity | _described(layer=weights, **({"head": head} if (head := self._head()) else {}))
         if not self._plan.picture:
             identity["view"] = [list(view.seen_size(size)) for size in _PROBES] if isinstance(view, Network) else view
+            identity |= {"tuned_view": tuned} if (tuned := model.current("base").view) else {}
             identity |= {"regions": self._regions.identity()} if self._regions else {}
             return identity | _described(base=model.current("base"))
         identity |= {"effort": self._options.effort, "picture_codec": self._picture_codec, "below": self._below}

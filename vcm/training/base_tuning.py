@@ -1,214 +1,240 @@
-"""Tuning the base's importance map, and perhaps its machine decoder, for the user's network, classes and images.
+"""Tuning the base's encoder and its machine decoder for the user's network, classes and images, in three stages.
 
-A network's gradient is too noisy to teach the encoder in minutes where objects are. So the importance map first learns
-to do what `--regions` would do with the true boxes, which needs no gradient and works for any network. Then, if the
-network can be differentiated, it learns from that.
+1. The importance map learns where the wanted objects are, as `--regions` would steer it with the true boxes.
+2. The encoder's gains, and how far it follows what it has just learned, are searched as a black box.
+3. The decoder learns to give the network the features that it has on the originals, from real streams.
+
+The coder does not change, so either end works with the other's stock version.
 """
 
-from collections.abc import Sequence
-from functools import cached_property, lru_cache
-from typing import NamedTuple
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.nn import functional as F
+from torch import Tensor, nn
 
-from vcm.codec.bitstream.headers import QUALITY_COUNT
-from vcm.codec.blocks.quality import spread_qualities
-from vcm.codec.layers.base.coder import halved, halvings_for
+from vcm.codec.bitstream.headers import stored_quality
+from vcm.codec.blocks.component import TunedEncoder
+from vcm.codec.blocks.quality import quality_weights, spread_qualities
+from vcm.codec.layers.base.codec import machine_decoder
+from vcm.codec.layers.base.coder import BaseCoder, BaseLatent
+from vcm.codec.layers.base.decoders import BaseDecoder, BaseDecoderDesign
 from vcm.codec.layers.base.network import BaseNetwork
+from vcm.codec.layers.base.picture import finest_bands, to_picture
 from vcm.codec.layers.base.regions import steered
 from vcm.codec.model import Model
-from vcm.core.boxes import Box
+from vcm.codec.wavelet.transform import Bands
+from vcm.core.arrays import as_numpy
 from vcm.core.errors import UsageError
-from vcm.core.interfaces import TaskNetwork
-from vcm.core.losses import balanced_cost
-from vcm.core.registry import STOCK_NETWORKS, WHOLE_IMAGE_TASKS
+from vcm.core.precision import quick_precision
+from vcm.core.registry import STOCK_NETWORKS
 from vcm.core.tensors import to_batch
-from vcm.core.types import Pixels, Size
-from vcm.data.dataset import Item
-from vcm.data.images import size_of
-from vcm.nn.codec import ScalableCodec
-from vcm.training.distillation import as_displayed
-from vcm.training.photos import Crop, random_crop
-from vcm.training.rate_lambdas import RateLambdas
-from vcm.training.recipe import Recipe, ReportPlan
-from vcm.training.tuning import FinetuneSettings, Tuning
+from vcm.training.encoder_search import EncoderSearch
+from vcm.training.recipe import ReportPlan
+from vcm.training.tuning import FinetuneSettings, TuningRecipe
+from vcm.training.tuning_crops import TuningCrop, TuningCrops
 from vcm.training.tuning_data import TuningData
 
-_TUNED_PARTS = {"encoder": ["encoder"], "head": ["decoder"], "both": ["encoder", "decoder"]}
-_CROP = 256
-_MOST_SEEN = 352
-_NETWORK_BATCH = 3
-_CACHED_IMAGES = 500
-_SURE_SCORE = 0.3
+_BOXES, _SEARCH, _DECODER = range(3)
+_DECODER_RATE = 0.4
+"""Of the learning rate."""
+_ENCODER_SHARE, _ENCODER_SHARE_FOR_CLASSES = 0.15, 0.5
+"""Of the time, when both ends are tuned."""
 _INSIDE_WEIGHT = 4.0
 """Too little importance on an object costs more than too much on the background."""
-_CALIBRATION_QUALITIES = (2.0, 4.5)
-_GRADIENT_SHORTFALL = 1.4
-"""A network's gradient underrates what finer coding gains by about this factor, so λ is lowered for it."""
+_QUALITIES = (2.5, 5.0)
+_LEAST_GAIN = 1.01
+"""An encoder that seems to gain less is within the noise of the held-out crops."""
+_LEAST_HALVED_SIDE = 192
 
 
-class BaseSample(NamedTuple):
-    picture: Tensor
-    crop: Crop
-    labels: Item
-    boxes: list[Box]
-    """In the crop's pixels."""
+class _Ends(nn.Module):
+    def __init__(self, base: BaseNetwork, decoder: BaseDecoder) -> None:
+        super().__init__()
+        self.encoder, self.decoder = copy.deepcopy(base.encoder), copy.deepcopy(decoder)
 
 
-class _BaseTuning(Tuning[BaseNetwork]):
-    def __init__(self, layer: BaseNetwork, tuned_parts: Sequence[str]) -> None:
-        super().__init__(layer, tuned_parts)
-        self.prices = RateLambdas(torch.ones(QUALITY_COUNT, device=layer.device))
+class _State(nn.Module):
+    """All that a checkpoint keeps. `start` holds the logarithms of the bytes and the distortion at `_QUALITIES`."""
+
+    start: Tensor
+    lowest_cost: Tensor
+    stage: Tensor
+    halvings: Tensor
+
+    def __init__(self, ends: _Ends) -> None:
+        super().__init__()
+        self.best, self.live = copy.deepcopy(ends), copy.deepcopy(ends).requires_grad_(True)
+        self.search = EncoderSearch()
+        self.register_buffer("start", torch.zeros(2, len(_QUALITIES)))
+        for name, value in (("lowest_cost", 1.0), ("stage", _BOXES), ("halvings", 0)):
+            self.register_buffer(name, torch.tensor(value))
 
 
-class BaseTuningRecipe(Recipe[BaseSample]):
-    settings_class = FinetuneSettings
-    settings: FinetuneSettings
-    module: _BaseTuning
+class BaseTuningRecipe(TuningRecipe[TuningCrop]):
+    module: _State
 
     def __init__(self, settings: FinetuneSettings) -> None:
         self.settings, model = settings, Model(settings.model, device=settings.device)
         if not (spec := settings.network or STOCK_NETWORKS.get(settings.task)):
             raise UsageError(f"the task {settings.task} has no stock network; name one")
-        self._spec, self._start, self._network = spec, model.current("base").module, model.network(spec)
-        self._task = settings.task or self._network.task
-        if not self._network.serves(self._task):
-            raise UsageError(f"{spec} is a network for {self._network.task}, not for {self._task}")
-        self._box_share = settings.box_share if self._network.serves("detection") and settings.tune != "head" else 0.0
-        if not isinstance(self._network, TaskNetwork):
-            if not self._network.serves("detection") or settings.tune != "encoder":
-                raise UsageError(f"{spec} cannot be differentiated, so it can only tune the encoder, and by its boxes")
-            self._box_share = 1.0
-        self.milestones = (self._box_share,)  # The gradient may undo what the boxes taught, so this map competes too.
-        self._data = TuningData(settings, self._task, self._network)
-        self.notes, self._seen = self._data.notes, lru_cache(_CACHED_IMAGES)(self._look_at)
-        self._items = [*self._data.training, *self._data.held_out.items]
-        self._found: dict[int, list[Box]] = {}
-        self.module = _BaseTuning(self._start, _TUNED_PARTS[settings.tune])
-        self._side, self._seen_side = self._sides(size_of(self._items[0].read()))
+        self._spec, base, network = spec, model.current("base"), model.network(spec)
+        self._task, self._base = settings.task or network.task, base.module
+        if not network.serves(self._task):
+            raise UsageError(f"{spec} is a network for {network.task}, not for {self._task}")
+        self._data = TuningData(settings, self._task, network)
+        self._crops = TuningCrops(settings, self._data, network, model)
+        self.notes = [*self._data.notes, *self._crops.notes]
+        self._start = _Ends(self._base, self._decoder_in(model)).requires_grad_(False)
+        self._start_view = base.view
+        self.module = _State(self._start.to(memory_format=torch.channels_last)).to(settings.device)
+        both = _ENCODER_SHARE_FOR_CLASSES if settings.classes else _ENCODER_SHARE
+        share = {"encoder": 1.0, "both": both}.get(settings.tune, 0.0)
+        has_boxes = network.serves("detection") and (settings.classes or settings.tune == "encoder")
+        self.milestones = (share * settings.box_share if has_boxes else 0.0, share)
 
-    def _sides(self, usual: Size) -> tuple[int, int]:
-        """Of a crop, for the base and for the network."""
-        if isinstance(self._network, TaskNetwork) and self._network.task in WHOLE_IMAGE_TASKS:
-            return (min(self._network.input_size(usual)),) * 2
-        scale = self._network.seen_size(usual).width / halved(usual, halvings_for(usual, self._network)).width
-        seen = min(_MOST_SEEN, max(32, round(_CROP * scale / 32) * 32))
-        return min(2 * _CROP, round(seen / scale)), seen
-
-    def _look_at(self, number: int) -> tuple[Pixels, Item]:
-        image = self._items[number].read()
-        return image, self._data.labels(self._items[number], size_of(image))
-
-    def _boxes(self, number: int) -> list[Box]:
-        image, labels = self._seen(number)
-        if self._data.labelled or not self._box_share:
-            return [one.bbox for one in labels.instances]
-        if number not in self._found:
-            sure = (one for one in self._network.predict(image, size_of(image)) if one.score >= _SURE_SCORE)
-            self._found[number] = [one.bbox for one in sure if one.bbox and one.category_id in self._data.categories]
-        return self._found[number]
-
-    def _sample(self, number: int, random: np.random.Generator) -> BaseSample:
-        image, labels = self._seen(number)
-        size = size_of(image)
-        long_side = max(halved(size, halvings_for(size, self._network)))
-        if self._network.task in WHOLE_IMAGE_TASKS:
-            long_side = self._side * max(size) // min(size)
-        crop = random_crop(image, self._side, (round(0.75 * long_side), round(1.25 * long_side)), random)
-        corners = [crop.corners(box) for box in self._boxes(number)]
-        boxes: list[Box] = [(*one[:2], *(one[2:] - one[:2])) for one in corners if (one[2:] > one[:2]).all()]
-        return BaseSample(to_batch(crop.of(image)), crop, labels, boxes)
-
-    def draw(self, count: int, random: np.random.Generator) -> list[BaseSample]:
-        return [
-            self._sample(number, random) for number in random.integers(len(self._data.training), size=count).tolist()
-        ]
-
-    def _pictures(self, batch: Sequence[BaseSample]) -> Tensor:
-        return torch.cat([one.picture for one in batch]).contiguous().to(self.settings.device)
-
-    def _box_error(self, layer: BaseNetwork, batch: Sequence[BaseSample], quality: Tensor) -> Tensor:
-        pictures, errors = self._pictures(batch), []
-        with torch.no_grad():
-            _, usual = self._start.analyse(pictures, quality)
-        opened = [np.ones((1, 1, *importance.shape[2:]), np.float32) for importance in usual]
-        wanted = zip(*(steered(opened, one.boxes, 0) for one in batch), strict=True)
-        for importance, before, factors in zip(layer.analyse(pictures, quality)[1], usual, wanted, strict=True):
-            factor = torch.from_numpy(np.concatenate(factors)).to(importance)
-            weight = 1 + (_INSIDE_WEIGHT - 1) * (factor == 1)
-            errors.append((weight * (importance - before * factor).square()).mean((1, 2, 3)))
-        return torch.stack(errors).mean(0)
-
-    def _distortion_and_rate(
-        self, layer: BaseNetwork, batch: Sequence[BaseSample], quality: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        network, original = self._network, self._pictures(batch)
-        assert isinstance(network, TaskNetwork)
-        codec = ScalableCodec.around(layer)
-        decoded = codec.base_picture(coded := codec.code_base(original, quality), quality)
-        seen = F.interpolate(
-            torch.cat([as_displayed(decoded), original]), self._seen_side, mode="bilinear", antialias=True
+    def _decoder_in(self, model: Model) -> BaseDecoder:
+        weights = machine_decoder(model, base := model.current("base"), self.settings.decoder, is_clip=False)
+        if weights is not base:
+            return weights.module
+        decoder = BaseDecoder(
+            BaseDecoderDesign(name="best", coder=self._base.coder_id, sizes=self._base.design.decoder)
         )
-        with torch.no_grad():
-            teacher = network.tail(network.front(network.normalise(seen[len(batch) :])))
-        outputs = network.tail(network.front(network.normalise(seen[: len(batch)])))
-        targets = [self._data.targets(one.labels, one.crop._replace(side=self._seen_side)) for one in batch]
-        return self._data.distortion(outputs, teacher, targets), coded.rate.bpp
+        decoder.network.load_state_dict(self._base.decoder.state_dict())
+        return decoder.to(self.settings.device)
 
-    def _measured(self, layer: BaseNetwork, samples: Sequence[BaseSample], quality: float) -> tuple[float, float]:
-        torch.manual_seed(self.settings.seed)
-        batches = [samples[start : start + _NETWORK_BATCH] for start in range(0, len(samples), _NETWORK_BATCH)]
-        pairs = [
-            self._distortion_and_rate(layer, batch, torch.full((len(batch),), quality, device=self.settings.device))
-            for batch in batches
-        ]
-        distortion, rate = (max(1e-6, torch.cat(values).mean().item()) for values in zip(*pairs, strict=True))
-        return distortion, rate
+    def _stage(self, progress: float) -> int:
+        return sum(progress >= end for end in self.milestones)
+
+    def pace(self, progress: float) -> tuple[float, float]:
+        stage = self._stage(progress)
+        start, end = (0.0, *self.milestones, 1.0)[stage : stage + 2]
+        return (progress - start) / (end - start), _DECODER_RATE if stage == _DECODER else 1.0
+
+    def draw(self, count: int, random: np.random.Generator) -> list[TuningCrop]:
+        return self._crops.draw(count, random)
+
+    def _coder(self, encoder: Mapping[str, Tensor]) -> BaseCoder:
+        return self._base.exact.with_encoder({name: as_numpy(value) for name, value in encoder.items()})
+
+    def _decoded(self, ends: _Ends, latents: Sequence[BaseLatent]) -> Tensor:
+        bands = Bands(
+            *(torch.cat(band).to(self.settings.device) for band in zip(*map(finest_bands, latents), strict=True))
+        )
+        qualities = bands.low.new_tensor([one.quality for one in latents])
+        with quick_precision(bands.low.device):
+            bands = ends.decoder.network(bands, quality_weights(qualities))
+        return to_picture(bands, latents[0].source, latents[0].halvings)
+
+    @torch.no_grad()
+    def _measured(self, coder: BaseCoder, ends: _Ends, crop: TuningCrop, quality: float) -> tuple[int, float]:
+        """Real bytes, and the distortion of what they decode to."""
+        payload, latent = coder.encode(crop.pixels, quality, int(self.module.halvings))
+        return len(payload), self._crops.distortion(self._decoded(ends, [latent]), [crop]).item()
+
+    def _held_out(self, coder: BaseCoder, ends: _Ends, qualities: Sequence[float] = _QUALITIES) -> np.ndarray:
+        """As `_State.start`."""
+        figures = [[self._measured(coder, ends, crop, one) for one in qualities] for crop in self._crops.held_out]
+        return np.log(np.mean(figures, 0).clip(1e-9)).T
+
+    @cached_property
+    def _curve(self) -> tuple[np.ndarray, float]:
+        """The starting codec's figures, and the exponent of the power law by which its distortion falls with rate."""
+        rates, distortions = start = as_numpy(self.module.start)
+        return start, float(np.clip(-np.diff(distortions)[0] / max(np.diff(rates)[0], 1e-3), 0.1, 2))
+
+    def _cost(self, figures: np.ndarray, start: np.ndarray) -> float:
+        """The share of the starting codec's bytes that is needed for the same distortion."""
+        rates, distortions = figures - start
+        return float(np.exp(rates + distortions / self._curve[1]).mean())
 
     @torch.no_grad()
     def initialise(self) -> None:
-        """Set λ to the slope of this network's rate-distortion curve, by a power law through two qualities."""
-        if isinstance(self._network, TaskNetwork):
-            samples = self.draw(2 * self.settings.batch, np.random.default_rng(self.settings.seed))
-            distortions, rates = np.log([self._measured(self._start, samples, one) for one in _CALIBRATION_QUALITIES]).T
-            exponent = np.clip(-np.diff(distortions)[0] / max(np.diff(rates)[0], 1e-3), 0.1, 2)
-            line = np.polyfit(_CALIBRATION_QUALITIES, np.log(exponent) + distortions - rates, 1)
-            self.module.prices.logarithms.copy_(
-                torch.from_numpy(np.polyval(line, np.arange(QUALITY_COUNT) + 1)).float()
-            )
-        self.validate()
+        """Halve the view if that is cheaper, and its best quality still matches the default one."""
+        state, coder = self.module, self._base.exact
+        state.start.copy_(torch.from_numpy(start := self._held_out(coder, self._start)))
+        if self.milestones[1] and self._crops.view >= 2 * _LEAST_HALVED_SIDE:
+            state.halvings.fill_(1)
+            best = self._held_out(coder, self._start, [6.0])
+            if best[1, 0] <= start[1, -1] and best[0, 0] < start[0, -1]:
+                state.lowest_cost.fill_(self._cost(self._held_out(coder, self._start), start))
+            if state.lowest_cost * _LEAST_GAIN >= 1:
+                state.halvings.zero_()
+                state.lowest_cost.fill_(1)
 
-    def loss(self, batch: Sequence[BaseSample], progress: float) -> Tensor:
-        if progress < self._box_share:
-            return self._box_error(self.module.layer, batch, spread_qualities(len(batch), self.settings.device)).mean()
-        quality = spread_qualities(len(batch := batch[:_NETWORK_BATCH]), self.settings.device)
-        distortion, bpp = self._distortion_and_rate(self.module.layer, batch, quality)
-        return balanced_cost(distortion, bpp, self.module.prices(quality) / _GRADIENT_SHORTFALL).mean()
+    def _box_error(self, batch: Sequence[TuningCrop]) -> Tensor:
+        pictures = torch.cat([to_batch(one.pixels) for one in batch]).contiguous().to(self.settings.device)
+        pictures = nn.functional.avg_pool2d(pictures, 2 ** (halvings := int(self.module.halvings)))
+        quality, errors = spread_qualities(len(batch), self.settings.device), []
+        with torch.no_grad():
+            _, usual = self._base.analyse(pictures, quality)
+        _, maps = self._base.analyse(pictures, quality, self.module.live.encoder)
+        opened = [np.ones((1, 1, *importance.shape[2:]), np.float32) for importance in usual]
+        wanted = zip(*(steered(opened, one.boxes, halvings) for one in batch), strict=True)
+        for importance, before, factors in zip(maps, usual, wanted, strict=True):
+            factor = torch.from_numpy(np.concatenate(factors)).to(importance)
+            weight = 1 + (_INSIDE_WEIGHT - 1) * (factor == 1)
+            errors.append((weight * (importance - before * factor).square()).mean())
+        return torch.stack(errors).mean()
 
-    @cached_property
-    def _validation_samples(self) -> list[BaseSample]:
-        random = np.random.default_rng(0)
-        return [self._sample(number, random) for number in range(len(self._data.training), len(self._items))]
+    def _crop_cost(self, crop: TuningCrop, quality: float, encoder: Mapping[str, Tensor]) -> float:
+        start, exponent = self._curve
+        usual = [math.exp(np.polyval(np.polyfit(_QUALITIES, row, 1), quality)) for row in start]
+        size, distortion = self._measured(self._coder(encoder), self._start, crop, quality)
+        return size / usual[0] + distortion / usual[1] / exponent
+
+    def loss(self, batch: Sequence[TuningCrop], progress: float) -> Tensor:
+        state = self.module
+        state.stage.fill_(stage := self._stage(progress))
+        if stage == _BOXES:
+            return self._box_error(batch)
+        qualities = list(map(stored_quality, spread_qualities(len(batch), "cpu").tolist()))
+        if stage == _SEARCH:
+            costs = [partial(self._crop_cost, *pair) for pair in zip(batch, qualities, strict=True)]
+            return state.search.loss(self._start.encoder, state.live.encoder, costs)
+        coder, halvings = self._coder(state.best.encoder.state_dict()), int(state.halvings)
+        latents = [
+            coder.encode(one.pixels, quality, halvings)[1] for one, quality in zip(batch, qualities, strict=True)
+        ]
+        # In logarithms, so that the large errors of low qualities do not drown the others.
+        return self._crops.distortion(self._decoded(state.live, latents), batch, jitter=True).log().mean()
 
     def validate(self) -> dict[str, float]:
-        """Also keeps the layer, as it would be stored, if it is the best so far. The start competes too."""
-        layer, samples, costs = self.module.layer.as_stored(), self._validation_samples, []
-        for value in _CALIBRATION_QUALITIES:
-            quality = torch.full((len(samples),), value, device=self.settings.device)
-            if isinstance(self._network, TaskNetwork):
-                distortion, rate = map(torch.tensor, self._measured(layer, samples, value))
-                costs.append(balanced_cost(distortion, rate, self.module.prices(quality)[0]).item())
-            else:
-                costs.append(self._box_error(layer, samples, quality).mean().item())
-        return self.module.compete(layer, float(np.mean(costs)))
+        """Also keeps both ends if they are the best so far. The start, whose cost is 1, competes too."""
+        state, is_decoder = self.module, self.module.stage == _DECODER
+        searched = state.search.weights(self._start.encoder, state.live.encoder)
+        encoder = state.best.encoder.state_dict() if is_decoder else searched
+        cost = self._cost(self._held_out(self._coder(encoder), state.live), self._curve[0])
+        if cost * (1 if is_decoder else _LEAST_GAIN) < state.lowest_cost:
+            state.lowest_cost.fill_(cost)
+            state.best.encoder.load_state_dict(encoder)
+            state.best.decoder.load_state_dict(state.live.decoder.state_dict())
+        return {"cost": cost, "lowest cost": state.lowest_cost.item()}
+
+    def _save(self, ends: _Ends, view: int | None) -> None:
+        settings = self.settings
+        encoder = TunedEncoder(
+            ends.encoder, self._base.decoder_id, {"task": self._task, "classes": settings.classes}, view
+        )
+        if settings.tune == "encoder":
+            encoder.save(settings.output)
+        else:
+            ends.decoder.save(settings.output, encoder if settings.tune == "both" else None)
 
     def export(self) -> None:
-        self.module.save_best(self.settings, self._task)
+        self._save(self.module.best, self._crops.view // 2 if self.module.halvings else self._start_view)
+
+    def has_improved(self) -> bool:
+        return bool(self.module.lowest_cost < 1)
+
+    def export_start(self) -> None:
+        self._save(self._start, self._start_view)
 
     def report_plan(self) -> ReportPlan | None:
         if self._task == "retrieval" and not self._data.held_out.labelled:
             return None  # Only classes say what a query should find.
-        return self._data.report_plan(self._spec, "layer=base")
+        decoder = self.settings.decoder
+        return self._data.report_plan(self._spec, "layer=base", *([f"decoder={decoder}"] if decoder else []))

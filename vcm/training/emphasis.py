@@ -4,6 +4,7 @@ A detector's own gradient is twenty times as large as that of its features, and 
 the objects are without one.
 """
 
+from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from vcm.core.boxes import Box
 from vcm.core.errors import VcmError
 from vcm.core.options import Settings
 from vcm.core.registry import make_network
@@ -44,14 +46,18 @@ class Emphasis:
         return [one for one in self._detector.predict(image, size_of(image)) if one.score >= _LEAST_SCORE]
 
     def weights(self, path: Path, crop: Crop) -> Tensor:
-        """1 x 1 x rows x columns."""
-        weights, scale = np.full((crop.side, crop.side), self._background, np.float32), crop.side / crop.extent
-        for one in self._objects(path):
-            assert one.bbox is not None
-            corner, sides = np.reshape(one.bbox, (2, 2))
-            margin = _MARGIN * sides + _LEAST_MARGIN / scale
-            left, top, right, bottom = crop.corners([*(corner - margin), *(sides + 2 * margin)]).round().astype(int)
-            weight = np.clip((_USUAL_SIDE / max(1, scale * sides.prod() ** 0.5)) ** 0.5, *_WEIGHTS)
-            inside = weights[top:bottom, left:right]
-            np.maximum(inside, np.interp(one.score, (0, _SURE_SCORE), (self._background, weight)), out=inside)
-        return torch.from_numpy(weights)[None, None]
+        objects = [(one.bbox, one.score) for one in self._objects(path) if one.bbox]
+        return box_weights(objects, crop, self._background)
+
+
+def box_weights(objects: Iterable[tuple[Box, float]], crop: Crop, background: float) -> Tensor:
+    """1 x 1 x rows x columns, from a photo's boxes with their scores."""
+    weights, scale = np.full((crop.side, crop.side), background, np.float32), crop.side / crop.extent
+    for box, score in objects:
+        corner, sides = np.reshape(box, (2, 2))
+        margin = _MARGIN * sides + _LEAST_MARGIN / scale
+        left, top, right, bottom = crop.corners([*(corner - margin), *(sides + 2 * margin)]).round().astype(int)
+        weight = np.clip((_USUAL_SIDE / max(1, scale * sides.prod() ** 0.5)) ** 0.5, *_WEIGHTS)
+        inside = weights[top:bottom, left:right]
+        np.maximum(inside, np.interp(score, (0, _SURE_SCORE), (background, weight)), out=inside)
+    return torch.from_numpy(weights)[None, None]

@@ -1,5 +1,7 @@
 """Tuning a trained machine layer for one task, some classes and the user's own images."""
 
+import copy
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
@@ -7,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from vcm.codec.bitstream.headers import QUALITY_COUNT
+from vcm.codec.blocks.component import TunedEncoder
 from vcm.codec.blocks.quality import quality_weights, spread_qualities
 from vcm.codec.layers.features.codec import custom_layers_for
 from vcm.codec.layers.features.entropy_model import Rounding
@@ -27,13 +30,13 @@ from vcm.data.dataset import Item
 from vcm.data.images import size_of
 from vcm.training.base_tuning import BaseTuningRecipe
 from vcm.training.photos import random_crop
-from vcm.training.recipe import Recipe, ReportPlan
+from vcm.training.recipe import ReportPlan
 from vcm.training.run import Trained, run_recipe
-from vcm.training.tuning import FinetuneSettings, Tuning
+from vcm.training.tuning import FinetuneSettings, TuningRecipe
 from vcm.training.tuning_data import TuningData
 
 _MAX_CROP = 256
-_TUNED_PARTS = {"encoder": ["encoder"], "head": ["adapter"], "both": [""]}
+_TUNED_PART = {"encoder": "encoder", "decoder": "adapter", "head": "adapter", "both": ""}
 
 
 class TuningSample(NamedTuple):
@@ -51,17 +54,33 @@ def _layer_for(model: Model, task: str) -> tuple[FeatureNetwork, str]:
     raise UsageError(f"the model has no layer for the task {task}; train one first")
 
 
-class FinetuneRecipe(Recipe[TuningSample]):
-    settings_class = FinetuneSettings
-    settings: FinetuneSettings
-    module: Tuning[FeatureNetwork]
+class Tuning(nn.Module):
+    """The layer in training and the best one so far, so that a checkpoint keeps both."""
+
+    lowest_cost: Tensor
+
+    def __init__(self, layer: FeatureNetwork, tuned_part: str) -> None:
+        super().__init__()
+        self.layer, self.best = copy.deepcopy(layer), copy.deepcopy(layer)
+        self.layer.get_submodule(tuned_part).requires_grad_(True)
+        self.register_buffer("lowest_cost", torch.tensor(math.inf, device=layer.device))
+
+    def compete(self, layer: FeatureNetwork, cost: float) -> dict[str, float]:
+        if cost < self.lowest_cost:
+            self.lowest_cost.fill_(cost)
+            self.best.load_state_dict(layer.state_dict())
+        return {"cost": cost, "lowest cost": self.lowest_cost.item()}
+
+
+class FinetuneRecipe(TuningRecipe[TuningSample]):
+    module: Tuning
 
     def __init__(self, settings: FinetuneSettings) -> None:
         self.settings = settings
         model = Model(settings.model, device=settings.device)
-        layer, self._spec = _layer_for(model, settings.task)
+        self._start, self._spec = _layer_for(model, settings.task)
         self._network = network = model.split_network(self._spec)
-        self.module = Tuning(layer, _TUNED_PARTS[settings.tune])
+        self.module = Tuning(self._start, _TUNED_PART[settings.tune])
         self._data = TuningData(settings, settings.task, network)
         self.notes = self._data.notes
 
@@ -102,7 +121,8 @@ class FinetuneRecipe(Recipe[TuningSample]):
 
     def loss(self, batch: Sequence[TuningSample], progress: float) -> Tensor:
         quality = spread_qualities(len(batch), self.settings.device)
-        return self._cost(self.module.layer, batch, quality, "real" if self.settings.tune == "head" else "noise").mean()
+        rounding: Rounding = "real" if _TUNED_PART[self.settings.tune] == "adapter" else "noise"
+        return self._cost(self.module.layer, batch, quality, rounding).mean()
 
     @cached_property
     def _validation_batches(self) -> list[list[TuningSample]]:
@@ -120,26 +140,41 @@ class FinetuneRecipe(Recipe[TuningSample]):
         ]
         return self.module.compete(layer, torch.cat(costs).mean().item())
 
+    def _save(self, layer: FeatureNetwork) -> None:
+        settings = self.settings
+        if settings.tune == "encoder":
+            purpose = {"task": settings.task, "classes": settings.classes}
+            TunedEncoder(layer.encoder, self._start.decoder_id, purpose).save(settings.output)
+        else:
+            layer.save(settings.output)
+
     def export(self) -> None:
-        self.module.save_best(self.settings, self.settings.task)
+        self._save(self.module.best)
+
+    def has_improved(self) -> bool:
+        return not all(map(torch.equal, self.module.best.parameters(), self._start.parameters()))
+
+    def export_start(self) -> None:
+        self._save(self._start)
 
     def report_plan(self) -> ReportPlan | None:
         return self._data.report_plan(self._spec)
 
 
 def finetune(*, progress: bool = True, **settings: Any) -> Trained:
-    """Tune the encoder for a `task` on the images in `data`, and write it to `output`, with a before-and-after report.
+    """Tune the codec for a `task` on the images or clips in `data`, and write it to `output`, with a report.
 
-    The result is never worse on the held-out images, in rate plus loss, than the encoder that it began with.
+    Unless the result saves bits on the held-out images, by the task's own measure, the starting weights are written.
 
     Args:
         progress: Whether to show what was found in the data, and a progress bar.
         **settings: `data`, `output` and `task`, and any other field of `FinetuneSettings`. With `uses="machines"`
-            the base's encoder is tuned for any `network`; otherwise it is the encoder of the task's feature layer.
+            the base is tuned for any `network`; otherwise it is the task's feature layer. `tune` names the end:
+            `encoder`, `decoder` or `both`.
             `classes` names the classes that matter, and `class_map` gives the network's names for those of the labels.
 
     Returns:
-        The weights file, the costs on the held-out images, and the report's folder.
+        The weights file, the report's folder, and a `verdict` with the `saving` in percent and a `sentence`.
 
     Example:
         >>> tuned = vcm.finetune(task="detection", data="site", class_map={"worker": "person"}, output="a.safetensors")

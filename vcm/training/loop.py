@@ -94,8 +94,11 @@ class Trainer:
                 self._recipe.export()
                 log = {"settings": self._settings.model_dump(mode="json"), **asdict(self._history)}
                 write_atomically(self._settings.output.with_suffix(".log.json"), json.dumps(log, indent=1))
-                self._checkpoint.unlink()
         return self._history
+
+    def finish(self) -> None:
+        """Until then, repeating the run goes straight to its end."""
+        self._checkpoint.unlink()
 
     def _start(self, rank: int) -> None:
         saved = _from_first_process((self._read_checkpoint() or self._read_snapshot()) if rank == 0 else None)
@@ -128,7 +131,8 @@ class Trainer:
                 if not loss.isfinite():
                     raise VcmError(f"{self._settings.output}: the loss is not finite; lower learning_rate")
                 loss.backward()
-                self._optimiser.step(progress, self._caution())
+                place, factor = self._recipe.pace(progress)
+                self._optimiser.step(place, factor * self._caution())
                 history.step += 1
                 history.seconds = time.monotonic() - began
                 history.core_seconds = time.process_time() - began_on_cores

@@ -12,6 +12,8 @@ from torch import Tensor, nn
 from vcm.core.errors import VcmError
 from vcm.core.options import Settings
 from vcm.data.dataset import Dataset
+from vcm.report.results import Results
+from vcm.training.verdict import Verdict
 
 Sample = TypeVar("Sample")
 
@@ -99,6 +101,10 @@ class Recipe(ABC, Generic[Sample]):
         """A recipe may hand some of its settings to another class."""
         return cls(settings)  # type: ignore[call-arg]
 
+    def pace(self, progress: float) -> tuple[float, float]:
+        """The place in the learning rate's schedule, and a factor for the rate. Each stage may have its own."""
+        return progress, 1.0
+
     def initialise(self) -> None:
         """Set starting weights from the data. Not called on resume."""
 
@@ -119,4 +125,8 @@ class Recipe(ABC, Generic[Sample]):
         """Write the result to `settings.output`."""
 
     def report_plan(self) -> ReportPlan | None:
+        return None
+
+    def conclude(self, results: Results | None) -> Verdict | None:
+        """Act on the report's results, if there is a report."""
         return None

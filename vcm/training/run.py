@@ -15,9 +15,11 @@ from vcm.data.configs import load_settings
 from vcm.data.text import read_yaml
 from vcm.evaluation.config import EvalConfig
 from vcm.evaluation.run import evaluate_dataset
+from vcm.report.results import Results
 from vcm.system.files import PathLike, refuse_overwriting
 from vcm.training.loop import Trainer
-from vcm.training.recipe import Recipe, TrainingSettings
+from vcm.training.recipe import Recipe, ReportPlan, TrainingSettings
+from vcm.training.verdict import Verdict
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class Trained:
     validations: list[dict[str, float]]
     report: Path | None
     """The folder of the report on held-out images, if one was made."""
+    verdict: Verdict | None = None
+    """For fine-tuning."""
 
 
 def train(config: PathLike, *, progress: bool = True, **overrides: Any) -> Trained:
@@ -48,10 +52,18 @@ def run_recipe(recipe_class: Callable[[Any], Recipe[Any]], settings: TrainingSet
         refuse_overwriting(path, settings.output)
     torch.manual_seed(settings.seed)
     recipe = recipe_class(settings)
-    history = Trainer(recipe, progress).run()
-    plan = recipe.report_plan() if settings.report and int(os.environ.get("RANK", "0")) == 0 else None
-    if plan is None or settings.report is None:
+    history = (trainer := Trainer(recipe, progress)).run()
+    if int(os.environ.get("RANK", "0")):
         return Trained(settings.output, history.step, history.validations, None)
+    plan = recipe.report_plan() if settings.report else None
+    results = _evaluated(plan, settings, progress) if plan else None
+    verdict = recipe.conclude(results)
+    trainer.finish()
+    return Trained(settings.output, history.step, history.validations, settings.report if plan else None, verdict)
+
+
+def _evaluated(plan: ReportPlan, settings: TrainingSettings, progress: bool) -> Results:
+    assert settings.report is not None
     config = EvalConfig(
         task=plan.task,
         data=plan.dataset.name,
@@ -62,5 +74,4 @@ def run_recipe(recipe_class: Callable[[Any], Recipe[Any]], settings: TrainingSet
         output=settings.report,
         device=settings.device,
     )
-    evaluate_dataset(config, plan.dataset, progress)
-    return Trained(settings.output, history.step, history.validations, settings.report)
+    return evaluate_dataset(config, plan.dataset, progress)

@@ -1,5 +1,6 @@
 """The user's images for fine-tuning: their labels in the network's classes, and which of them are held out."""
 
+import tempfile
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cache
@@ -25,6 +26,7 @@ from vcm.system.files import digest
 from vcm.training.photos import Crop, held_out
 from vcm.training.recipe import ReportPlan
 from vcm.training.tuning import FinetuneSettings
+from vcm.training.tuning_frames import frames_of
 
 _MIN_BOX_SIDE = 3
 _MAX_OBJECTS = 30
@@ -44,11 +46,11 @@ def _without_labels(dataset: Dataset) -> Dataset:
 def _open_images(settings: FinetuneSettings, task: str) -> Dataset:
     """Deep images share one sample range. With a range of its own, each would have another exposure."""
     folder = settings.data[0].folder
-    dataset = open_dataset(folder, task, split=settings.split, format=settings.format, training=True)
-    if dataset.items[0].clip:
-        raise VcmError(f"{folder}: holds clips, but fine-tuning takes images; save some of their frames in a folder")
-    chosen = checked_range(settings.sample_range) or common_range(item.path for item in dataset.items)
-    if chosen is None:
+    given = checked_range(settings.sample_range)
+    dataset = open_dataset(
+        folder, task, split=settings.split, format=settings.format, training=True, sample_range=given
+    )
+    if dataset.items[0].clip or (chosen := given or common_range(item.path for item in dataset.items)) is None:
         return dataset
     note = "deep samples are mapped to 8 bits as by --sample-range {:g} {:g}; encode with the same".format(*chosen)
     items = [replace(item, sample_range=chosen) for item in dataset.items]
@@ -62,8 +64,12 @@ class TuningData:
         self._settings, self._task, self._network = settings, task, network
         self.categories = category_ids(settings.classes, network) if settings.classes else set(network.categories)
         folder = settings.data[0].folder
-        dataset = _open_images(settings, task)
-        self.notes = [dataset.describe(), *(f"note: {note}" for note in dataset.notes)]
+        dataset, runs = _open_images(settings, task), dict[str, str]()
+        found = dataset.describe()
+        if dataset.items[0].clip:
+            self._frames = tempfile.TemporaryDirectory(prefix="vcm-frames-")
+            dataset, runs = frames_of(dataset, Path(self._frames.name))
+        self.notes = [found, *(f"note: {note}" for note in dataset.notes)]
         try:
             self._classes = match_classes(dataset, network, settings.class_map, settings.classes)
         except VcmError as error:
@@ -80,7 +86,11 @@ class TuningData:
             if self.labelled:
                 raise VcmError(f"{folder}: no image is labelled with a class to tune for; --no-labels does without")
             self.notes.append("note: no image was found to show a class to tune for, so there will be no report")
-        aside = _held_out([item.name for item in dataset.items], showing, settings.validation_images)
+        runs = runs or {item.name: item.name for item in dataset.items}
+        showing = [list(dict.fromkeys(runs[name] for name in some)) for some in showing]
+        most = max(1, settings.validation_images * len(set(runs.values())) // len(runs))
+        runs_aside = _held_out(list(runs.values()), showing, most)
+        aside = {name for name, run in runs.items() if run in runs_aside}
         self.training = [item for item in dataset.items if item.name not in aside]
         self.held_out = replace(dataset, items=[item for item in dataset.items if item.name in aside])
         if not self.training:

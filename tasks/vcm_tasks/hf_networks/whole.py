@@ -73,7 +73,9 @@ class WholeNetwork(PixelNetwork):
 
     def traceable(self) -> Traceable:
         processor, model = self._pretrained.processor, self._model.requires_grad_(False)
-        colours = (processor.image_mean, processor.image_std) if getattr(processor, "do_normalize", False) else ([0], [1])
+        colours = (
+            (processor.image_mean, processor.image_std) if getattr(processor, "do_normalize", False) else ([0], [1])
+        )
         height, width = self._pretrained.inputs(np.zeros((640, 640, 3), np.uint8))["pixel_values"].shape[2:]
 
         def run(rgb: Tensor) -> object:

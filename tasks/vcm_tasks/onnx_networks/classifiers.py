@@ -48,7 +48,9 @@ class ExportedClassifier(ExportedNetwork):
         return self._framing.scaled(source) if self._framing else self._size
 
     def framed(self, image: Pixels) -> Tensor:
-        return to_batch(self._framing.of(image) if self._framing else resize(image, self._size, Image.Resampling.BILINEAR))
+        return to_batch(
+            self._framing.of(image) if self._framing else resize(image, self._size, Image.Resampling.BILINEAR)
+        )
 
     def spanned(self, source: Size) -> Sequence[float]:
         return self._framing.region(source) if self._framing else (0, 0, *source)

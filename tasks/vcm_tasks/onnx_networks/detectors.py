@@ -117,6 +117,4 @@ class ExportedDetector(ExportedNetwork):
     def _masks(self, found: Objects, corners: Tensor, prototypes: Tensor, source: Size) -> list[dict[str, Any]]:
         """Each is a weighted sum of prototypes that span the whole input, cut to its box."""
         region, logits = self.spanned(source), torch.tensordot(found.extras, prototypes, 1)
-        return [
-            paste_mask(one, region, source, box) for one, box in zip(logits, corners.tolist(), strict=True)
-        ]
+        return [paste_mask(one, region, source, box) for one, box in zip(logits, corners.tolist(), strict=True)]

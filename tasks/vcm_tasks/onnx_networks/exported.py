@@ -60,7 +60,7 @@ class ExportedNetwork(PixelNetwork):
     def _split(self) -> SplitExport:
         return self.split_at(AUTO)
 
-    def split(self) -> SplitExport:
+    def in_halves(self) -> SplitExport:
         return self._split
 
     def normalise(self, rgb: Tensor) -> Tensor:

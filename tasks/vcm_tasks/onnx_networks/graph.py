@@ -72,7 +72,7 @@ class Graph:
 
     def bottlenecks(self, start: str, ends: Collection[str]) -> list[str]:
         """The values that are, at some point, all that is kept of the input."""
-        nodes, live, found = self._needed([start], ends), {start}, []
+        nodes, live, found = self._needed([start], ends), {start}, list[str]()
         last_readers = {name: node for node in nodes for name in node.inputs if name not in ends}
         for node in nodes:
             if live.intersection(node.inputs):
@@ -96,7 +96,9 @@ class Graph:
         last_readers = {name: node for node in nodes for name in node.inputs if name and name not in wanted}
         for node in nodes:
             if all(name in values for name in node.inputs):
-                values.update(zip(node.outputs, self._results(node, [values[name] for name in node.inputs]), strict=False))
+                values.update(
+                    zip(node.outputs, self._results(node, [values[name] for name in node.inputs]), strict=False)
+                )
             for name in node.inputs:
                 if last_readers.get(name) is node:
                     values.pop(name, None)

@@ -179,9 +179,9 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "Cast": lambda x, to, **_: x.to(_WHOLE_TYPES.get(to, torch.float32)),
     "Clip": lambda x, min=None, max=None: x if min is None and max is None else x.clamp(min, max),
     "Concat": lambda *parts, axis: torch.cat(parts, axis),
-    "ConstantOfShape": lambda shape, value=None: (torch.zeros(()) if value is None else value.reshape(()))
-    .to(shape.device)
-    .expand(_listed(shape)),
+    "ConstantOfShape": lambda shape, value=None: (
+        (torch.zeros(()) if value is None else value.reshape(())).to(shape.device).expand(_listed(shape))
+    ),
     "Conv": _conv,
     "ConvTranspose": _conv_transpose,
     "Div": _divided,

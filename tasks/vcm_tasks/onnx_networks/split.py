@@ -100,8 +100,8 @@ class SplitExport(TaskNetwork):
         return feature_error(outputs, teacher)
 
     def postprocess(self, outputs: Features, source: Size) -> list[Prediction]:
-        whole, cells = self._padding.clone(), self._window(source)[::-1]
-        whole[..., *(slice(one.start // self._stride, one.stop // self._stride) for one in cells)] = outputs[_KEY].cpu()
+        columns, rows = (slice(one.start // self._stride, one.stop // self._stride) for one in self._window(source))
+        (whole := self._padding.clone())[:, :, rows, columns] = outputs[_KEY].cpu()
         return self._whole.answers(self._export.run_from(self._cut, whole), source)
 
     def predict(self, decoded: Decoded, source: Size) -> list[Prediction]:

@@ -13,11 +13,11 @@ def _renames(text: str) -> dict[str, str]:
 
 
 def add_commands(command: AddCommand) -> None:
-    finetune = command("finetune", "training", "tune the encoder for a task, some classes and your images")
+    finetune = command("finetune", "training", "tune the codec for your network, classes and images")
     finetune.add_argument("--task", help="classification, detection or segmentation (default: the network's)")
     finetune.add_argument("--for", dest="uses", choices=("machines",), help="tune the base, not a feature layer")
     finetune.add_argument("--network", metavar="SPEC", help="the network to tune the base for")
-    finetune.add_argument("--data", required=True, metavar="PATH", help="images, with or without labels")
+    finetune.add_argument("--data", required=True, metavar="PATH", help="images or clips, with or without labels")
     add_output(finetune, "FILE.safetensors")
     finetune.add_argument("--split", metavar="NAME", help="which split to tune on (default: the training split)")
     finetune.add_argument("--format", metavar="NAME", help="the label format, if several are there; `images` for none")
@@ -28,7 +28,15 @@ def add_commands(command: AddCommand) -> None:
     )
     finetune.add_argument("--minutes", type=float, metavar="N", help="the time budget for training (default: 10)")
     finetune.add_argument("--steps", type=int, metavar="N", help="stop after this many steps, if that comes first")
-    finetune.add_argument("--tune", choices=("encoder", "head", "both"), help="head and both give a new decoder id")
+    finetune.add_argument(
+        "--tune",
+        choices=("encoder", "decoder", "head", "both"),
+        help="which end (default: encoder); head means decoder",
+    )
+    finetune.add_argument(
+        "--decoder", choices=("fast", "best"), help="the machine decoder to start from (default: best)"
+    )
+    finetune.add_argument("--features", metavar="A,B", help="the network's layers whose inputs are matched")
     finetune.add_argument(
         "--no-labels", dest="use_labels", action="store_false", default=None, help="distil even if there are labels"
     )

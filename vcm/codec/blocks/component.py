@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
@@ -25,6 +25,29 @@ from vcm.system.weight_files import (
 )
 
 Design = TypeVar("Design", bound=Settings)
+
+
+class TunedEncoder(NamedTuple):
+    """New encoder weights, for a decoder that stays as it is."""
+
+    network: nn.Module
+    decoder_id: bytes
+    purpose: Mapping[str, Any]
+    view: int | None = None
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        view = {"view": self.view} if self.view else {}
+        return {
+            "kind": "encoder",
+            "format": FORMAT,
+            "decoder_id": self.decoder_id.hex(),
+            "purpose": self.purpose,
+            **view,
+        }
+
+    def save(self, path: PathLike) -> None:
+        save_tensors(path, halved(self.network.state_dict()), self.facts)
 
 
 class Component(nn.Module, Generic[Design]):
@@ -62,9 +85,17 @@ class Component(nn.Module, Generic[Design]):
         design = json.dumps(self.design.model_dump(mode="json", exclude_defaults=True), sort_keys=True)
         return bytes.fromhex(tensor_digest(tensors, design))[:DECODER_ID_BYTES]
 
-    def save(self, path: PathLike) -> None:
-        description = {"kind": self.kind, "format": FORMAT, "design": self.design.model_dump(mode="json")}
-        save_tensors(path, self.stored_tensors(), description)
+    def save(self, path: PathLike, beside: TunedEncoder | None = None) -> None:
+        description: dict[str, Any] = {
+            "kind": self.kind,
+            "format": FORMAT,
+            "design": self.design.model_dump(mode="json"),
+        }
+        tensors = self.stored_tensors()
+        if beside:
+            description["encoder"] = beside.facts
+            tensors |= halved(beside.network.state_dict(prefix=ENCODER_PREFIX))
+        save_tensors(path, tensors, description)
 
     def as_stored(self) -> Self:
         """A frozen copy with the precision of the file."""
@@ -80,11 +111,6 @@ class Component(nn.Module, Generic[Design]):
             self.load_state_dict(kept | self.load(path).state_dict())
         except RuntimeError as error:
             raise VcmError(f"{path}: its sizes differ from those in the config") from error
-
-    def save_encoder(self, path: PathLike, purpose: Mapping[str, Any]) -> None:
-        """The small file of a fine-tuned encoder, for a decoder that stays as it is."""
-        facts = {"kind": "encoder", "format": FORMAT, "decoder_id": self.decoder_id.hex(), "purpose": dict(purpose)}
-        save_tensors(path, halved(self.get_submodule("encoder").state_dict()), facts)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:

@@ -49,8 +49,14 @@ _EVEN_FROM = 3.5
 
 
 def machine_decoder(model: Model, base: Weights, name: DecoderName | None, is_clip: bool) -> Weights:
-    """The decoder of that name for the base's coder. The base's own stands in for the best, and for a default."""
+    """The decoder of that name for the base's coder. The base's own stands in for the best, and for a default.
+
+    Without a name, one that the user gave comes first.
+    """
     role, coder = f"{name or ('fast' if is_clip else 'best')}-decoder", bytes.fromhex(base.built(coder_id))
+    given = [*model.choices(role, coder), *model.choices("best-decoder", coder), *model.choices("fast-decoder", coder)]
+    for weights in () if name else (one for one in given if one.is_own):
+        return weights
     return model.current(role, coder) if name == "fast" or model.choices(role, coder) else base
 
 
@@ -107,7 +113,9 @@ class BaseCodec(LayerCodec):
         regions = source.once("regions", partial(find, source.pixels)) if find else None
         if gap:
             return self._encode_inter(source.pixels, regions)
-        halvings = halvings_for(self.size, self.options.view)
+        halvings = halvings_for(self.size, view := self.options.view)
+        if self.weights.view and not isinstance(view, int):
+            halvings = max(halvings, halvings_for(self.size, self.weights.view))
         is_small = max(halved(self.size, halvings)) < _SMALL_SIDE
         may_be_fine = not self.options.is_clip or self.quality >= _FINEST_FROM or is_small
         payload, latent = self._coder.encode(source.pixels, self.quality, halvings, regions, may_be_fine)
@@ -146,10 +154,13 @@ class BaseCodec(LayerCodec):
         self._keep(self.inter.read(reader, self._forecast(), self.quality))
         reader.finish()
 
+    def _decoder(self, options: DecoderOptions) -> Weights:
+        return machine_decoder(self.model, self.weights, options.decoder, not isinstance(self.header, Layer))
+
     def picture(self, options: DecoderOptions) -> Pixels:
         from vcm.codec.layers.base.picture import base_pixels
 
-        decoder = machine_decoder(self.model, self.weights, options.decoder, not isinstance(self.header, Layer))
+        decoder = self._decoder(options)
         network = decoder.module.decoder if decoder is self.weights else decoder.module.network
         return base_pixels(network, self.latent, options.window)
 
@@ -163,6 +174,10 @@ class BaseCodec(LayerCodec):
         reader = reader or self.model.network(STOCK_NETWORKS[task])
         if self.header.inter_id == NO_DECODER:  # The next frame of a clip is predicted from every level.
             self._least_halvings = halvings_for(self.size, reader)
+
+        # A decoder that the user gave was tuned for their network, and a shipped head would pass it by.
+        is_tuned = (decoder := self._decoder(options)) is not self.weights and decoder.is_own
+        head = head if head and (head.is_own or options.always_head or not is_tuned) else None
 
         def read() -> Decoded:
             if head and (options.always_head or self.latent.quality <= (head.row.best_up_to or math.inf)):

@@ -3,6 +3,7 @@
 image -> halvings -> wavelet -> gate x (details - forecast's mean) / forecast's step -> trellis -> bytes
 """
 
+import copy
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import islice
@@ -113,6 +114,13 @@ class BaseCoder:
     def __init__(self, weights: Weights) -> None:
         self._coder = ExactCoder(under(weights, "coder"), PASSES, STATES)
         self._encoder = under(weights, "encoder")
+
+    def with_encoder(self, encoder: Weights) -> "BaseCoder":
+        """The same coder under another importance network."""
+        twin = copy.copy(self)
+        twin._encoder = encoder
+        vars(twin).pop("_gate", None)
+        return twin
 
     @cached_property
     def _gate(self) -> dict[str, FloatConvolution]:

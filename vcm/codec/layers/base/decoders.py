@@ -1,9 +1,16 @@
 """A machine decoder that no stream names, so a server may choose it for any base of the same coder."""
 
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
 from vcm.codec.blocks.component import Component
 from vcm.codec.layers.base.machine_decoder import DecoderSizes, MachineDecoder
 from vcm.codec.layers.interface import DecoderName
 from vcm.core.options import Settings
+from vcm.system.files import PathLike
+from vcm.system.weight_files import ENCODER_PREFIX
 
 
 class BaseDecoderDesign(Settings):
@@ -29,3 +36,9 @@ class BaseDecoder(Component[BaseDecoderDesign]):
     @property
     def depends_on(self) -> str | None:
         return self.design.coder
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray], description: Mapping[str, Any], path: PathLike) -> Self:
+        """The file may also hold the encoder that was tuned with it."""
+        own = {name: value for name, value in arrays.items() if not name.startswith(ENCODER_PREFIX)}
+        return super().from_arrays(own, description, path)

@@ -12,7 +12,11 @@ from vcm.codec.wavelet.transform import Pyramid
 from vcm.core.arrays import Array, cast, doubled, evened, join, library
 
 INPUTS = 3 + 9 + 9 + 3
-FINE_OUTPUTS = 3 + 9 + 9
+OUTPUTS = {
+    name: [(level, colour) for level in levels for _band in range(3) for colour in range(3 if level else 1)]
+    for name, levels in (("leave8", (0, 1, 2)), ("leave16", (3,)), ("leave32", (4, 5)))
+}
+"""The level and the colour of each channel of the last convolutions."""
 
 _LOW_UNIT, _DETAIL_UNIT = 256.0, 48.0
 

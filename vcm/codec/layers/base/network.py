@@ -43,9 +43,9 @@ class ImportanceNetwork(nn.ModuleDict):
             "down32": conv(coarse, coarse),
             "up16": conv(coarse, coarse, 1),
             "up8": conv(coarse, fine, 1),
-            "leave8": zeroed(conv(fine, gate.FINE_OUTPUTS)),
-            "leave16": zeroed(conv(coarse, 9, 1)),
-            "leave32": zeroed(conv(coarse, 18, 1)),
+            "leave8": zeroed(conv(fine, len(gate.OUTPUTS["leave8"]))),
+            "leave16": zeroed(conv(coarse, len(gate.OUTPUTS["leave16"]), 1)),
+            "leave32": zeroed(conv(coarse, len(gate.OUTPUTS["leave32"]), 1)),
         }
         for name, width in (("at8", fine), ("at16", coarse), ("at32", coarse), ("deep32", coarse)):
             convs |= {f"{name}_first": conv(width, width), f"{name}_second": conv(width, width)}
@@ -86,10 +86,12 @@ class BaseNetwork(Component[BaseDesign]):
             source = Pyramid.of(wavelet.to_opponent_colours(picture - GREY) / step, finest_colours=1)
         return source, step, quality_weights(quality)
 
-    def analyse(self, picture: Tensor, quality: Tensor) -> tuple[Pyramid, list[Tensor]]:
-        """From RGB, for training: the pyramid in steps, and each level's gate."""
+    def analyse(
+        self, picture: Tensor, quality: Tensor, encoder: ImportanceNetwork | None = None
+    ) -> tuple[Pyramid, list[Tensor]]:
+        """From RGB, for training: the pyramid in steps, and each level's gate by this `encoder` or its own."""
         inputs = self._gate_inputs(picture, quality)
-        return inputs[0], gate.gates(self.encoder.convolve, *inputs)
+        return inputs[0], gate.gates((encoder or self.encoder).convolve, *inputs)
 
     def gate_features(self, picture: Tensor, quality: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return gate.features(self.encoder.convolve, *self._gate_inputs(picture, quality))

@@ -42,10 +42,10 @@ def _synthesised(bands: Bands, size: Size, halvings: int) -> Tensor:
     return maps
 
 
-def to_picture(bands: Bands, size: Size) -> Tensor:
+def to_picture(bands: Bands, size: Size, halvings: int = 0) -> Tensor:
     """RGB in 0..255, from the finest bands."""
     with torch.autocast(bands.low.device.type, enabled=False):
-        return wavelet.to_rgb(_synthesised(bands, size, 0)) + GREY
+        return wavelet.to_rgb(_synthesised(bands, size, halvings)) + GREY
 
 
 @inference
