@@ -10,13 +10,13 @@ data:
   - photos/imagenet-samples
   - photos/imagen
 output: runs/base-objects-head/base-objects-head.safetensors
-width: 64
-blocks: 3
+width: 32
+blocks: 2
 crop: 192
 long_side: [330, 520]
 scales: [0.4, 1.0]
 batch: 6
 reuse: 2
-steps: 6000
+steps: 12000
 bfloat16: true
 validation_images: 48
