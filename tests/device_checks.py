@@ -123,7 +123,7 @@ def test_other_networks(astronaut, device, spec):
     assert [one.category_id for one in ours[:1]] == [one.category_id for one in theirs[:1]]
 
 
-@pytest.mark.parametrize("box_share", [0, 1])
-def test_finetuning_the_base(models, labelled, tmp_path, device, box_share):
-    settings = {"uses": "machines", "task": "detection", "model": models[0], "box_share": box_share, **ONCE}
+@pytest.mark.parametrize("stage", [{"box_share": 1}, {"box_share": 0}, {"tune": "decoder"}])
+def test_finetuning_the_base(models, labelled, tmp_path, device, stage):
+    settings = {"uses": "machines", "task": "detection", "model": models[0], **stage, **ONCE}
     assert vcm.finetune(data=labelled, output=tmp_path / "a.safetensors", device=device, **settings).output.exists()

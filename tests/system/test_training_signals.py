@@ -29,6 +29,7 @@ def test_sigterm_loses_no_step(tmp_path):
         weight_decay=0,
         notes=(),
         milestones=(),
+        pace=lambda progress: (progress, 1),
         **dict.fromkeys(("initialise", "validate", "export"), dict),
     )
     with pytest.raises(Interrupted), interruptible():

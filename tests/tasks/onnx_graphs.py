@@ -53,3 +53,28 @@ def fed(network, image, monkeypatch):
         patch.setattr(onnxruntime.InferenceSession, "run", lambda *given: feeds.append(given[2]) or run(*given))
         network.predict_pixels(image)
     return feeds[0]["images"]
+
+
+def small_yolo(path, side=64, activation="Sigmoid", **options):
+    """Random weights in YOLOv8's form: a backbone to stride 16, a neck back to stride 8, and a fixed input size."""
+    random, nodes, constants = np.random.default_rng(0), [], {}
+
+    def node(operator, *inputs, **attributes):
+        nodes.append(helper.make_node(operator, inputs, [name := f"{operator}{len(nodes)}"], **attributes))
+        return name
+
+    def conv(name, x, inputs, outputs=16, stride=1, activated=True):
+        constants[f"{name}.weight"] = np.float32(random.normal(size=(outputs, inputs, 3, 3)) / (3 * inputs) ** 0.5)
+        x = node("Conv", x, f"{name}.weight", strides=[stride] * 2, pads=[1] * 4)
+        return node("Mul", x, node(activation, x)) if activated else x
+
+    at8 = conv("down8", conv("down4", conv("down2", "x", 3, stride=2), 16, stride=2), 16, stride=2)
+    at16 = conv("deep16", conv("down16", at8, 16, stride=2), 16)
+    neck = conv("neck", node("Concat", at8, node("Resize", at16, "", "twice"), axis=1), 32)
+    levels = [conv("head8", neck, 16, 6, activated=False), conv("head16", at16, 16, 6, activated=False)]
+    rows = node("Sigmoid", node("Concat", *(node("Reshape", one, "flat") for one in levels), axis=2))
+    nodes.append(helper.make_node("Mul", [rows, "ranges"], ["output0"]))
+    constants |= {"twice": np.float32([1, 1, 2, 2]), "flat": np.array([1, 6, -1])}
+    constants["ranges"] = np.float32([side, side, side / 2, side / 2, 1, 1]).reshape(1, 6, 1)
+    count = (side // 8) ** 2 + (side // 16) ** 2
+    return save(path, nodes, constants, {"output0": [1, 6, count]}, (1, 3, side, side), ULTRALYTICS, **options)

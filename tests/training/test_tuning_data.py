@@ -6,9 +6,10 @@ from PIL import Image
 
 import vcm
 from support import synthetic
-from vcm.data.images import write_image
+from vcm.data.images import read_image, write_image
 from vcm.training.tuning import FinetuneSettings
 from vcm.training.tuning_data import TuningData
+from video_samples import panning, write_video
 
 BRIGHT = np.full((16, 16, 3), 255, np.uint8)
 
@@ -86,9 +87,19 @@ def test_deep_images_share_one_range(tmp_path, settings, greys):
     assert "--sample-range 7000" in str(data.notes)
 
 
-def test_clips_are_refused_before_any_training(sequence):
-    with pytest.raises(vcm.VcmError, match="holds clips, but fine-tuning takes images"):
-        data_of(sequence)
+def test_a_labelled_clip_gives_its_frames_with_their_own_boxes(sequence):
+    data = data_of(sequence)
+    items = sorted([*data.training, *data.held_out.items], key=lambda item: item.name)
+    assert np.diff([item.instances[0].bbox[0] for item in items]) == pytest.approx([2] * 8)
+    assert (items[3].read() == read_image(sequence / "img1" / "000004.png")).all()
+
+
+def test_frames_of_a_video_are_held_out_in_runs(tmp_path):
+    write_video(tmp_path / "yard.mp4", panning(500))
+    data = data_of(tmp_path / "yard.mp4")
+    numbers = np.array([int(item.name.split()[-1]) for item in data.held_out.items])
+    assert len(data.training) + len(numbers) == 100 and 8 <= len(numbers) <= 20
+    assert len({(number - 1) // 40 for number in numbers}) <= 2
 
 
 def test_the_output_may_not_be_the_networks_weights(tmp_path, photos, cli):
