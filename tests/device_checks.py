@@ -27,12 +27,13 @@ RECIPES = {
     "post-filter": {"crop": 32, "pool": 1, "preset": "faster", "bfloat16": False},
     "base": {**toys.BASE, "emphasis": {"detector": "yolox-nano"}},
     "refinement": {"crop": 48, "statistics_batches": 1, "bfloat16": False},
+    "fast-decoder-start": {"crop": 64, "bfloat16": False},
     "base-objects-head": {"crop": 64, "width": 16, "blocks": 1, "batch": 1, "bfloat16": False},
     "machine-filter": {"crop": 48, "pool": 1, "preset": "faster", "jury": toys.JURY, "bfloat16": False},
     "base-inter": {**toys.INTER, "steps": 1},
     "upscale": {"crop": 32, "bfloat16": False},
 }
-ON_THE_BASE = ("upscale", "base-inter", "refinement", "base-objects-head", "machine-filter")
+ON_THE_BASE = ("upscale", "base-inter", "refinement", "base-objects-head", "machine-filter", "fast-decoder-start")
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import pytest
 
 import vcm
 from support import ROOT, blocks, synthetic
-from tasks.onnx_graphs import ULTRALYTICS, constant, table
+from tasks.onnx_graphs import ULTRALYTICS, constant, small_yolo, table
 from vcm.core.registry import make_codec, make_network
 from vcm.data.images import write_image
 from vcm.data.text import read_yaml
@@ -143,12 +143,13 @@ def test_the_finetuning_guide_at_toy_size(workspace, cli):
 
 def test_the_finetuning_tutorial_at_toy_size(workspace, cli):
     shutil.copytree("photos", "test-photos")
+    small_yolo(workspace / "best.onnx")
     for block in blocks("docs/tutorial-finetune.md", "sh"):
-        run_commands(cli, block, {"finetune": ["--steps", 1], "eval": ["--limit", 1]})
-    specs = ["vcm:layer=base", "vcm:layer=base,encoder=people.safetensors"]
-    for report in ("people-report", "results"):
+        run_commands(cli, block, {"finetune": ["--steps", 2], "eval": ["--limit", 1]})
+    specs = ["vcm:layer=base", "vcm:layer=base,model=mine.safetensors"]
+    for report in ("mine-report", "results"):
         assert [curve.spec for curve in vcm.Results.load(report).curves] == specs
-    assert "person" in (workspace / "people.json").read_text()
+    assert "dog" in (workspace / "boxes.json").read_text() and (workspace / "vcm-camera" / "pyproject.toml").exists()
 
 
 def test_the_example_plugin_installs_and_evaluates(workspace):

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from vcm.codec.pipeline.region_sources import Regions
     from vcm.core.errors import StreamError, UsageError, VcmError, VcmWarning
     from vcm.core.function_network import FunctionNetwork
-    from vcm.core.interfaces import Codec, DecodedFrame, FeatureShape, Network, PixelNetwork, TaskNetwork
+    from vcm.core.interfaces import Codec, DecodedFrame, FeatureShape, Network, PixelNetwork, TaskNetwork, Traceable
     from vcm.core.types import Pixels, Prediction, Size
     from vcm.data.drawing import draw_boxes
     from vcm.evaluation.demo import run_demo
@@ -52,7 +52,15 @@ _MODULES = {
     "vcm.report.results": ("Results",),
     "vcm.evaluation.drift": ("drift",),
     "vcm.evaluation.run": ("evaluate",),
-    "vcm.core.interfaces": ("Codec", "DecodedFrame", "FeatureShape", "Network", "PixelNetwork", "TaskNetwork"),
+    "vcm.core.interfaces": (
+        "Codec",
+        "DecodedFrame",
+        "FeatureShape",
+        "Network",
+        "PixelNetwork",
+        "TaskNetwork",
+        "Traceable",
+    ),
     "vcm.core.function_network": ("FunctionNetwork",),
     "vcm.metrics.bdrate": ("BdRate", "bd_rate"),
     "vcm.report.write": ("write_report",),
@@ -83,6 +91,7 @@ __all__ = [
     "Size",
     "StreamError",
     "TaskNetwork",
+    "Traceable",
     "UsageError",
     "VcmError",
     "VcmWarning",

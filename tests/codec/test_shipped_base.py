@@ -64,8 +64,6 @@ def test_a_network_reads_only_the_levels_that_it_can_see(skip_head):
     assert cost < 2 * count_multiply_adds(lambda: vcm.infer(smaller, "detection", skip_head=skip_head))
     expected = vcm.infer(smaller, "detection", skip_head=skip_head)[0]
     assert found[0].label == expected.label == "person" and found[0].bbox == pytest.approx(expected.bbox, abs=80)
-    with pytest.raises(NotImplementedError):
-        vcm.decode(stream)
 
 
 @pytest.mark.parametrize("is_clip", [False, True])

@@ -31,8 +31,8 @@ def test_either_layout_gives_back_what_was_saved(kinds, as_zip):
 
 
 def test_the_older_layout_may_hold_no_code():
-    with pytest.raises(pickle.UnpicklingError, match="print"):
-        load_checkpoint(saved({"w": torch.ones(3), "hook": print}))
+    with pytest.raises(pickle.UnpicklingError, match="eval"):
+        load_checkpoint(saved({"w": torch.ones(3), "hook": eval}))
 
 
 def test_a_file_that_is_cut_short_is_refused():

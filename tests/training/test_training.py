@@ -145,7 +145,7 @@ def test_a_head_lets_stored_streams_serve_a_new_task(photos, tmp_path, whole_str
     trained = vcm.train(
         CONFIGS / "classification-head.yaml", data=photos, output=tmp_path / "head.safetensors", **settings
     )
-    with pytest.raises(vcm.StreamError, match="trained head"):
+    with pytest.raises(vcm.StreamError, match="no layer for semantic"):
         vcm.infer(stored, "semantic")
     assert vcm.infer(stored, "semantic", model=vcm.Model(trained.output))[0].segmentation["size"] == [256, 256]
     assert vcm.Results.load(trained.report).metrics == ["agreement"]

@@ -4,8 +4,9 @@ Code written with these trains under torch and codes under NumPy alone, from one
 rows x columns.
 """
 
+import hashlib
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
 from types import ModuleType
 from typing import Any, TypeAlias
@@ -92,3 +93,11 @@ def sums_of_nine(maps: Array) -> Array:
     """Over each 3 x 3 places, so the result is two rows and two columns smaller."""
     rows = maps[:, :, :-2] + maps[:, :, 1:-1] + maps[:, :, 2:]
     return rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]
+
+
+def array_digest(arrays: Mapping[str, np.ndarray], prefix: str = "") -> str:
+    hasher = hashlib.sha256(prefix.encode())
+    for name, array in sorted(arrays.items()):
+        hasher.update(f"{name}{array.shape}".encode())
+        hasher.update(array.astype(array.dtype.newbyteorder("<")).tobytes())
+    return hasher.hexdigest()

@@ -9,10 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from vcm.core.arrays import COUNTED_MULTIPLY_ADDS, as_numpy
+from vcm.core.arrays import COUNTED_MULTIPLY_ADDS, array_digest, as_numpy
 from vcm.core.errors import UsageError
 from vcm.core.types import Features, Pixels
-from vcm.system.weight_files import array_digest
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

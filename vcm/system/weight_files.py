@@ -1,6 +1,5 @@
 """Our own weights files: safetensors that carry a description. Reading them needs no torch."""
 
-import hashlib
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -19,14 +18,6 @@ if TYPE_CHECKING:
 FORMAT = 1
 ENCODER_PREFIX = "encoder."
 """Weights under this name can change without changing a decoder id."""
-
-
-def array_digest(arrays: Mapping[str, np.ndarray], prefix: str = "") -> str:
-    hasher = hashlib.sha256(prefix.encode())
-    for name, array in sorted(arrays.items()):
-        hasher.update(f"{name}{array.shape}".encode())
-        hasher.update(array.astype(array.dtype.newbyteorder("<")).tobytes())
-    return hasher.hexdigest()
 
 
 def save_tensors(path: PathLike, tensors: Mapping[str, Array], description: Mapping[str, Any]) -> None:

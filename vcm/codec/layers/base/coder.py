@@ -21,12 +21,11 @@ from vcm.codec.wavelet.exact_coder import ExactCoder, quality_condition
 from vcm.codec.wavelet.passes import Passes
 from vcm.codec.wavelet.pyramid_scan import Aim, Aims
 from vcm.codec.wavelet.transform import LEVELS, Bands, Pyramid, level_shape
-from vcm.core.arrays import Array
+from vcm.core.arrays import Array, array_digest
 from vcm.core.boxes import Box
 from vcm.core.errors import StreamError, UsageError
 from vcm.core.interfaces import Network
 from vcm.core.types import Pixels, Size
-from vcm.system.weight_files import array_digest
 
 COARSEST_STEP = 240.0
 OCTAVES_PER_QUALITY = 0.8
