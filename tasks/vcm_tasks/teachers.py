@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from vcm.core.errors import VcmError
-from vcm.core.precision import emulates_bfloat16
+from vcm.core.precision import has_bfloat16
 from vcm.core.teachers import Teacher
 from vcm.core.tensors import freeze
 from vcm.core.types import Features
@@ -19,7 +19,7 @@ from vcm_tasks.zoo_weights import from_hub
 
 
 def _quickest(precision: Precision) -> Precision:
-    return "float32" if emulates_bfloat16("cuda" if torch.cuda.is_available() else "cpu") else precision
+    return precision if has_bfloat16("cuda" if torch.cuda.is_available() else "cpu") else "float32"
 
 
 class Stages(Teacher):

@@ -11,6 +11,7 @@ import vcm
 from support import photo, screenshot, sliding, synthetic
 from vcm.codec.layers.base.head import BaseHead
 from vcm.codec.layers.base.machine_decoder import MachineDecoder
+from vcm.core import registry
 from vcm.core.tensors import count_multiply_adds
 from vcm.metrics.picture import psnr
 from vcm.system.weight_files import load_arrays
@@ -46,6 +47,8 @@ def test_the_stock_networks_read_it_without_pixels(task, monkeypatch):
     monkeypatch.delattr(MachineDecoder, "forward")
     heads = vcm.Model([FOLDER / f"base-{name}-head.safetensors" for name in ("objects", "scene")])
     assert re.search("cat|tabby", vcm.infer(stream, task, model=heads)[0].label)
+    with pytest.raises(NotImplementedError):
+        vcm.decode(stream)
 
 
 @pytest.mark.parametrize(("quality", "by_head"), [(3.5, True), (4, False)])
@@ -127,3 +130,11 @@ def test_a_pan_costs_a_fraction_of_its_frames_and_still_shows_its_person(astrona
     inter, intra = (b"".join(vcm.encode_clip(frames, "machines", quality=4, intra_period=n)) for n in (64, 1))
     assert len(inter) < len(intra) / 3
     assert {found[0].label for _, found in vcm.infer_clip(inter, "detection")} == {"person"}
+
+
+def test_no_network_is_loaded_only_to_see_whether_its_head_fits(astronaut, monkeypatch):
+    loaded, make = [], registry.make_network
+    monkeypatch.setattr(registry, "make_network", lambda spec, device: loaded.append(spec) or make(spec, device))
+    spec = "timm:test_resnet,weights=random,size=64"
+    vcm.infer(vcm.encode(astronaut, "machines", quality=1), "classification", network=spec, model=vcm.Model())
+    assert loaded == [spec]

@@ -200,7 +200,7 @@ def test_what_cannot_be_read_is_refused_with_the_reason(path, outputs, metadata,
 
 def test_damaged_files_get_one_line(path, cli, photos, tmp_path):
     whole = constant(path, np.zeros((6, 84))).read_bytes()
-    with pytest.raises(vcm.UsageError, match="cannot be split"):
+    with pytest.raises(vcm.VcmError, match="too few layers"):
         make_split_network(f"onnx:{path}")
     for content in (b"", b"PK\3\4 a checkpoint", whole[:-40], None):
         path.unlink() if content is None else path.write_bytes(content)

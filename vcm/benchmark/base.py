@@ -29,7 +29,7 @@ def base(inputs: Inputs) -> Iterator[Row]:
     bases, streams = ([code(photo, uses) for photo in photos] for uses in ("machines", "picture"))
     jobs = {
         "encode the base": (each(partial(code, uses="machines"), photos), 1),
-        "decode its picture": (each(show, bases), 2),
+        "decode its picture with --decoder fast": (each(partial(show, decoder="fast"), bases), 2),
         "encode the base and the refinement": (each(partial(code, uses="picture"), photos), 6),
         "decode their picture": (each(show, streams), 8),
     }

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from vcm.codec.entropy.convolution import under
 from vcm.codec.layers.table import LAYERS, imported
 from vcm.core.errors import StreamError, VcmError
 from vcm.system.files import PathLike, list_files
@@ -127,8 +126,9 @@ class Model:
 
     def _tune(self, path: PathLike) -> Weights:
         description, arrays = load_description(path), load_arrays(path)
+        encoder = {ENCODER_PREFIX + name: value for name, value in arrays.items()}
         if isinstance(beside := description.get("encoder"), dict):
-            description, arrays = beside, dict(under(arrays, "encoder"))
+            description, encoder = beside, {name: arrays[name] for name in _shapes(arrays)}
         check_description(path, description, TUNED_ENCODER)
         if not isinstance(view := description.get("view"), int | None):
             raise VcmError(f"{path}: its view is not a number of pixels")
@@ -136,7 +136,6 @@ class Model:
         weights = next((one for one in self._weights if one.row.decoder_id == wanted), None)
         if weights is None:
             raise VcmError(f"{path}: tuned for decoder {wanted}, which this model does not have")
-        encoder = {ENCODER_PREFIX + name: value for name, value in arrays.items()}
         if not encoder or _shapes(encoder) != _shapes(weights.arrays):
             raise VcmError(f"{path}: the weights do not fit their decoder")
         # It counts as the user's own, since it may belong to a generation that new streams no longer use.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -67,10 +68,17 @@ class Network(ABC):
     categories: Mapping[int, str]
     category_aliases: Mapping[str, int] = MappingProxyType({})
     """Other names by which datasets know the categories."""
+    made_from: str | None = None
+    """Its spec, if it was built from one."""
 
     @abstractmethod
     def identity(self) -> dict[str, Any]:
         """Everything that decides the predictions. Caches are keyed by it."""
+
+    @cached_property
+    def fingerprint(self) -> dict[str, Any]:
+        """Its `identity`, which takes longer to work out than a prediction does."""
+        return self.identity()
 
     @abstractmethod
     def predict(self, decoded: Decoded, source: Size) -> list[Prediction]:

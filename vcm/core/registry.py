@@ -86,6 +86,7 @@ def make_network(spec: str, device: str = "cpu") -> Network:
     network = as_network(call_with_options(lookup("network", name), options, spec))
     if isinstance(network, FunctionNetwork):
         network.depend_on(options)
+    network.made_from = spec
     network.move_to(str(checked_device(device)))
     return network
 

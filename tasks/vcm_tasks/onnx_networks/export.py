@@ -153,7 +153,7 @@ class Export:
         """Refuse a graph in which torch reaches no features, or other ones than ONNX Runtime does."""
         layers = self.graph.read_by_layers([self.input_name], self.output_names)
         found = self.traced(batch.expand(self.batch, -1, -1, -1).to(self._device), layers)
-        if not found:
+        if len(found) < 2:
             raise VcmError(f"{self.path}: cannot run under torch: {self.graph.obstacle or 'it has too few layers'}")
         wanted = self._outputs(self._load(self._part(self.input_name, list(found))), self._feed(batch))
         for (name, ours), theirs in zip(found.items(), wanted, strict=True):

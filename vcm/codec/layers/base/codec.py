@@ -27,6 +27,7 @@ from vcm.codec.wavelet.transform import Bands, Pyramid
 from vcm.core.boxes import Box
 from vcm.core.errors import StreamError, UsageError
 from vcm.core.interfaces import Network, PixelNetwork
+from vcm.core.options import parse_spec
 from vcm.core.types import Decoded, Pixels
 
 _FINEST_FROM, _SMALL_SIDE = 4.5, 640
@@ -58,6 +59,12 @@ def machine_decoder(model: Model, base: Weights, name: DecoderName | None, is_cl
     for weights in () if name else (one for one in given if one.is_own):
         return weights
     return model.current(role, coder) if name == "fast" or model.choices(role, coder) else base
+
+
+def _family(spec: str) -> tuple[str, str]:
+    """Without a tag for the weights, as in `timm:resnet50.a1_in1k`."""
+    kind, options = parse_spec(spec)
+    return kind, options.get("name", "").partition(".")[0]
 
 
 class BaseCodec(LayerCodec):
@@ -187,12 +194,19 @@ class BaseCodec(LayerCodec):
         return Route(reader, read, head)
 
     def _head_for(self, task: str, network: Network | None, options: DecoderOptions) -> tuple[Weights, Network] | None:
-        is_unsplit = isinstance(network, PixelNetwork)
-        for head in () if options.skip_head or is_unsplit else self.model.choices("base-head", self.header.decoder_id):
+        for head in () if options.skip_head else self.model.choices("base-head", self.header.decoder_id):
             spec = self._network_behind(head, task)
-            if spec and (network is None or self.model.network(spec).identity() == network.identity()):
+            if spec and (network is None or self._is_same(spec, network, head.is_own)):
                 return head, self.model.split_network(spec)
         return None
+
+    def _is_same(self, spec: str, network: Network, may_be_renamed: bool) -> bool:
+        """Names come first, so that no network is loaded or downloaded only to be compared."""
+        if network.made_from is None and isinstance(network, PixelNetwork):
+            return False
+        if network.made_from and not may_be_renamed and _family(spec) != _family(network.made_from):
+            return False
+        return self.model.network(spec).fingerprint == network.fingerprint
 
     def _network_behind(self, head: Weights, task: str) -> str | None:
         """The network that finishes a task from this head. One head serves the stock networks that share a front."""
