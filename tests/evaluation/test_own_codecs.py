@@ -78,6 +78,7 @@ def test_the_manual(photos, tmp_path, monkeypatch, cli):
     assert scores(names["results"])[:2] == scores(from_file)
     assert cli(*shlex.split(of_files)[1:]).status == 0
     _, coded, own = vcm.Results.load("results").curves
+    assert "BD-rate against vcm" in (tmp_path / "results/report.html").read_text()
     for curve, file in ((coded, "coded/a.webp"), (own, "photos/a.png")):
         assert [one.bpp for one in curve.points] == [8 * (tmp_path / file).stat().st_size / 256**2]
 

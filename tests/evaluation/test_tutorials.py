@@ -46,6 +46,6 @@ def test_evaluating_a_task(follow, photos, tmp_path):
 def test_publishing_a_report(follow, labelled, tmp_path):
     shutil.copytree(labelled, tmp_path / "dataset")
     named = re.findall(r"`((?:report|runs)/.*?)`", follow("tutorial-report.md"))
-    assert len(named) == 6 and all(Path(name).exists() for name in named)
+    assert len(named) == 7 and all(Path(name).exists() for name in named)
     page = Path("report/report.html").read_text()
     assert "paper was imported" in page and "BD-rate against vvc" in page and str(tmp_path) not in page

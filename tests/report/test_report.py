@@ -48,6 +48,8 @@ def test_in_a_real_browser_offline(measured):
         page.on("pageerror", lambda error: errors.append(error))
         page.on("request", lambda request: requests.append(request.url))
         page.goto((measured / "report.html").as_uri())
+        assert page.locator("circle").count() == 3 + 4
+        page.get_by_role("button", name="answers").click()
         assert page.locator("circle").count() == 3 + 4 + 6
         assert "bytes an image" in page.locator("p.answer").inner_text()
         assert page.locator(".frame .box").count() >= 3
@@ -61,6 +63,9 @@ def test_in_a_real_browser_offline(measured):
         assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 9
         assert HOSTILE in page.locator("h2").inner_text()
         assert page.evaluate("window.hacked") is None
+        page.set_viewport_size({"width": 390, "height": 800})
+        page.wait_for_function("document.querySelector('.chart svg').viewBox.baseVal.width < 390")
+        assert page.evaluate("document.documentElement.scrollWidth") == 390
         assert (errors, [url for url in requests if not url.startswith("data:")]) == ([], [page.url])
 
 

@@ -154,7 +154,7 @@ def collect(
             unreadable=unreadable,
         )
         results = Results(
-            task=config.task,
+            task=job.task,
             metrics=list(scorer.metric.names),
             dataset=record,
             curves=list(curves.values()),

@@ -15,6 +15,7 @@ from vcm.report.options import ReportOptions
 
 class EvalConfig(ReportOptions):
     task: str
+    """Or several, with commas or as a list."""
     data: str
     codecs: list[str] = Field(min_length=1)
     output: Path
@@ -53,6 +54,10 @@ class EvalConfig(ReportOptions):
     """FiftyOne only: the prefix of the fields that receive each codec's predictions and bits."""
 
     @property
+    def tasks(self) -> list[str]:
+        return self.task.split(",")
+
+    @property
     def networks(self) -> list[str]:
         named = [self.network] if isinstance(self.network, str) else self.network or []
         return list(dict.fromkeys(filter(None, named)))
@@ -65,21 +70,28 @@ class EvalConfig(ReportOptions):
     def has_objects(self) -> bool:
         return any(is_object(kind, spec) for kind in ("codec", "network") for spec in self.specs)
 
-    def open_dataset(self) -> Dataset:
+    def open_dataset(self, task: str | None = None) -> Dataset:
         choices = self.model_dump(include={"split", "format", "sample_range", "stored_colours"})
-        return open_dataset(self.data, self.task, self.images, self.fps, **choices)
+        return open_dataset(self.data, task or self.tasks[0], self.images, self.fps, **choices)
+
+    def open_datasets(self) -> dict[str, Dataset]:
+        """By task, since the task decides which labels are read."""
+        return {task: self.open_dataset(task) for task in self.tasks}
 
     @field_validator("network")
     @classmethod
     def _one_as_text(cls, value: str | list[str] | None) -> str | list[str] | None:
         return value[0] if isinstance(value, list) and len(value) == 1 else value
 
-    @field_validator("task")
+    @field_validator("task", mode="before")
     @classmethod
-    def _known_task(cls, task: str) -> str:
-        if task.strip().lower() not in TASKS:
-            raise ValueError(unknown("task", task, TASKS))
-        return task.strip().lower()
+    def _known_tasks(cls, value: Any) -> str:
+        listed = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+        tasks = dict.fromkeys(split_commas(listed.lower()))
+        for task in tasks:
+            if task not in TASKS:
+                raise ValueError(unknown("task", task, TASKS))
+        return ",".join(tasks)
 
     @field_validator("data", "split", mode="before")
     @classmethod

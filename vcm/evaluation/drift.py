@@ -13,7 +13,7 @@ from vcm.data.configs import load_settings
 from vcm.evaluation.config import EvalConfig
 from vcm.evaluation.evaluator import Evaluator
 from vcm.evaluation.job import Failure, Measured, Step
-from vcm.evaluation.plan import make_plan
+from vcm.evaluation.plan import make_plans
 from vcm.evaluation.runners.dispatch import measure
 from vcm.metrics.metric import Metric
 from vcm.report.privacy import hiding_secrets
@@ -62,9 +62,9 @@ def drift(
     codecs = [f"{codec}{',' if ':' in codec else ':'}intra_period={period}" for period in (intra_period, 1)]
     config = load_settings(EvalConfig, None, {"task": "detection", "output": Path(), **settings, "codecs": codecs})
     with hiding_secrets(config.specs):
-        plan, rows = make_plan(config, config.open_dataset()), list[tuple[int, Drift]]()
+        (plan, *others), rows = make_plans(config, config.open_datasets()), list[tuple[int, Drift]]()
         job, scorer = plan.evaluator.job, plan.evaluator.scorers[0]
-        if not job.of_clips or len(job.networks) > 1:
+        if not job.of_clips or len(job.networks) > 1 or others:
             raise UsageError(f"{config.data}: drift is measured on clips, with one network")
         for ages in filter(len, np.array_split(np.arange(intra_period), _PARTS)):
             span = int(ages[0]), int(ages[-1])

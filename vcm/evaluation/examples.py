@@ -66,7 +66,8 @@ def _panels(evaluator: Evaluator, network: int, work: Work, index: int, results:
         for curve in curves
     ]
     lengths = [[max(1, int(point.samples["stream.bytes"][index])) for point in front] for front in fronts]
-    target = max(lengths[0][len(lengths[0]) // 2], *(min(row) for row in lengths))
+    coded = [row for curve, row in zip(curves, lengths, strict=True) if curve.name != "files"] or lengths
+    target = max(coded[0][len(coded[0]) // 2], *map(min, coded))  # Files that exist already have no rate to choose.
     for curve, front, row in zip(curves, fronts, lengths, strict=True):
         tested = codecs[curve.spec]
         point = at_scale(front[int(np.argmin([abs(math.log(length / target)) for length in row]))].point, scale)

@@ -48,4 +48,5 @@ def cut_to_limit(stored: Results, ours: Results, plan: Plan, frames: int | None,
     metric = metric_for(stored.task, stored.dataset.protocol)
     for curve in stored.curves:
         curve.points = [summarised(metric, one.point, _first(one.samples, count), one.seconds) for one in curve.points]
-    stored.dataset.images, stored.dataset.digest, stored.answers = count, ours.dataset.digest, None
+    stored.dataset.images, stored.dataset.digest = count, ours.dataset.digest
+    stored.answers = stored.uncompressed = None

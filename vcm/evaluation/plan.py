@@ -1,8 +1,9 @@
 """Deciding what an evaluation measures: its networks, the items that each scores, and the anchors' further scale."""
 
+import functools
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from vcm.core.errors import UsageError, VcmError
@@ -15,7 +16,7 @@ from vcm.data.dataset import Dataset, Item
 from vcm.data.images import size_of
 from vcm.data.labels.orientation import read_header
 from vcm.data.set_range import common_range
-from vcm.evaluation.cache import open_cache
+from vcm.evaluation.cache import Cache, open_cache
 from vcm.evaluation.config import EvalConfig
 from vcm.evaluation.evaluator import Evaluator
 from vcm.evaluation.job import OWN_SCALE, Job, NetworkSetup, Work
@@ -39,16 +40,27 @@ class Plan:
     """Not measured, but part of the set on which included results may have been."""
 
 
-def make_plan(config: EvalConfig, dataset: Dataset) -> Plan:
-    codecs = tuple(dict.fromkeys(config.codecs))
+def make_plans(config: EvalConfig, datasets: Mapping[str, Dataset]) -> list[Plan]:
+    """One for each task, whose data set is given. They share the networks, and through the cache their streams."""
     for spec in config.specs:  # A mistyped name should not wait for a network to load.
-        lookup("codec" if spec in codecs else "network", parse_spec(spec)[0])
+        lookup("codec" if spec in config.codecs else "network", parse_spec(spec)[0])
+    if config.perceptual and "picture" not in config.tasks:
+        raise UsageError("perceptual is for the task picture")
+    if config.within and "picture" in config.tasks:
+        raise UsageError("within is a loss against uncompressed, so it is not for the task picture")
     cache = open_cache(config.cache or cache_folder() / "evaluation")
+    networks = _networks(config)
+    return [
+        _plan(config.model_copy(update={"task": task}), datasets[task], networks.get(task, {}), cache)
+        for task in config.tasks
+    ]
+
+
+def _plan(config: EvalConfig, dataset: Dataset, networks: dict[str, Network], cache: Cache) -> Plan:
+    codecs = tuple(dict.fromkeys(config.codecs))
     of_clips = dataset.items[0].clip is not None
     job = Job(config.task, (NetworkSetup(None),), codecs, config.device, dataset.protocol, of_clips)
     if config.task == "picture":
-        if config.within:
-            raise UsageError("within is a loss against uncompressed, so it is not for the task picture")
         works = [Work(item, {0: 100}) for item in dataset.items[: config.limit]]
         beyond = [Work(item, {0: 100}) for item in dataset.items[len(works) :]]
         if config.perceptual:
@@ -56,11 +68,8 @@ def make_plan(config: EvalConfig, dataset: Dataset) -> Plan:
             Fidelity().lpips  # noqa: B018  Fetched once, before any work.
         return _mapped_alike(Plan(_checked(Evaluator(job, cache), works), works, [0], [], beyond))
 
-    if config.perceptual:
-        raise UsageError("perceptual is for the task picture")
     if config.task == "retrieval" and not dataset.labelled:
         raise VcmError(f"{config.data}: retrieval needs class labels, which say what each query should find")
-    networks = _networks(config)
     matches = [match_classes(dataset, network, config.class_map, config.classes) for network in networks.values()]
     scorable = [_scorable(config, dataset, classes) for classes in matches]
     chosen = [set(indices[: config.limit]) for indices in scorable]
@@ -114,18 +123,21 @@ def _mapped_alike(plan: Plan) -> Plan:
     return replace(plan, works=works, beyond_limit=beyond, notes=[f"{note}{advice}."])
 
 
-def _networks(config: EvalConfig) -> dict[str, Network]:
-    stock = STOCK_NETWORKS.get("detection" if config.task == "tracking" else config.task)
-    specs = config.networks or ([stock] if stock else [])
-    if not specs:
-        hint = _NETWORK_HINTS.get(config.task, "onnx:FILE")
-        raise UsageError(f"the task {config.task} has no stock network; name one, such as {hint}")
-    networks = {}
-    for spec in specs:
-        networks[spec] = network = make_network(spec, config.device)
-        if not network.serves(config.task):
-            raise UsageError(f"{spec} is a network for {network.task}, not for {config.task}")
-    return networks
+def _networks(config: EvalConfig) -> dict[str, dict[str, Network]]:
+    """For each task, the named networks that serve it, or else its stock network."""
+    tasks = [task for task in config.tasks if task != "picture"]
+    load, by_task = functools.cache(lambda spec: make_network(spec, config.device)), {}
+    for spec in config.networks if tasks else ():
+        if not any(map(load(spec).serves, tasks)):
+            raise UsageError(f"{spec} is a network for {load(spec).task}, not for {' or '.join(tasks)}")
+    for task in tasks:
+        stock = STOCK_NETWORKS.get("detection" if task == "tracking" else task)
+        specs = [spec for spec in config.networks if load(spec).serves(task)] or ([stock] if stock else [])
+        if not specs:
+            hint = _NETWORK_HINTS.get(task, "onnx:FILE")
+            raise UsageError(f"the task {task} has no stock network; name one, such as {hint}")
+        by_task[task] = {spec: load(spec) for spec in specs}
+    return by_task
 
 
 def _checked(evaluator: Evaluator, works: Sequence[Work]) -> Evaluator:

@@ -1,6 +1,7 @@
 """An evaluation from start to finish."""
 
 import sys
+from collections.abc import Mapping, Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from vcm.evaluation.config import EvalConfig
 from vcm.evaluation.included import cut_to_limit
 from vcm.evaluation.local import one_thread
 from vcm.evaluation.objects import with_specs
-from vcm.evaluation.plan import make_plan
+from vcm.evaluation.plan import Plan, make_plans
 from vcm.evaluation.rounds import measure_in_rounds
 from vcm.evaluation.write_back import write_back
 from vcm.report.folder import REPORT_FILES, ResultsFolder
@@ -39,7 +40,8 @@ def evaluate(config: PathLike | None = None, *, progress: bool = True, **setting
             name and an object. See docs/plugins.md.
 
     Returns:
-        The first network's results; `by_network` has those of each. Images that could not be read are listed in
+        The results of the first task's first network; `by_network` has them all.
+        Images that could not be read are listed in
         `dataset.unreadable`, and points that failed in `failures`.
 
     Example:
@@ -51,10 +53,29 @@ def evaluate(config: PathLike | None = None, *, progress: bool = True, **setting
     if checked.ray and (objects or any(parse_spec(spec)[0] == "files" for spec in checked.codecs)):
         raise UsageError("objects and coded files cannot travel to a Ray cluster; measure them in a run of their own")
     with registering(objects):
-        return evaluate_dataset(checked, checked.open_dataset(), progress)
+        return _evaluate(checked, checked.open_datasets(), progress)
 
 
 def evaluate_dataset(config: EvalConfig, dataset: Dataset, progress: bool = True) -> Results:
+    return _evaluate(config, {config.task: dataset}, progress)
+
+
+def _measure(config: EvalConfig, dataset: Dataset, plan: Plan, included: Sequence[Results], progress: bool) -> Results:
+    """One task."""
+    if progress:
+        print(f"{shown(dataset.name)}: {dataset.describe()}", file=sys.stderr)
+    measured, searches = measure_in_rounds(config, plan, progress)
+    with one_thread():
+        results = redact(collect(config, dataset, plan, measured, searches))
+        for path, other in zip(config.include, included, strict=True):
+            for stored, ours in product(other.by_network, results.by_network):
+                cut_to_limit(stored, ours, plan, config.frames, path)
+    if config.write_back:
+        write_back(config.data, config.write_back + f"_{results.task}" * (len(config.tasks) > 1), plan, measured)
+    return results
+
+
+def _evaluate(config: EvalConfig, datasets: Mapping[str, Dataset], progress: bool) -> Results:
     if config.write_back and not config.data.startswith(FIFTYONE_PREFIXES):
         raise UsageError("write_back needs FiftyOne data")
     for source in (Path(config.data), *map(results_file, config.include)):
@@ -62,18 +83,13 @@ def evaluate_dataset(config: EvalConfig, dataset: Dataset, progress: bool = True
     ResultsFolder(config.output).refuse_foreign([RESULTS_FILE, SAMPLES_FILE, *REPORT_FILES])
     included = [redact(Results.load(path)) for path in config.include]
     with hiding_secrets(config.specs):
-        plan = make_plan(config, dataset)
+        plans = make_plans(config, datasets)
         make_folder(config.output)
-        if progress:
-            print(f"{shown(dataset.name)}: {dataset.describe()}", file=sys.stderr)
-        measured, searches = measure_in_rounds(config, plan, progress)
-        with one_thread():
-            results = redact(collect(config, dataset, plan, measured, searches))
-            for path, other in zip(config.include, included, strict=True):
-                for stored, ours in product(other.by_network, results.by_network):
-                    cut_to_limit(stored, ours, plan, config.frames, path)
-        if config.write_back:
-            write_back(config.data, config.write_back, plan, measured)
+        by_task = [_measure(config, datasets[plan.evaluator.job.task], plan, included, progress) for plan in plans]
+    results, *others = (one for first in by_task for one in first.by_network)
+    for one in by_task:
+        one.other_networks = []
+    results.other_networks = others
     own = results.files()
     for path, other in zip(config.include, included, strict=True):
         include_curves(results, other, path)

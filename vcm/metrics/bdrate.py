@@ -92,6 +92,26 @@ def _mean_log_rate(curve: np.ndarray, low: float, high: float) -> float:
     return float(log_rate.integrate(low, high) / (high - low) if high > low else log_rate(low))
 
 
+def rate_at(points: Sequence[RatePoint], accuracy: float) -> float:
+    """Along the front. It is 0 if the cheapest point already has that accuracy, and infinite if none has."""
+    front = _prepared(points, "", "pchip", [])
+    if not len(front) or not accuracy <= front[-1, 1] + 1e-9:
+        return math.inf
+    return 0.0 if accuracy <= front[0, 1] or len(front) == 1 else math.exp(_mean_log_rate(front, accuracy, accuracy))
+
+
+def bd_accuracy(anchor: Sequence[RatePoint], test: Sequence[RatePoint], method: Method = "pchip") -> float | None:
+    """The mean change in accuracy at equal rate, by pchip on log rate. None if the fronts share no range of rates."""
+    curves = [_prepared(points, "", method, []) for points in (anchor, test)]
+    if min(map(len, curves)) < 2:
+        return None
+    low, high = math.log(max(one[0, 0] for one in curves)), math.log(min(one[-1, 0] for one in curves))
+    if not low < high:
+        return None
+    theirs, ours = (PchipInterpolator(np.log(one[:, 0]), one[:, 1]).integrate(low, high) for one in curves)
+    return float((ours - theirs) / (high - low))
+
+
 def bd_rate(
     anchor: Sequence[RatePoint],
     test: Sequence[RatePoint],

@@ -23,6 +23,8 @@ class Series:
     front: list[Mark]
     behind: list[Mark]
     unscaled: list[Mark]
+    unasked: bool
+    """The answers lie decades below any stream, so unless they were asked for they are not drawn at first."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,8 @@ def make_chart(results: Results, metric: str, anchor: Curve, labels: Mapping[str
         behind = [mark for index, mark in marks.items() if index not in front]
         unscaled = sorted(marks[index] for index in unscaled_points(curve) if curve is anchor and index in marks)
         if front:
-            series.append(Series(labels[curve.spec], colour, [marks[index] for index in front], behind, unscaled))
+            line = [marks[index] for index in front]
+            series.append(Series(labels[curve.spec], colour, line, behind, unscaled, curve is results.answers))
     unit = results.rate_unit
     return Chart(
         metric,

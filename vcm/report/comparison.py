@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vcm.core.errors import UsageError, unknown
-from vcm.metrics.bdrate import BdRate, RatePoint, bd_rate, pareto_front, rise_noise
+from vcm.metrics.bdrate import BdRate, RatePoint, bd_accuracy, bd_rate, pareto_front, rise_noise
 from vcm.metrics.choose import metric_for
 from vcm.metrics.metric import bits_per_pixel
 from vcm.report.labels import curve_labels
 from vcm.report.options import ReportOptions
 from vcm.report.privacy import shown_spec, tagged_spec
-from vcm.report.results import ANSWERS, Curve, Results
+from vcm.report.results import ANSWERS, Curve, Measurement, Results
 
 CONFIDENCE = 95
 FRONT, UNSCALED = "Pareto front", "100% scale"
@@ -37,6 +37,9 @@ class Comparison:
     """Why there is no interval."""
     at_equal_accuracy: tuple[float, float] | None = None
     """For a figure that could not be checked: the accuracy midway in the overlap, and the ratio of rates there."""
+    bd_accuracy: float | None = None
+    """The mean change in the metric at equal rate. It is given only with its interval."""
+    accuracy_interval: tuple[float, float] | None = None
 
     @property
     def is_draw(self) -> bool:
@@ -51,7 +54,7 @@ def choose_anchor(curves: Sequence[Curve], wanted: str | None) -> Curve:
                 return curve
     if wanted:
         raise UsageError(unknown("anchor", shown_spec(wanted), [curve.spec for curve in curves]))
-    return min(curves, key=lambda curve: (curve.name == ANSWERS, curve.name == "vcm"))
+    return min(curves, key=lambda curve: (curve.name == ANSWERS, curve.name == "files", curve.name == "vcm"))
 
 
 def unscaled_points(curve: Curve) -> list[int]:
@@ -60,19 +63,37 @@ def unscaled_points(curve: Curve) -> list[int]:
     return indices if len(indices) < len(curve.points) and not curve.search else []
 
 
-def _resampled(results: Results, curve: Curve, weights: np.ndarray) -> dict[str, np.ndarray] | None:
+def _resampled(results: Results, points: Sequence[Measurement], weights: np.ndarray) -> dict[str, np.ndarray] | None:
     """For each metric: resamples x points x (rate, accuracy)."""
-    if not len(weights) or not all(point.samples for point in curve.points):
+    if not len(weights) or not all(point.samples for point in points):
         return None
     metric = metric_for(results.task, results.dataset.protocol)
     chunks = np.split(weights, range(_RESAMPLES_AT_ONCE, len(weights), _RESAMPLES_AT_ONCE))
-    rates = np.stack([bits_per_pixel(point.samples, weights) for point in curve.points], 1)
-    scores = [[metric.score(point.samples, chunk) for chunk in chunks] for point in curve.points]
+    rates = np.stack([bits_per_pixel(point.samples, weights) for point in points], 1)
+    scores = [[metric.score(point.samples, chunk) for chunk in chunks] for point in points]
     return {
         name: np.stack([rates, np.stack([np.concatenate([chunk[name] for chunk in point]) for point in scores], 1)], 2)
         for name in results.metrics
         if name in scores[0][0]
     }
+
+
+@dataclass(frozen=True)
+class Resampled:
+    curves: dict[str, dict[str, np.ndarray] | None]
+    """By spec."""
+    uncompressed: np.ndarray | None
+    """Its headline score in each resample."""
+
+
+def resample(results: Results, count: int) -> Resampled:
+    """Every codec is scored on the same resamples of the images, so what they share cancels."""
+    images, weights = results.dataset.images, np.zeros((0, 0))
+    if images >= FEWEST_SAMPLES:
+        weights = np.random.default_rng(0).multinomial(images, [1 / images] * images, count).astype(float)
+    whole = results.uncompressed and _resampled(results, [results.uncompressed], weights)
+    curves = {curve.spec: _resampled(results, curve.points, weights) for curve in results.curves}
+    return Resampled(curves, whole[results.metrics[0]][:, 0, 1] if whole else None)
 
 
 @dataclass(frozen=True)
@@ -115,6 +136,8 @@ def _checked(comparison: Comparison, sides: tuple[_Side, _Side], options: Report
         rise_noise(anchor.points, anchor.resampled[..., 1], overlap),
         rise_noise(test.points, test.resampled[..., 1], overlap),
     )
+    if len(test.points) == 1:
+        return _withheld(comparison, "it is a single point")
     if not overlap[1] - overlap[0] > _DEVIATIONS * noise:
         return _withheld(comparison, "where the curves overlap, they rise by no more than their noise")
     pairs = zip(anchor.resampled.tolist(), test.resampled.tolist(), strict=True)
@@ -122,26 +145,43 @@ def _checked(comparison: Comparison, sides: tuple[_Side, _Side], options: Report
     defined = [one.bd_rate for one in figures if one.bd_rate is not None]
     if len(defined) < _MIN_DEFINED * len(figures):
         return _withheld(comparison, "the curves overlap too little: many resamples share no accuracy")
-    low, high = np.percentile(defined, [50 - CONFIDENCE / 2, 50 + CONFIDENCE / 2])
-    return replace(comparison, interval=(float(low), float(high)))
+    return replace(comparison, interval=_interval(defined))
 
 
-def compare(results: Results, anchor: Curve, options: ReportOptions) -> list[Comparison]:
-    """Every codec is scored on the same resamples of the images, so what they share cancels."""
+def _interval(figures: Sequence[float]) -> tuple[float, float]:
+    low, high = np.percentile(figures, [50 - CONFIDENCE / 2, 50 + CONFIDENCE / 2])
+    return float(low), float(high)
+
+
+def _with_accuracy(comparison: Comparison, sides: tuple[_Side, _Side], options: ReportOptions) -> Comparison:
+    """It needs shared rates and not shared accuracies, so it can stand where a BD-rate cannot."""
+    anchor, test = sides
+    figure = bd_accuracy(anchor.curve(anchor.points), test.curve(test.points), options.method)
+    if figure is None or anchor.resampled is None or test.resampled is None:
+        return comparison
+    pairs = zip(anchor.resampled.tolist(), test.resampled.tolist(), strict=True)
+    defined = [
+        one for a, b in pairs if (one := bd_accuracy(anchor.curve(a), test.curve(b), options.method)) is not None
+    ]
+    if len(defined) < _MIN_DEFINED * len(test.resampled):
+        return comparison
+    return replace(comparison, bd_accuracy=figure, accuracy_interval=_interval(defined))
+
+
+def compare(
+    results: Results, anchor: Curve, options: ReportOptions, resamples: Resampled | None = None
+) -> list[Comparison]:
     tests = [curve for curve in results.curves if curve is not anchor and curve.is_curve]
     if not tests or not anchor.is_curve:
         return []
-    images, weights = results.dataset.images, np.zeros((0, 0))
-    if images >= FEWEST_SAMPLES:
-        weights = np.random.default_rng(0).multinomial(images, [1 / images] * images, options.resamples).astype(float)
-    resampled = {curve.spec: _resampled(results, curve, weights) for curve in results.curves}
+    images, resampled = results.dataset.images, (resamples or resample(results, options.resamples)).curves
 
     def one(test: Curve, metric: str, against: str) -> Comparison:
         own = options if metric == results.metrics[0] else options.model_copy(update={"accuracy_range": None})
         sides = _side(anchor, metric, resampled[anchor.spec], against), _side(test, metric, resampled[test.spec])
         theirs, ours = (side.curve(side.points) for side in sides)
         result = bd_rate(theirs, ours, own.method, own.accuracy_range)
-        comparison = Comparison(test.spec, anchor.spec, against, metric, result)
+        comparison = _with_accuracy(Comparison(test.spec, anchor.spec, against, metric, result), sides, own)
         if 0 < images < FEWEST_SAMPLES:
             unit = "clips" if results.dataset.frames else "images"
             return _withheld(comparison, f"an interval needs at least {FEWEST_SAMPLES} {unit}")

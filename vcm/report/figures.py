@@ -23,7 +23,7 @@ def render_figure(chart: Chart) -> dict[str, bytes]:
         axes = figure.add_subplot(xscale="log", xlabel=chart.x_title, ylabel=chart.y_title)
         if chart.uncompressed is not None:
             axes.axhline(chart.uncompressed, color="0.35", linestyle=":", linewidth=1, label="uncompressed")
-        for number, series in enumerate(chart.series):
+        for number, series in enumerate(one for one in chart.series if not one.unasked):
             colour, marker = series.colour, _MARKERS[number % len(_MARKERS)]
             axes.plot(*_columns(series.behind), marker, color=colour, markersize=2.5, alpha=0.3)
             axes.plot(

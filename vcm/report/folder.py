@@ -35,6 +35,8 @@ def _told_by_summary(folder: Path) -> set[str]:
                 figures = [f"figures/{file_stem(f'{subject}-{metric}')}" for metric in metrics]
                 names |= {f"{figure}.{suffix}" for figure in figures for suffix in ("svg", "pdf")}
                 names |= {f"mpeg/{file_stem(f'{subject}-{label}')}.csv" for label in section["labels"].values()}
+            if "interpolated" in section:
+                names |= {f"tables/{stem}.{suffix}" for stem in ("bd-rate", "within-1-2") for suffix in ("tex", "md")}
             names.update(REPORT_FILES, _DEMO_STREAMS)
     return names
 

@@ -46,6 +46,8 @@ def _join(results: Results, other: Results, origin: PathLike) -> None:
             for point in curve.points:
                 point.metrics = metric.unweighted(point.samples) if point.samples else {}
         _add(results, curve, origin)
+    if results.uncompressed and other.uncompressed and not results.uncompressed.samples:
+        results.uncompressed.samples = other.uncompressed.samples
     results.answers, results.within = results.answers or other.answers, results.within or other.within
     results.failures += [message for message in other.failures if message not in results.failures]
 

@@ -1,5 +1,5 @@
 "use strict";
-const WIDTH = 900, HEIGHT = 460, LEFT = 64, RIGHT = 16, TOP = 14, BOTTOM = 48;
+const LEFT = 56, RIGHT = 16, TOP = 14, BOTTOM = 48;
 
 function add(parent, tag, attributes = {}, text = "") {
   const inSvg = tag === "svg" || parent instanceof SVGElement;
@@ -19,10 +19,10 @@ function linearTicks(low, high) {
   return ticks;
 }
 
-function logTicks(low, high) {
-  const ticks = [];
+function logTicks(low, high, length) {
+  const ticks = [], factors = length / Math.log10(high / low) > 130 ? [1, 2, 5] : [1];
   for (let power = Math.floor(Math.log10(low)); 10 ** power <= high; power++) {
-    ticks.push(...[1, 2, 5].map((factor) => factor * 10 ** power).filter((tick) => tick >= low && tick <= high));
+    ticks.push(...factors.map((factor) => factor * 10 ** power).filter((tick) => tick >= low && tick <= high));
   }
   return ticks.length > 1 ? ticks : linearTicks(low, high);
 }
@@ -33,11 +33,14 @@ function axis(values, logarithmic, from, to) {
   const margin = (most - least || 1) * 0.04, low = least - margin, high = most + margin;
   return {
     place: (value) => from + ((forward(value) - low) / (high - low)) * (to - from),
-    ticks: (logarithmic ? logTicks : linearTicks)(back(low), back(high)),
+    ticks: (logarithmic ? logTicks : linearTicks)(back(low), back(high), Math.abs(to - from)),
   };
 }
 
 function draw(svg, readout, chart, state) {
+  // Drawn at the size that it is shown at, so that its text stays legible on a phone.
+  const WIDTH = svg.parentNode.clientWidth || 900, HEIGHT = Math.max(320, WIDTH / 2);
+  svg.setAttribute("viewBox", `0 0 ${WIDTH} ${HEIGHT}`);
   svg.replaceChildren();
   const shown = chart.series.filter((series) => !state.hidden.has(series.label));
   const marks = shown.flatMap((series) => [...series.front, ...series.behind]);
@@ -81,9 +84,10 @@ function draw(svg, readout, chart, state) {
 
 function build(container, charts) {
   if (!charts.length) return;
-  const state = { chart: charts[0], logarithmic: true, hidden: new Set() };
+  const unasked = charts[0].series.filter((series) => series.unasked).map((series) => series.label);
+  const state = { chart: charts[0], logarithmic: true, hidden: new Set(unasked) };
   const controls = add(container, "div", { class: "controls" });
-  const svg = add(container, "svg", { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", "aria-label": "Accuracy against rate" });
+  const svg = add(container, "svg", { role: "img", "aria-label": "Accuracy against rate" });
   const hint = "Solid: Pareto front. Dashed: 100% scale. Hollow: behind the front. Point at a mark to read it.";
   const readout = add(container, "p", { class: "readout note" }, hint);
   const buttons = [];
@@ -104,6 +108,7 @@ function build(container, charts) {
   for (const chart of charts) toggle(chart.name, () => state.chart === chart, () => (state.chart = chart));
   toggle("log rate", () => state.logarithmic, () => (state.logarithmic = !state.logarithmic));
   refresh();
+  addEventListener("resize", refresh);
 }
 
 const sections = JSON.parse(document.getElementById("charts").textContent);

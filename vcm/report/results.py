@@ -185,7 +185,7 @@ class Results(BaseModel):
     unserved: list[str] = []
     """The codecs that serve only the run's other networks, and why."""
     other_networks: list["Results"] = []
-    """With several networks, these are the first one's results, and here are those of the rest."""
+    """With several tasks or networks, these are the first one's results, and here are those of the rest."""
 
     @property
     def by_network(self) -> list["Results"]:
@@ -241,7 +241,9 @@ class Results(BaseModel):
         return results
 
     def _stored_curves(self) -> list[Curve]:
-        return [curve for results in self.by_network for curve in results.curves]
+        """The originals' results come last, where files that lack them have nothing."""
+        originals = [Curve(spec="", name="", points=[one.uncompressed]) for one in self.by_network if one.uncompressed]
+        return [*(curve for results in self.by_network for curve in results.curves), *originals]
 
     def _attach(self, data: bytes) -> None:
         curves = self._stored_curves()

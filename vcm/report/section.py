@@ -7,9 +7,10 @@ import numpy as np
 
 from vcm.core.interfaces import FRAMES_ALONE
 from vcm.metrics.bdrate import pareto_front
+from vcm.report.budgets import Budget, budgets
 from vcm.report.charts import Chart, make_chart
 from vcm.report.classes import ClassTable, class_table
-from vcm.report.comparison import FRONT, UNSCALED, Comparison, choose_anchor, compare
+from vcm.report.comparison import FRONT, UNSCALED, Comparison, choose_anchor, compare, resample
 from vcm.report.labels import curve_labels, metric_name
 from vcm.report.options import ReportOptions
 from vcm.report.results import ANSWERS, NOISE_LEVELS, Curve, Results
@@ -41,6 +42,7 @@ class Section:
     compute: list[ComputeRow]
     warnings: list[str]
     by_class: ClassTable | None
+    budgets: dict[str, list[Budget]]
 
     def name(self, metric: str) -> str:
         return metric_name(self.results.task, metric)
@@ -57,6 +59,9 @@ class Section:
                 accuracy, ratio = one.at_equal_accuracy
                 cause += f" At {accuracy:.4g} {self.name(one.metric)} the rate is {rounded(100 * ratio)}%"
                 cause += f" of that of {self.labels[one.anchor]}."
+            if one.accuracy_interval:
+                low, high = one.accuracy_interval
+                cause += f" Its BD-accuracy is {one.bd_accuracy:+.2f} ({low:+.2f} to {high:+.2f})."
             causes.setdefault(cause, []).append(self.labels[one.test])
         return [f"No BD-rate for {', '.join(labels)}: {cause}" for cause, labels in causes.items()]
 
@@ -71,11 +76,12 @@ def _headlines(results: Results, comparisons: list[Comparison]) -> list[Comparis
 def make_section(results: Results, options: ReportOptions) -> Section:
     anchor, labels = choose_anchor(results.curves, options.anchor), curve_labels(results.shown_curves)
     charts = [chart for metric in results.metrics if (chart := make_chart(results, metric, anchor, labels)).series]
-    comparisons = compare(results, anchor, options)
+    comparisons = compare(results, anchor, options, resampled := resample(results, options.resamples))
     headlines = _headlines(results, comparisons)
     verdict, compute = make_verdict(results, labels, anchor, headlines), _compute(results, labels)
     caveats, by_class = _caveats(results, labels), class_table(results, verdict)
-    return Section(results, labels, verdict, charts, comparisons, headlines, compute, caveats, by_class)
+    rates = budgets(results, verdict, resampled)
+    return Section(results, labels, verdict, charts, comparisons, headlines, compute, caveats, by_class, rates)
 
 
 def _caveats(results: Results, labels: Mapping[str, str]) -> list[str]:

@@ -12,6 +12,7 @@ import jinja2
 from vcm.core.errors import UsageError, VcmError
 from vcm.data.configs import load_settings
 from vcm.data.text import read_yaml
+from vcm.report.budgets import unit_of
 from vcm.report.comparison import CONFIDENCE, choose_anchor
 from vcm.report.curve_files import mpeg_summary_csv, results_csv
 from vcm.report.figures import render_figure
@@ -22,6 +23,7 @@ from vcm.report.options import ReportOptions
 from vcm.report.parts import with_parts_joined
 from vcm.report.results import Example, Results, point_label
 from vcm.report.section import Section, make_section
+from vcm.report.tables import as_latex, as_markdown, make_tables
 from vcm.system.files import PathLike, refuse_overwriting
 
 
@@ -102,11 +104,13 @@ def write_sections(
         for curve in results.curves:
             if curve.identity:
                 add("mpeg", f"{subject}-{section.labels[curve.spec]}", {"csv": mpeg_summary_csv(results, curve)})
+    for stem, table in make_tables(sections, networks).items():
+        add("tables", stem, {"tex": as_latex(table), "md": as_markdown(table)})
     files[REPORT_FILE] = _html(sections, networks, options, lead)
     for name in files:
         for source in inputs:
             refuse_overwriting(source, folder / name)
-    ResultsFolder(folder).write({**(beside or {}), **files}, renewed=("figures", "mpeg"))
+    ResultsFolder(folder).write({**(beside or {}), **files}, renewed=("figures", "mpeg", "tables"))
     return folder / REPORT_FILE
 
 
@@ -123,6 +127,7 @@ def _summary(sections: Sequence[Section], networks: Mapping[str, str]) -> str:
             "uncompressed": section.results.uncompressed and section.results.uncompressed.metrics,
             "answer": section.verdict and section.verdict.text,
             "targets": [asdict(target) for target in section.verdict.targets] if section.verdict else [],
+            "interpolated": [asdict(one) for own in section.budgets.values() for one in own],
             "by_class": section.by_class and asdict(section.by_class),
             "labels": section.labels,
             "without_bd_rate": section.without_bd_rate,
@@ -150,6 +155,7 @@ def _html(
     )
     environment.filters |= {
         "point": point_label,
+        "unit": unit_of,
         "pretty": lambda value: json.dumps(value, indent=1, ensure_ascii=False),
     }
     charts = [[asdict(chart) for chart in section.charts] for section in sections]

@@ -33,7 +33,9 @@ def add_commands(command: AddCommand) -> None:
     evaluate = command("eval", "measuring", "measure rate against accuracy and write a report")
     evaluate.add_argument("config", nargs="?", metavar="CONFIG.yaml", help="settings; flags override them")
     evaluate.add_argument(
-        "--task", help="classification, detection, segmentation, semantic, pose, tracking, retrieval or picture"
+        "--task",
+        action="append",
+        help="classification, detection, segmentation, semantic, pose, tracking, retrieval or picture; or several",
     )
     evaluate.add_argument(
         "--data", metavar="PATH", help="a dataset's folder, label file or data.yaml, or fiftyone:NAME"
