@@ -22,7 +22,7 @@ from vcm_tasks.predictions import Score
 from vcm_tasks.pyramid import PyramidDetector, PyramidSplit
 from vcm_tasks.zoo_weights import HUB, RANDOM, from_hub, load_state, read_state, seeded
 
-_INSTALL = "pip install --no-build-isolation git+https://github.com/facebookresearch/detectron2.git 'setuptools<81'"
+_INSTALL = "micromamba create -n vcm -c conda-forge python=3.12 'detectron2=*=cpu*' pip"
 
 
 def _config(name: str) -> Any:
@@ -31,7 +31,9 @@ def _config(name: str) -> Any:
         from detectron2 import model_zoo
         from detectron2.config import get_cfg
     except ImportError as error:
-        raise VcmError(f"detectron2:{name}: needs detectron2 ({error}); install it with: {_INSTALL}") from error
+        raise VcmError(
+            f"detectron2:{name}: needs detectron2 ({error}); install vcm into an environment from: {_INSTALL}"
+        ) from error
     try:
         path = name if Path(name).is_file() else model_zoo.get_config_file(f"{name.removesuffix('.yaml')}.yaml")
     except RuntimeError as error:

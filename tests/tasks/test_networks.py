@@ -13,6 +13,7 @@ from pycocotools import mask as coco_mask
 
 import vcm
 from support import photo
+from tasks.random_networks import settle_statistics
 from vcm.codec.layers.features.network import FeatureDesign, FeatureNetwork, FeatureSizes, grid
 from vcm.core.options import parse_spec
 from vcm.core.registry import make_network, names
@@ -55,31 +56,8 @@ def named(request):
         pytest.skip("needs detectron2")
     network = make_network(request.param)
     if "random" in request.param and network.task != "classification" and network.task != "retrieval":
-        settle_statistics(network)
+        settle_statistics(network, IMAGE)
     return name, network
-
-
-def settle_statistics(network):
-    """Random deep networks explode or vanish. Scale each convolution to a unit output on the test image."""
-
-    def rescale(module, inputs, output):
-        deviation = output.std().clamp(min=1e-12)
-        for parameter in module.parameters(recurse=False):
-            parameter /= deviation
-        return output / deviation
-
-    convolutions = [module for module in network.module.backbone.modules() if isinstance(module, torch.nn.Conv2d)]
-    hooks = [module.register_forward_hook(rescale) for module in convolutions]
-    network.module.backbone(network.preprocess(IMAGE))
-    for hook in hooks:
-        hook.remove()
-    for part in network.module.modules():  # Fewer proposals keep the test quick.
-        if hasattr(part, "_post_nms_top_n"):
-            part._post_nms_top_n["testing"] = 20
-        if hasattr(part, "post_nms_topk"):
-            part.post_nms_topk[False] = 20
-        if getattr(part, "keypoint_head", None) is not None:
-            part.detections_per_img = 2
 
 
 def test_every_registered_network_is_covered():
