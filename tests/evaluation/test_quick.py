@@ -85,9 +85,10 @@ def test_a_quick_run_gives_some_of_the_whole_grids_points(many, calls, tmp_path,
 
 
 def test_within_finds_a_setting_and_claims_no_bd_rate(many, tmp_path):
-    results = many(codecs=["jpeg", JPEG], within=20)
+    results = many(codecs=["jpeg", "webp:quality=5,scale=50"], within=20)
     (target,) = summary(tmp_path)["targets"]
     assert target["title"] == "Within 20 points" and not summary(tmp_path)["comparisons"]
+    assert results.curves[1].search is None, "nothing of it was skipped"
     assert len(results.curves[0].points) <= 6 and target["cheapest"]["jpeg"]["score"] >= 80
     cheapest = min(rate for rate, score in many(codecs="jpeg").curves[0].rate_points("agreement") if score >= 80)
     assert target["cheapest"]["jpeg"]["bpp"] == pytest.approx(cheapest, rel=0.05)

@@ -131,7 +131,8 @@ def collect(
             raise VcmError(unreadable[0])
         curves, failures = _curves(plan.evaluator, number, items)
         for codec, curve in curves.items():
-            curve.search = searches.get((number, codec))
+            if len(curve.points) < len(scorer.codecs[codec].points):
+                curve.search = searches.get((number, codec))
         answers, classes = curves.pop(len(job.codecs), None), scorer.setup.classes
         if not curves:
             prefix = f"{scorer.setup.spec}: " * (len(job.networks) > 1)
