@@ -42,6 +42,17 @@ def test_it_gives_what_real_streams_do(batch, quality):
     assert (latents - out["latent"]).norm() < 0.2 * latents.norm()
 
 
+def test_the_fast_decoder_is_the_one_that_runs_and_is_saved(batch):
+    codec, x = ScalableCodec(3, refinement=False, decoder="fast"), batch[:1, :, :64, :64]
+    (stream,) = codec.compress(x)
+    shipped = to_batch(vcm.decode(stream, decoder="fast").pixels) / 255
+    assert codec.decompress([stream])["x_hat"].equal(shipped)
+    codec(x)["base_hat"].sum().backward()
+    assert all(weight.grad is None for weight in codec.base.decoder.parameters())
+    torch.optim.Adam(codec.base_decoder.parameters(), 1e-3).step()
+    assert codec.decompress([stream])["x_hat"].mean() < shipped.mean()
+
+
 def test_its_streams_are_those_of_encode(batch):
     assert ScalableCodec(2).compress(batch) == vcm.encode(batch, quality=2)
     assert ScalableCodec(2, refinement=False).compress(batch) == vcm.encode(batch, "machines", quality=2)
