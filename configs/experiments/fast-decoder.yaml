@@ -5,6 +5,7 @@ stored_colours: true
 network: onnx:data/yolov8s.onnx
 codecs: ["vcm:layer=base,decoder=fast", "vcm:layer=base"]
 include: anchors/results/any-detector
+join: true
 anchor: vvc
 examples: 0
 output: runs/fast-decoder
