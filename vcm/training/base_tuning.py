@@ -39,7 +39,7 @@ from vcm.training.tuning_crops import TuningCrop, TuningCrops
 from vcm.training.tuning_data import TuningData
 
 _BOXES, _SEARCH, _DECODER = range(3)
-_DECODER_RATE = 0.4
+_DECODER_RATE = 0.12
 """Of the learning rate."""
 _ENCODER_SHARE, _ENCODER_SHARE_FOR_CLASSES = 0.15, 0.5
 """Of the time, when both ends are tuned."""
