@@ -10,6 +10,7 @@ data:
   - photos/imagenet-samples
   - photos/imagen
 output: runs/base-objects-head/base-objects-head.safetensors
+start_from: runs/base-objects-head/start.safetensors
 width: 32
 blocks: 2
 crop: 192
@@ -17,6 +18,6 @@ long_side: [330, 520]
 scales: [0.4, 1.0]
 batch: 6
 reuse: 2
-steps: 12000
+steps: 8000
 bfloat16: true
 validation_images: 48

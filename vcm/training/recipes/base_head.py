@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -31,7 +31,7 @@ _QUALITIES_TO_HALVE_THE_ERROR = 3
 
 
 class BaseHeadSample(NamedTuple):
-    aligned: Tensor
+    aligned: Callable[[], Tensor]
     quality: float
     features: Features
     teacher: Callable[[], Features]
@@ -63,6 +63,9 @@ class BaseHeadRecipe(Recipe[BaseHeadSample]):
         self.module = BaseHead(design).to(settings.device)
         if self.module.trunk and not settings.start_from:
             self.module.trunk.load_state_dict(light[0].module.network.state_dict())
+        self._tunes_trunk = bool(sizes) and settings.tune_trunk
+        if self.module.trunk:
+            self.module.trunk.requires_grad_(self._tunes_trunk)
         self.module.to(memory_format=torch.channels_last)
         usual = self._network.input_size(Size(640, 480))
         side = min(usual) if self._network.task in WHOLE_IMAGE_TASKS else settings.crop
@@ -86,13 +89,11 @@ class BaseHeadRecipe(Recipe[BaseHeadSample]):
         image = random_crop(photo, side, long_side, random).of(photo)
         quality = float(np.clip(random.uniform(0.5, QUALITY_COUNT + 0.5), 1, QUALITY_COUNT))
         _, latent = self._base.exact.encode(image, quality)
-        with self._computing():
-            maps = aligned(
-                self.module.trunk or self._base.decoder, latent, Framing((0, 0, side, side), self._size, self._size)
-            )
+        framing = Framing((0, 0, side, side), self._size, self._size)
+        maps = partial(aligned, self.module.trunk or self._base.decoder, latent, framing)
         seen = to_batch(np.array(Image.fromarray(image).resize(self._size, Image.Resampling.BILINEAR)))
         features = self._network.front(self._network.normalise(seen.to(self.settings.device)))
-        return BaseHeadSample(maps, quality, features, cache(lambda: self._network.tail(features)))
+        return BaseHeadSample(maps if self._tunes_trunk else cache(maps), quality, features, cache(lambda: self._network.tail(features)))
 
     def draw(self, count: int, random: np.random.Generator) -> list[BaseHeadSample]:
         return [self._sample(path, random) for path in self._photos.draw(count, random)]
@@ -105,7 +106,7 @@ class BaseHeadRecipe(Recipe[BaseHeadSample]):
     def loss(self, batch: Sequence[BaseHeadSample], progress: float) -> Tensor:
         maps, qualities, features, teachers = zip(*batch, strict=True)
         with self._computing():
-            decoded = self.module(torch.cat(maps), self._size)
+            decoded = self.module(torch.cat([one() for one in maps]), self._size)
         errors = self.settings.feature_weight * feature_error(decoded, join_features(features))
         if progress >= self.settings.tail_from:
             # The tail's gradient is mostly noise until the features are nearly right.

@@ -41,6 +41,8 @@ class HeadSettings(TrainingSettings):
     """On the base: the network's pixels for each of the base's. `crop` and `long_side` are then in the network's."""
     tail_from: float = Field(0.0, ge=0, le=1)
     """On the base: the share of the run that leaves out the network's tail, which may cost far more than the head."""
+    tune_trunk: bool = True
+    """On the base: whether the head's copy of the fast decoder's trunk learns too, which makes a step slower."""
     bfloat16: bool = False
 
     @model_validator(mode="before")

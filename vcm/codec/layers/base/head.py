@@ -82,7 +82,7 @@ def _resampled(maps: Tensor, centre: float, stride: int, halvings: int, framing:
 
 
 def aligned(decoder: MachineDecoder, latent: BaseLatent, framing: Framing) -> Tensor:
-    """All that a head reads, at stride 4 of the network's input. None of it is trained with the head."""
+    """All that a head reads, at stride 4 of the network's input."""
     device = decoder.enter.weight.device
     bands, weights = (
         finest_bands(latent).each(lambda band: band.to(device)),
@@ -113,7 +113,7 @@ class BaseHead(Component[BaseHeadDesign]):
         super().__init__(design)
         coarsest = max(FIRST_STRIDE, *(shape.stride for shape in design.features.values()))
         self.stages, self.stackings, self.leaves = nn.ModuleList(), nn.ModuleDict(), nn.ModuleDict()
-        self.trunk = design.trunk and MachineDecoder(design.trunk).requires_grad_(False)
+        self.trunk = design.trunk and MachineDecoder(design.trunk)
         before = design.inputs
         for doublings in range((coarsest // FIRST_STRIDE).bit_length()):
             stride, width = FIRST_STRIDE << doublings, design.width * (2 + doublings) // 2
