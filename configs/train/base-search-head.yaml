@@ -8,7 +8,7 @@ data:
   - {folder: photos/coco-train, weight: 0.5}
   - {folder: photos/bsds500, weight: 0.5}
 output: runs/base-search-head/base-search-head.safetensors
-width: 64
+width: 80
 blocks: 1
 long_side: [300, 480]
 scales: [0.5, 1.4]
