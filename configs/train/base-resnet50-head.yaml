@@ -1,7 +1,7 @@
 # The head on the base for timm's ResNet-50, in place of its stem and first two stages.
 recipe: head
 layer: base
-network: timm:resnet50.a1_in1k,split=layer2
+network: timm:resnet50.a1_in1k,split=layer2,distil_at=layer3.2
 data:
   - photos/imagenet-samples
   - photos/imagen
@@ -13,7 +13,7 @@ blocks: 1
 long_side: [260, 420]
 scales: [0.45, 1.3]
 batch: 4
-tail_from: 0.6
+tail_from: 0.5
 reuse: 2
 steps: 6000
 bfloat16: true

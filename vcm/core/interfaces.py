@@ -77,8 +77,8 @@ class Network(ABC):
 
     @cached_property
     def fingerprint(self) -> dict[str, Any]:
-        """Its `identity`, which takes longer to work out than a prediction does."""
-        return self.identity()
+        """Its `identity`, wherever it is split. That takes longer to work out than a prediction does."""
+        return {key: value for key, value in self.identity().items() if key not in ("split", "distil_at")}
 
     @abstractmethod
     def predict(self, decoded: Decoded, source: Size) -> list[Prediction]:
