@@ -54,7 +54,7 @@ def test_the_stock_networks_read_it_without_pixels(task, monkeypatch):
 @pytest.mark.parametrize(("quality", "by_head"), [(3.5, True), (4, False)])
 def test_a_shipped_head_gives_way_to_the_picture_at_high_qualities(astronaut, quality, by_head):
     stream = vcm.encode(astronaut, "machines", quality=quality)
-    assert (vcm.infer(stream, "detection") != vcm.infer(stream, "detection", skip_head=True)) == by_head
+    assert (vcm.infer(stream, "classification") != vcm.infer(stream, "classification", skip_head=True)) == by_head
 
 
 @pytest.mark.parametrize("skip_head", [False, True])
