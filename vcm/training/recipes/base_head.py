@@ -93,7 +93,9 @@ class BaseHeadRecipe(Recipe[BaseHeadSample]):
         maps = partial(aligned, self.module.trunk or self._base.decoder, latent, framing)
         seen = to_batch(np.array(Image.fromarray(image).resize(self._size, Image.Resampling.BILINEAR)))
         features = self._network.front(self._network.normalise(seen.to(self.settings.device)))
-        return BaseHeadSample(maps if self._tunes_trunk else cache(maps), quality, features, cache(lambda: self._network.tail(features)))
+        return BaseHeadSample(
+            maps if self._tunes_trunk else cache(maps), quality, features, cache(lambda: self._network.tail(features))
+        )
 
     def draw(self, count: int, random: np.random.Generator) -> list[BaseHeadSample]:
         return [self._sample(path, random) for path in self._photos.draw(count, random)]
