@@ -63,8 +63,8 @@ def test_a_network_reads_only_the_levels_that_it_can_see(skip_head):
     stream, found = vcm.encode(large, "machines", quality=1), []
     cost = count_multiply_adds(lambda: found.extend(vcm.infer(stream, "detection", skip_head=skip_head)))
     smaller = vcm.encode(large, "machines", quality=3.5, network="yolox-nano")
-    # It has 16 times the pixels, and the entropy models of its coarser levels are wider.
-    assert cost < 2 * count_multiply_adds(lambda: vcm.infer(smaller, "detection", skip_head=skip_head))
+    # It has 16 times the pixels. The entropy models of its coarser levels are wider, and cost more than the head.
+    assert cost < 3 * count_multiply_adds(lambda: vcm.infer(smaller, "detection", skip_head=skip_head))
     expected = vcm.infer(smaller, "detection", skip_head=skip_head)[0]
     assert found[0].label == expected.label == "person" and found[0].bbox == pytest.approx(expected.bbox, abs=80)
 

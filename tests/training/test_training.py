@@ -74,10 +74,13 @@ def test_the_shipped_recipes_train_a_working_model(photos, labelled, tmp_path, a
     for data in (stream, stock):
         found = vcm.infer(data, "segmentation", model=model, network=own_masks)
         assert sorted(one.bbox for one in found) == sorted(
-            one.bbox for one in vcm.infer(data, "detection", model=model)
+            one.bbox for one in vcm.infer(data, "detection", model=model, skip_head=True)
         )
         assert all(one.segmentation["size"] == [256, 256] for one in found)
-    assert found[0].label == "person" and found[0].segmentation != vcm.infer(stock, "segmentation")[0].segmentation
+    assert (
+        found[0].label == "person"
+        and found[0].segmentation != vcm.infer(stock, "segmentation", skip_head=True)[0].segmentation
+    )
     with pytest.raises(vcm.StreamError, match="made for decoder"):
         vcm.decode(stream)
     alone = vcm.encode(astronaut, "picture", model=vcm.Model(tmp_path / "alone.safetensors"))

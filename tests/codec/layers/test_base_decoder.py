@@ -23,7 +23,7 @@ def test_it_learns_the_picture_of_the_base_s_own_and_changes_no_stream(paths, as
     stream = vcm.encode(astronaut, "machines", quality=3, model=model)
     assert stream == vcm.encode(astronaut, "machines", quality=3, model=vcm.Model(paths[0]))
     usual, best, fast = (vcm.decode(stream, model=model, decoder=name).pixels for name in (None, "best", "fast"))
-    assert (usual == best).all() and (fast != best).any() and psnr(best, fast) > psnr(best, astronaut)
+    assert (usual == fast).all() and (fast != best).any() and psnr(best, fast) > psnr(best, astronaut)
 
 
 def test_a_clip_takes_the_fast_one_if_its_base_has_one(paths, astronaut):
@@ -40,7 +40,7 @@ def test_a_clip_takes_the_fast_one_if_its_base_has_one(paths, astronaut):
 
 def test_an_evaluation_shares_the_streams_of_both(paths, astronaut):
     spec = f"vcm:layer=base,model={paths[0]}+{paths[1]}"
-    best, fast = codecs = make_codec(spec), make_codec(f"{spec},decoder=fast")
+    best, fast = codecs = make_codec(f"{spec},decoder=best"), make_codec(f"{spec},decoder=fast")
     for codec in codecs:
         codec.prepare("detection", make_network("yolox-nano"))
     assert best.identity() == fast.identity() and best.decoder_identity() != fast.decoder_identity()
@@ -50,7 +50,7 @@ def test_an_evaluation_shares_the_streams_of_both(paths, astronaut):
 
 def test_a_head_holds_its_trunk(paths, photos, tmp_path_factory, astronaut):
     toy = toys.SMALL | {"model": paths, "width": 8, "blocks": 1, "crop": 64, "long_side": [100, 200], "steps": 2}
-    head = toys.train("base-objects-head", photos, tmp_path_factory, toy).output
+    head = toys.train("base-objects-head-start", photos, tmp_path_factory, toy).output
     model = vcm.Model([paths[0], head])
     trunk, fast = model.current("base-head").module.trunk, vcm.Model(paths).current("fast-decoder").module.network
     assert trunk.enter.weight.equal(fast.enter.weight)

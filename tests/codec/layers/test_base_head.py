@@ -28,7 +28,7 @@ def toy_head(name, toy_base, photos, folders, **more):
 
 @pytest.fixture(scope="module")
 def paths(toy_base, photos, tmp_path_factory):
-    return [toy_base.output, toy_head("base-objects-head", toy_base, photos, tmp_path_factory, steps=60)]
+    return [toy_base.output, toy_head("base-objects-head-start", toy_base, photos, tmp_path_factory, steps=60)]
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +77,7 @@ def test_a_costly_tail_may_wait(toy_base, photos, tmp_path_factory, monkeypatch,
     monkeypatch.setattr(
         BaseHeadRecipe, "_error_in_tail", lambda *given: trained.append(torch.is_grad_enabled()) or real(*given)
     )
-    toy_head("base-objects-head", toy_base, photos, tmp_path_factory, steps=4, batch=1, tail_from=share)
+    toy_head("base-objects-head-start", toy_base, photos, tmp_path_factory, steps=4, batch=1, tail_from=share)
     assert sum(trained) == steps_with_it and not trained[-1]  # Validation always has it.
 
 

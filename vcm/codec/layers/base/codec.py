@@ -27,7 +27,6 @@ from vcm.codec.wavelet.transform import Bands, Pyramid
 from vcm.core.boxes import Box
 from vcm.core.errors import StreamError, UsageError
 from vcm.core.interfaces import Network, PixelNetwork
-from vcm.core.options import parse_spec
 from vcm.core.types import Decoded, Pixels
 
 _FINEST_FROM, _SMALL_SIDE = 4.5, 640
@@ -63,6 +62,8 @@ def machine_decoder(model: Model, base: Weights, name: DecoderName | None, is_cl
 
 def _family(spec: str) -> tuple[str, str]:
     """Without a tag for the weights, as in `timm:resnet50.a1_in1k`."""
+    from vcm.core.options import parse_spec
+
     kind, options = parse_spec(spec)
     return kind, options.get("name", "").partition(".")[0]
 
