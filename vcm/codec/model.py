@@ -124,6 +124,10 @@ class Model:
         self.tuned = None if encoder is None else self._tune(encoder)
         """The weights that `encoder` belongs to."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker builds only the networks that it needs."""
+        return vars(self) | {"_networks": {}}
+
     def _tune(self, path: PathLike) -> Weights:
         description, arrays = load_description(path), load_arrays(path)
         encoder = {ENCODER_PREFIX + name: value for name, value in arrays.items()}
