@@ -146,10 +146,11 @@ class BaseTuningRecipe(TuningRecipe[TuningCrop]):
         rates, distortions = start = as_numpy(self.module.start)
         return start, float(np.clip(-np.diff(distortions)[0] / max(np.diff(rates)[0], 1e-3), 0.1, 2))
 
-    def _cost(self, figures: np.ndarray, start: np.ndarray) -> float:
+    def _cost(self, figures: np.ndarray) -> float:
         """The share of the starting codec's bytes that is needed for the same distortion."""
+        start, exponent = self._curve
         rates, distortions = figures - start
-        return float(np.exp(rates + distortions / self._curve[1]).mean())
+        return float(np.exp(rates + distortions / exponent).mean())
 
     @torch.no_grad()
     def initialise(self) -> None:
@@ -160,7 +161,7 @@ class BaseTuningRecipe(TuningRecipe[TuningCrop]):
             state.halvings.fill_(1)
             best = self._held_out(coder, self._start, [6.0])
             if best[1, 0] <= start[1, -1] and best[0, 0] < start[0, -1]:
-                state.lowest_cost.fill_(self._cost(self._held_out(coder, self._start), start))
+                state.lowest_cost.fill_(self._cost(self._held_out(coder, self._start)))
             if state.lowest_cost * _LEAST_GAIN >= 1:
                 state.halvings.zero_()
                 state.lowest_cost.fill_(1)
@@ -205,9 +206,11 @@ class BaseTuningRecipe(TuningRecipe[TuningCrop]):
     def validate(self) -> dict[str, float]:
         """Also keeps both ends if they are the best so far. The start, whose cost is 1, competes too."""
         state, is_decoder = self.module, self.module.stage == _DECODER
-        searched = state.search.weights(self._start.encoder, state.live.encoder)
-        encoder = state.best.encoder.state_dict() if is_decoder else searched
-        cost = self._cost(self._held_out(self._coder(encoder), state.live), self._curve[0])
+        if is_decoder:
+            encoder = state.best.encoder.state_dict()
+        else:
+            encoder = state.search.weights(self._start.encoder, state.live.encoder)
+        cost = self._cost(self._held_out(self._coder(encoder), state.live))
         if cost * (1 if is_decoder else _LEAST_GAIN) < state.lowest_cost:
             state.lowest_cost.fill_(cost)
             state.best.encoder.load_state_dict(encoder)

@@ -30,11 +30,16 @@ class DistillationSettings(Settings):
     """Of the mean squared error in grey levels, which keeps the picture true to its colours."""
 
 
+def aligned_side(side: float) -> int:
+    """The nearest side that teachers take."""
+    return max(1, round(side / _ALIGNMENT)) * _ALIGNMENT
+
+
 def jittered(pictures: Tensor, scales: tuple[float, float]) -> Tensor:
     """A little cut off each edge, and rescaled. Otherwise a decoder learns where a teacher's strides fall."""
     top, bottom, left, right = torch.randint(_MOST_CUT + 1, (4,)).tolist()
     factor = scales[0] + (scales[1] - scales[0]) * torch.rand(()).item()
-    size = [max(1, round(side * factor / _ALIGNMENT)) * _ALIGNMENT for side in pictures.shape[2:]]
+    size = [aligned_side(side * factor) for side in pictures.shape[2:]]
     cut = pictures[:, :, top : pictures.shape[2] - bottom, left : pictures.shape[3] - right]
     return F.interpolate(cut, size, mode="bilinear", antialias=factor < 0.8)
 

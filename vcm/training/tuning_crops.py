@@ -20,13 +20,13 @@ from vcm.core.tensors import to_batch
 from vcm.core.tracing import TracedTeacher
 from vcm.core.types import Pixels, Size
 from vcm.data.images import size_of
-from vcm.training.distillation import as_displayed, teacher_error
+from vcm.training.distillation import aligned_side, as_displayed, teacher_error
 from vcm.training.emphasis import box_weights
 from vcm.training.photos import random_crop
 from vcm.training.tuning import FinetuneSettings
 from vcm.training.tuning_data import TuningData
 
-_CROP, _MOST_SEEN, _ALIGNMENT = 256, 352, 32
+_CROP, _MOST_SEEN = 256, 352
 _CACHED_BYTES = 2**30
 _LEAST_SCORE, _SURE_SCORE = 0.1, 0.3
 _BACKGROUND, _BACKGROUND_FOR_CLASSES = 0.35, 0.1
@@ -54,8 +54,8 @@ class TuningCrops:
         coded, self.view = self._coded_size(usual), max(network.seen_size(usual))
         """The long side at which the network sees a usual image."""
         scale, fixed = self.view / max(coded), self._teacher.fixed_size
-        self._seen = min(fixed) if fixed else min(_MOST_SEEN, _aligned(_CROP * scale))
-        self._side = min(max(2 * _CROP, self._seen), _aligned(self._seen / scale))
+        self._seen = min(fixed) if fixed else min(_MOST_SEEN, aligned_side(_CROP * scale))
+        self._side = min(max(2 * _CROP, self._seen), aligned_side(self._seen / scale))
 
     def _teacher_for(self, model: Model) -> TracedTeacher:
         settings, why = self._settings, "the network cannot be differentiated"
@@ -107,16 +107,10 @@ class TuningCrops:
         """For each crop, the relative squared error of the network's features, mostly around the wanted objects."""
         original = torch.cat([to_batch(one.pixels) for one in crops]).to(decoded.device)
         weights, scale = torch.cat([one.weights for one in crops]).to(decoded.device), self._seen / self._side
-        error, decoded = (
-            _PIXEL_WEIGHT * ((decoded - original).square() * weights).mean((1, 2, 3)),
-            as_displayed(decoded),
-        )
+        error = _PIXEL_WEIGHT * ((decoded - original).square() * weights).mean((1, 2, 3))
+        decoded = as_displayed(decoded)
         if jitter:
             scales = scale * (1 - _JITTER), scale * (1 + _JITTER)
             return error + teacher_error(self._teacher, decoded, original, scales, weights)
         ours, theirs = (F.interpolate(one, self._seen, mode="bilinear", antialias=True) for one in (decoded, original))
         return error + feature_error(self._teacher.features(ours), self._teacher.features(theirs), weights)
-
-
-def _aligned(side: float) -> int:
-    return max(1, round(side / _ALIGNMENT)) * _ALIGNMENT

@@ -54,9 +54,10 @@ def machine_decoder(model: Model, base: Weights, name: DecoderName | None, is_cl
     Without a name, one that the user gave comes first.
     """
     role, coder = f"{name or ('fast' if is_clip else 'best')}-decoder", bytes.fromhex(base.built(coder_id))
-    given = [*model.choices(role, coder), *model.choices("best-decoder", coder), *model.choices("fast-decoder", coder)]
-    for weights in () if name else (one for one in given if one.is_own):
-        return weights
+    if not name:
+        roles = role, "best-decoder", "fast-decoder"
+        if own := [weights for one in roles for weights in model.choices(one, coder) if weights.is_own]:
+            return own[0]
     return model.current(role, coder) if name == "fast" or model.choices(role, coder) else base
 
 
