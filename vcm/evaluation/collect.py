@@ -144,6 +144,7 @@ def collect(
             protocol=job.protocol,
             images=len(items),
             frames=sum(item.frames for item in items) if job.of_clips else 0,
+            clips=[work.item.name for work, one in own if isinstance(one, ItemResult) and job.of_clips],
             digest=dataset_digest([item.digests[number] for item in items], scorer),
             split=dataset.split,
             found=dataset.describe(),

@@ -40,6 +40,8 @@ class EvalConfig(ReportOptions):
     """Use only the first frames of each clip."""
     fps: float | str | None = None
     """The frame rate of clips that do not state one. It also makes a folder of images a clip."""
+    analysis_fps: PositiveFloat | None = None
+    """Keep only every so many frames of each clip, which leaves about this rate. No codec sees the others."""
     examples: NonNegativeInt = 3
     include: list[Path] = []
     """Earlier results on the same images, whose curves join the report without being measured again."""

@@ -132,7 +132,7 @@ class Evaluator:
         reading, found = self._read(source, scorer, version), list[Prediction]()
         if scorer.network:
             found = self._in_every_frame(source, reading)
-            tally = scorer.tally(labels, found, source.length)
+            tally = scorer.tally(labels, found, source.length, lambda: self.predictions(source, scorer))
         else:
             tally = {name: np.array([mean]) for name, mean in reading["fidelity"].items()}
         pixels = source.size.pixels * source.length

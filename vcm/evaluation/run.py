@@ -69,7 +69,7 @@ def _measure(config: EvalConfig, dataset: Dataset, plan: Plan, included: Sequenc
         results = redact(collect(config, dataset, plan, measured, searches))
         for path, other in zip(config.include, included, strict=True):
             for stored, ours in product(other.by_network, results.by_network):
-                cut_to_limit(stored, ours, plan, config.frames, path)
+                cut_to_limit(stored, ours, plan, config, path)
     if config.write_back:
         write_back(config.data, config.write_back + f"_{results.task}" * (len(config.tasks) > 1), plan, measured)
     return results

@@ -1,9 +1,9 @@
 """A task network with its metric, and each codec under test as prepared for it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,8 +17,11 @@ from vcm.evaluation.cache import Maker, cache_key
 from vcm.evaluation.job import Job, NetworkSetup
 from vcm.evaluation.provenance import is_ours, named_files, source_digest
 from vcm.metrics.choose import metric_for
-from vcm.metrics.metric import Tally, TaskMetric
+from vcm.metrics.metric import STRETCHES, Tally, TaskMetric
+from vcm.metrics.soft_agreement import WithSoftAgreement, soft_tally
 from vcm.report.results import ANSWERS
+
+Placed = TypeVar("Placed", Instance, Prediction)
 
 MODEL_LABEL_SCORE = 0.4
 """Without labels, the network's detections on the originals that score this much stand in for them."""
@@ -71,7 +74,7 @@ class Scorer:
         self.setup, self._job = setup, job
         wanted = None if job.codes_only else setup.spec
         self.network = network or (make_network(wanted, job.device) if wanted else None)
-        self.metric = metric_for(job.task, job.protocol, setup.classes.ids)
+        self.metric = metric_for(job.task, job.protocol, setup.classes.ids, job.of_clips)
         self.identity: Any = self.metric.names
         """With `stamp`, what decides the reading of a decoded item."""
         self.stamp = source_digest()
@@ -110,20 +113,28 @@ class Scorer:
         wanted = set(self.setup.classes.ids.values())
         return [one for one in predictions if one.category_id in wanted or self._job.task in WHOLE_IMAGE_TASKS]
 
-    def tally(self, labels: Item, predictions: Sequence[Prediction], length: int) -> Tally:
+    def _by_frame(self, objects: Sequence[Placed], length: int) -> list[list[Placed]]:
+        frames, (period, first, last) = [list[Placed]() for _ in range(length)], self._job.scored_ages or (1, 0, 0)
+        for one in objects:
+            if first <= (index := (one.frame or 1) - 1 if self._job.of_clips else 0) % period <= last:
+                frames[index].append(one)
+        return frames
+
+    def tally(
+        self, labels: Item, predictions: Sequence[Prediction], length: int, original: Callable[[], list[Prediction]]
+    ) -> Tally:
         """Tracks are matched over the whole clip, and anything else frame by frame."""
         assert isinstance(self.metric, TaskMetric)
         if self._job.task == "tracking":
             return self.metric.tally(labels, self.scored(predictions))
-        truths, found = [list[Instance]() for _ in range(length)], [list[Prediction]() for _ in range(length)]
-        period, first, last = self._job.scored_ages or (1, 0, 0)
-        for instance in labels.instances:
-            truths[(instance.frame or 1) - 1 if self._job.of_clips else 0].append(instance)
-        for prediction in self.scored(predictions):
-            found[(prediction.frame or 1) - 1 if self._job.of_clips else 0].append(prediction)
-        for index in (index for index in range(length) if not first <= index % period <= last):
-            truths[index], found[index] = [], []
+        truths, found = self._by_frame(labels.instances, length), self._by_frame(self.scored(predictions), length)
         tallies = [self.metric.tally(replace(labels, instances=a), b) for a, b in zip(truths, found, strict=True)]
+        if isinstance(self.metric, WithSoftAgreement):
+            for index, before in enumerate(self._by_frame(self.scored(original()), length)):
+                tallies[index] |= soft_tally(before, found[index])
+                for name, column in list(tallies[index].items()):
+                    stretch = np.full(len(column), index * STRETCHES // length, np.uint8)
+                    tallies[index][f"{name.partition('.')[0]}.stretch"] = stretch
         return {name: np.concatenate([tally[name] for tally in tallies]) for name in tallies[0]}
 
     def model_labelled(self, item: Item, predictions: Sequence[Prediction]) -> Item:

@@ -15,6 +15,7 @@ from vcm.core.types import Pixels, Point, Prediction
 from vcm.data.dataset import Item
 from vcm.data.images import pixel_digest, size_of
 from vcm.evaluation.cache import cache_key
+from vcm.evaluation.config import EvalConfig
 from vcm.evaluation.job import Work
 from vcm.evaluation.scorer import CodecUnderTest
 from vcm.system.files import digest
@@ -107,13 +108,20 @@ def open_source(work: Work) -> Source:
     return ClipSource(work.item, *work.survey) if work.survey else ImageSource(work.item)
 
 
-def surveyed(work: Work, most_frames: int | None) -> Work:
+def surveyed(work: Work, config: EvalConfig) -> Work:
     """Read a clip through once, and cut it and its labels to the frames that are measured."""
     assert work.item.clip is not None
-    clip = replace(work.item.clip, limit=most_frames).at_true_rate()
+    clip = replace(work.item.clip, limit=config.frames).at_true_rate()
+    step = max(1, round(clip.rate / config.analysis_fps)) if config.analysis_fps else 1
+    clip = clip.thinned(step)
     hasher, length = hashlib.sha256(f"{clip.size} {clip.rate}".encode()), 0
     for frame in clip.frames():
         hasher.update(frame.data)
         length += 1
-    instances = [one for one in work.item.instances if (one.frame or 0) <= length]
-    return replace(work, item=replace(work.item, clip=clip, instances=instances), survey=(hasher.hexdigest(), length))
+    numbers = {1 + index * step: 1 + index for index in range(length)}
+    instances, unscored = (
+        [replace(one, frame=numbers[one.frame]) for one in some if one.frame in numbers]
+        for some in (work.item.instances, work.item.unscored)
+    )
+    item = replace(work.item, clip=clip, instances=instances, unscored=unscored)
+    return replace(work, item=item, survey=(hasher.hexdigest(), length))

@@ -1,12 +1,14 @@
 """Which metric scores which task."""
 
 from collections.abc import Mapping
+from typing import cast
 
 from vcm.metrics.classes import MeanOverlap, PixelAgreement, TopAccuracy
-from vcm.metrics.metric import Metric
+from vcm.metrics.metric import Metric, TaskMetric
 from vcm.metrics.picture import PERCEPTUAL, Fidelity
 from vcm.metrics.precision import Agreement, CocoPrecision, KeypointPrecision, LvisPrecision, OpenImagesPrecision
 from vcm.metrics.retrieval import RetrievalAccuracy
+from vcm.metrics.soft_agreement import WithSoftAgreement
 from vcm.metrics.tracking import TrackingAccuracy
 
 AGREEMENT = "agreement"
@@ -15,8 +17,12 @@ UNCAPPED = "coco-uncapped"
 """The protocol for a set with more objects in an image than COCO's would count."""
 
 
-def metric_for(task: str, protocol: str, category_ids: Mapping[int, int] | None = None) -> Metric:
+def metric_for(
+    task: str, protocol: str, category_ids: Mapping[int, int] | None = None, of_clips: bool = False
+) -> Metric:
     """`category_ids` is needed only to tally label maps."""
+    if of_clips and task == "detection":
+        return WithSoftAgreement(cast(TaskMetric, metric_for(task, protocol)))
     if task == "picture":
         return Fidelity(protocol == PERCEPTUAL)
     if task == "retrieval":

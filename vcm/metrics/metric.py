@@ -14,11 +14,15 @@ from vcm.data.dataset import Item
 Tally = dict[str, np.ndarray]
 """Columns named `table.column`. Columns of one table have the same length."""
 
+STRETCHES = 8
+"""A clip's tallies say in which of so many parts of it they lie."""
+
 TITLES = {
     "map": "AP (%)",
     "map50": "AP50 (%)",
     "agreement": "Agreement (%)",
     "agreement50": "Agreement at IoU 0.5 (%)",
+    "soft_agreement": "Soft agreement (%)",
     "top1": "Top-1 (%)",
     "top5": "Top-5 (%)",
     "miou": "mIoU (%)",

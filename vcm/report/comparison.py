@@ -67,7 +67,7 @@ def _resampled(results: Results, points: Sequence[Measurement], weights: np.ndar
     """For each metric: resamples x points x (rate, accuracy)."""
     if not len(weights) or not all(point.samples for point in points):
         return None
-    metric = metric_for(results.task, results.dataset.protocol)
+    metric = metric_for(results.task, results.dataset.protocol, of_clips=bool(results.dataset.frames))
     chunks = np.split(weights, range(_RESAMPLES_AT_ONCE, len(weights), _RESAMPLES_AT_ONCE))
     rates = np.stack([bits_per_pixel(point.samples, weights) for point in points], 1)
     scores = [[metric.score(point.samples, chunk) for chunk in chunks] for point in points]

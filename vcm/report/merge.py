@@ -40,7 +40,7 @@ def _add(results: Results, curve: Curve, origin: PathLike) -> None:
 def _join(results: Results, other: Results, origin: PathLike) -> None:
     if results.within and other.within and results.within != other.within:
         raise VcmError(f"{origin}: sought a setting within {other.within:g} points, and the others {results.within:g}")
-    metric = metric_for(results.task, results.dataset.protocol)
+    metric = metric_for(results.task, results.dataset.protocol, of_clips=bool(results.dataset.frames))
     for curve in other.curves:
         if other.metrics[0] != results.metrics[0]:  # AP and agreement come from the same per-image results.
             for point in curve.points:

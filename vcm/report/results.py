@@ -97,6 +97,7 @@ class DatasetRecord(BaseModel):
     images: int
     """Or clips, if there are `frames`."""
     frames: int = 0
+    clips: list[str] = []
     digest: str
     """Of the pixels and the labels that were scored."""
     split: str | None = None

@@ -10,6 +10,7 @@ from vcm.metrics.bdrate import pareto_front
 from vcm.report.budgets import Budget, budgets
 from vcm.report.charts import Chart, make_chart
 from vcm.report.classes import ClassTable, class_table
+from vcm.report.clips import ClipRow, clip_rows
 from vcm.report.comparison import FRONT, UNSCALED, Comparison, choose_anchor, compare, resample
 from vcm.report.labels import curve_labels, metric_name
 from vcm.report.options import ReportOptions
@@ -43,6 +44,7 @@ class Section:
     warnings: list[str]
     by_class: ClassTable | None
     budgets: dict[str, list[Budget]]
+    by_clip: list[ClipRow]
 
     def name(self, metric: str) -> str:
         return metric_name(self.results.task, metric)
@@ -80,8 +82,8 @@ def make_section(results: Results, options: ReportOptions) -> Section:
     headlines = _headlines(results, comparisons)
     verdict, compute = make_verdict(results, labels, anchor, headlines), _compute(results, labels)
     caveats, by_class = _caveats(results, labels), class_table(results, verdict)
-    rates = budgets(results, verdict, resampled)
-    return Section(results, labels, verdict, charts, comparisons, headlines, compute, caveats, by_class, rates)
+    rates, by_clip = budgets(results, verdict, resampled), clip_rows(results, anchor, options)
+    return Section(results, labels, verdict, charts, comparisons, headlines, compute, caveats, by_class, rates, by_clip)
 
 
 def _caveats(results: Results, labels: Mapping[str, str]) -> list[str]:

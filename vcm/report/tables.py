@@ -3,8 +3,10 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
 from vcm.report.budgets import unit_of
+from vcm.report.clips import ClipRow
 from vcm.report.comparison import CONFIDENCE, UNSCALED, Comparison
 from vcm.report.section import Section
 
@@ -46,6 +48,21 @@ def _title(section: Section, networks: Mapping[str, str]) -> str:
     return f"{title}: {section.name(results.metrics[0])}" + ", model-labelled" * results.dataset.model_labelled
 
 
+def clip_cells(section: Section, row: ClipRow) -> list[list[str]]:
+    return [
+        [_label(section, spec), *(_deltas(one)[0] for one in own)]
+        for spec, own in groupby(row.comparisons, lambda one: one.test)
+    ]
+
+
+def _by_clip(section: Section, networks: Mapping[str, str]) -> list[tuple[str, list[list[str]]]]:
+    title = _title(section, networks)
+    return [
+        (f"{title}: {row.name}, against {_label(section, row.comparisons[0].anchor)}", clip_cells(section, row))
+        for row in section.by_clip
+    ]
+
+
 def make_tables(sections: Sequence[Section], networks: Mapping[str, str]) -> dict[str, Table]:
     """By the stem of the file. A table with no row is left out."""
     deltas, rates = [], dict[tuple[float, ...], list[tuple[str, list[list[str]]]]]()
@@ -69,6 +86,9 @@ def make_tables(sections: Sequence[Section], networks: Mapping[str, str]) -> dic
     intervals = f"with {CONFIDENCE}% intervals from a paired bootstrap"
     caption = f"Bjontegaard deltas, {intervals}. A dash marks a figure that the data does not support."
     tables = {"bd-rate": Table(caption, ["Codec", "BD-rate (%)", "BD-accuracy"], deltas)} if deltas else {}
+    if by_clip := [group for section in sections for group in _by_clip(section, networks)]:
+        caption = f"Each clip's BD-rates in percent, with {CONFIDENCE}% intervals from resampling stretches of it."
+        tables["by-clip"] = Table(caption, ["Codec", "By the headline metric", "By soft agreement"], by_clip)
     for losses, groups in rates.items():
         columns = ["Codec", *(f"Within {loss:g} point{'s' * (loss != 1)}" for loss in losses)]
         caption = f"The interpolated rate that keeps the score near that of the uncompressed input, {intervals}."

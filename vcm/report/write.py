@@ -23,7 +23,7 @@ from vcm.report.options import ReportOptions
 from vcm.report.parts import with_parts_joined
 from vcm.report.results import Example, Results, point_label
 from vcm.report.section import Section, make_section
-from vcm.report.tables import as_latex, as_markdown, make_tables
+from vcm.report.tables import as_latex, as_markdown, clip_cells, make_tables
 from vcm.system.files import PathLike, refuse_overwriting
 
 
@@ -129,6 +129,7 @@ def _summary(sections: Sequence[Section], networks: Mapping[str, str]) -> str:
             "targets": [asdict(target) for target in section.verdict.targets] if section.verdict else [],
             "interpolated": [asdict(one) for own in section.budgets.values() for one in own],
             "by_class": section.by_class and asdict(section.by_class),
+            "by_clip": [asdict(row) for row in section.by_clip],
             "labels": section.labels,
             "without_bd_rate": section.without_bd_rate,
             "warnings": section.warnings,
@@ -156,6 +157,7 @@ def _html(
     environment.filters |= {
         "point": point_label,
         "unit": unit_of,
+        "clip_cells": clip_cells,
         "pretty": lambda value: json.dumps(value, indent=1, ensure_ascii=False),
     }
     charts = [[asdict(chart) for chart in section.charts] for section in sections]

@@ -61,6 +61,9 @@ def add_commands(command: AddCommand) -> None:
     )
     evaluate.add_argument("--frames", type=int, metavar="N", help="use only the first N frames of each clip")
     evaluate.add_argument("--fps", metavar="RATE", help="take a folder of images as a clip at this rate")
+    evaluate.add_argument(
+        "--analysis-fps", type=float, metavar="RATE", help="drop frames of each clip until about this rate is left"
+    )
     add_sample_range(evaluate)
     evaluate.add_argument(
         "--stored-colours", action="store_true", default=None, help="do not convert images' colour profiles to sRGB"

@@ -6,7 +6,8 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from itertools import islice
+from functools import partial
+from itertools import count, islice
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -77,6 +78,7 @@ class Shot:
 
 
 Shots = Iterator[Shot | Notice]
+Found = Callable[[], Pixels] | Notice
 
 
 def warn(notice: Notice) -> None:
@@ -106,7 +108,7 @@ class Clip:
     size: Size
     rate: Fraction
     """As the source states it. Frames may come at other times; see `timed_frames` and `at_true_rate`."""
-    source: Callable[[], Iterator[Callable[[], Pixels] | Notice]]
+    source: Callable[[], Iterator[Found]]
     limit: int | None = None
     report: Callable[[Notice], None] = warn
     origin: Callable[[], Fraction] | None = None
@@ -131,12 +133,22 @@ class Clip:
     def count(self) -> int:
         return sum(1 for _ in islice(self.shots(), self.limit))
 
+    def thinned(self, step: int) -> "Clip":
+        """Every so many frames, from the first."""
+        limit = self.limit and -(-self.limit // step)
+        return replace(self, rate=self.rate / step, source=partial(_every, self.source, step), limit=limit)
+
     def at_true_rate(self) -> "Clip":
         """The same clip, with the number of its frames over their duration as its rate. Reads it through."""
         times = [_time_of(shot) for shot in islice(self.shots(), self.limit)]
         if times[-1] is None or abs(times[-1] - (len(times) - 1) / self.rate) <= time_tolerance(self.rate):
             return self
         return replace(self, rate=(len(times) / (times[-1] + 1 / self.rate)).limit_denominator(100_000))
+
+
+def _every(source: Callable[[], Iterator[Found]], step: int) -> Iterator[Found]:
+    numbers = count()
+    return (found for found in source() if isinstance(found, Notice) or next(numbers) % step == 0)
 
 
 def _time_of(shot: Callable[[], Pixels]) -> Fraction | None:

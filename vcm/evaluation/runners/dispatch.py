@@ -31,7 +31,7 @@ def measure(
     pieces: list[tuple[int, Work]] = []
     for index, work in enumerate(works):
         try:
-            work = surveyed(work, config.frames)
+            work = surveyed(work, config)
         except VcmError as error:
             results[index] = Failure(str(error))
             continue
