@@ -9,7 +9,9 @@ from torch.nn import functional as F
 
 from vcm.core.losses import feature_error
 from vcm.core.options import Settings
+from vcm.core.registry import make_split_network
 from vcm.core.teachers import Teacher, make_teacher
+from vcm.core.tracing import TracedTeacher
 
 _ALIGNMENT = 32
 _MOST_CUT = 6
@@ -17,6 +19,8 @@ _MOST_CUT = 6
 
 class TeacherSettings(Settings):
     teacher: str
+    traced: bool = False
+    """Compares a network's features at the end of each of its stages, the neck's too, and not those at its split."""
     weight: PositiveFloat = 1.0
     scales: tuple[PositiveFloat, PositiveFloat] = (0.85, 1.35)
     """It sees each picture rescaled by a factor in this range."""
@@ -58,10 +62,16 @@ def as_displayed(picture: Tensor) -> Tensor:
     return picture + (picture.clamp(0, 255) - picture).detach()
 
 
+def _teacher(seat: TeacherSettings, device: str) -> Teacher:
+    if seat.traced:
+        return TracedTeacher(make_split_network(seat.teacher, device).traceable(), device)
+    return make_teacher(seat.teacher, device)
+
+
 class Distillation:
     def __init__(self, settings: DistillationSettings, device: str) -> None:
         self._settings = settings
-        self._teachers = [make_teacher(seat.teacher, device) for seat in settings.seats]
+        self._teachers = [_teacher(seat, device) for seat in settings.seats]
         self._turns = sorted({seat.turn for seat in settings.seats if seat.turn is not None})
 
     def _error(self, decoded: Tensor, original: Tensor, weights: Tensor | None, turns: Sequence[int]) -> Tensor:

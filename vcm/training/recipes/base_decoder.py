@@ -31,7 +31,8 @@ _VALIDATION_QUALITIES = (1.5, 3.5, 5.5)
 
 class BaseDecoderSettings(TrainingSettings):
     name: DecoderName
-    sizes: DecoderSizes
+    sizes: DecoderSizes | None = None
+    """Without them it starts as a copy of the base's own decoder."""
     jury: DistillationSettings | None = None
     """Without teachers it learns the picture of the base's own decoder, which is a quick start."""
     emphasis: EmphasisSettings | None = None
@@ -60,7 +61,8 @@ class BaseDecoderRecipe(Recipe[Sample]):
         self.settings, self._size = settings, Size(settings.crop, settings.crop)
         self._photos = Photos(settings.data, settings.validation_images)
         self._base = Model(settings.model, device=settings.device).current("base").module
-        design = BaseDecoderDesign(name=settings.name, coder=self._base.coder_id, sizes=settings.sizes)
+        sizes = settings.sizes or self._base.design.decoder
+        design = BaseDecoderDesign(name=settings.name, coder=self._base.coder_id, sizes=sizes)
         self.module = BaseDecoder(design).to(settings.device)
         self.module.to(memory_format=torch.channels_last)
         self._jury = settings.jury and Distillation(settings.jury, settings.device)
@@ -69,6 +71,8 @@ class BaseDecoderRecipe(Recipe[Sample]):
     def initialise(self) -> None:
         if self.settings.start_from:
             self.module.continue_from(self.settings.start_from)
+        elif not self.settings.sizes:
+            self.module.network.load_state_dict(self._base.decoder.state_dict())
 
     def _sample(self, path: Path, quality: float, random: np.random.Generator) -> Sample:
         crop = random_crop(photo := read_image(path), self.settings.crop, self.settings.long_side, random)
