@@ -117,3 +117,21 @@ def test_the_light_commands_load_nothing_heavy(tmp_path):
     for some, heavy in ((commands, script), (commands[1:], script.replace("'av'", "'av', 'numba', 'yaml'"))):
         run = subprocess.run([sys.executable, "-c", heavy, *some], cwd=tmp_path, capture_output=True, text=True)
         assert (run.returncode, run.stderr) == (0, "")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+def test_forked_workers_give_the_same_files_and_their_messages_in_order(tmp_path):
+    for number in range(9):
+        write_image(tmp_path / "in" / f"{number}.png", synthetic(64 + 16 * number, 48, number))
+    for number in (3, 6):
+        (tmp_path / "in" / f"{number}.png").write_bytes(b"\x89PNG\r\n\x1a\n broken")
+    script = (
+        "import os, sys, vcm.cli\n"
+        "os.register_at_fork(after_in_parent=lambda: print('forked', flush=True))\n"
+        "sys.exit(vcm.cli.main('encode in --for machines -q -o out'.split()))"
+    )
+    run = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    assert (run.returncode, run.stdout.split()) == (1, ["forked"] * 3)
+    assert [line.split(": ")[1] for line in run.stderr.splitlines()] == ["in/3.png", "in/6.png"]
+    written = {path.stem: path.read_bytes() for path in (tmp_path / "out").iterdir()}
+    assert written == {name: vcm.encode(tmp_path / "in" / f"{name}.png", "machines") for name in "0124578"}

@@ -10,6 +10,7 @@ from vcm.cli.messages import given
 from vcm.codec.bitstream.headers import stored_quality
 from vcm.codec.layers.table import all_uses, parse_uses
 from vcm.core.errors import UsageError
+from vcm.data.images import IMAGE_SUFFIXES
 from vcm.data.video.detect import content_of, is_live
 from vcm.system.files import is_device, write_atomically
 from vcm.system.recording import write_packets
@@ -78,4 +79,7 @@ def encode(arguments: Namespace) -> bool:
         return write_packets(target, job.counted(packets, "packet"), is_live(source), ending)
 
     # Effort draws on torch's one random generator, and a user's detector may not be safe in threads.
-    return for_each(arguments, targets, work, not arguments.effort and not arguments.regions)
+    are_images = all(Path(one).suffix.lower() in IMAGE_SUFFIXES for one in targets) and not given(
+        arguments, _CLIP_FLAGS
+    )
+    return for_each(arguments, targets, work, not arguments.effort and not arguments.regions, are_images)

@@ -8,13 +8,14 @@ from argparse import Namespace
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import vcm
+from vcm.cli.forks import can_fork, forked
 from vcm.cli.messages import given
 from vcm.core.errors import UsageError, VcmError, naming
 from vcm.system.addresses import is_address, shown
@@ -104,27 +105,50 @@ def _awaited(future: Future[T]) -> T:
     return future.result()
 
 
+@contextmanager
+def _in_processes(
+    jobs: Sequence[Job[Source]], work: Callable[[Job[Source]], object], workers: int
+) -> Iterator[Callable[[Job[Source]], None]]:
+    numbers = {id(job): number for number, job in enumerate(jobs)}
+
+    def told(number: int) -> tuple[list[str] | None, bool]:
+        (job := jobs[number]).held = []
+        work(job)
+        return job.held, job.has_failed
+
+    with forked(told, workers) as apart:
+
+        def work_apart(job: Job[Source]) -> None:
+            job.held, job.has_failed = apart(numbers[id(job)])
+
+        yield work_apart
+
+
 def _in_order(
-    jobs: Sequence[Job[Source]], work: Callable[[Job[Source]], T], in_parallel: bool
-) -> Generator[T, None, None]:
+    jobs: Sequence[Job[Source]], work: Callable[[Job[Source]], T | None], in_parallel: bool, may_fork: bool
+) -> Generator[T | None, None, None]:
     """The first job runs alone, so that what is loaded on first use is loaded once."""
-    workers = _cores() if in_parallel and len(jobs) > 2 else 1
+    workers = min(_cores(), len(jobs) - 1) if in_parallel and len(jobs) > 2 else 1
     yield from map(work, jobs if workers == 1 else jobs[:1])
     if workers == 1:
         return
-    pool, ahead = ThreadPoolExecutor(workers, initializer=_one_core_each), deque[Future[T]]()
-    try:
-        for job in jobs[1:]:
-            job.held = []
-            ahead.append(pool.submit(work, job))
-            if len(ahead) > 4 * workers:
+    with ExitStack() as stack:
+        if may_fork and can_fork():
+            work = stack.enter_context(_in_processes(jobs, work, workers))
+            workers *= 2  # The threads now only wait, and each process has its next job at hand.
+        pool, ahead = ThreadPoolExecutor(workers, initializer=_one_core_each), deque[Future[T | None]]()
+        try:
+            for job in jobs[1:]:
+                job.held = []
+                ahead.append(pool.submit(work, job))
+                if len(ahead) > 4 * workers:
+                    yield _awaited(ahead.popleft())
+            while ahead:
                 yield _awaited(ahead.popleft())
-        while ahead:
-            yield _awaited(ahead.popleft())
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-        jobs[0].cancelled.set()
-        pool.shutdown()
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+            jobs[0].cancelled.set()
+            pool.shutdown()
 
 
 def for_each(
@@ -132,8 +156,12 @@ def for_each(
     sources: Iterable[Source],
     work: Callable[[Job[Source]], Callable[[], None] | None],
     in_parallel: bool = False,
+    may_fork: bool = False,
 ) -> bool:
-    """`work` may give a last step, which is taken in the inputs' order. Gives whether any input failed."""
+    """`work` may give a last step, which is taken in the inputs' order. Gives whether any input failed.
+
+    With `may_fork`, the jobs are short, have no last step, and change nothing but files.
+    """
     cancelled = threading.Event()
     jobs = [Job(source, arguments.quiet, cancelled) for source in sources]
 
@@ -149,7 +177,11 @@ def for_each(
 
     counted = _counted(jobs, arguments.handler[1], len(jobs) > 1 and not arguments.quiet, len(jobs), unit="file")
     try:
-        with closing(counted), warnings.catch_warnings(), closing(_in_order(jobs, attempt, in_parallel)) as last_steps:
+        with (
+            closing(counted),
+            warnings.catch_warnings(),
+            closing(_in_order(jobs, attempt, in_parallel, may_fork)) as last_steps,
+        ):
             warnings.showwarning = lambda message, *_, **__: _CURRENT.get()(message)
             warnings.filterwarnings("ignore", module="PIL")  # The readers' own filter does not hold across threads.
             for job, last_step in zip(counted, last_steps, strict=True):
