@@ -28,7 +28,7 @@ SHIPPED = (
     Row("950b0f", "base-inter", "base-inter.safetensors"),
     Row("4dfc28", "fast-decoder", "fast-decoder.safetensors", depends_on="a84efc"),
     Row("be379b", "base-head", "base-objects-head.safetensors", depends_on="46d926"),
-    Row("94d5c0", "base-head", "base-scene-head.safetensors", depends_on="46d926", best_up_to=3.5),
+    Row("317fd0", "base-head", "base-scene-head.safetensors", depends_on="46d926", best_up_to=5),
     Row("0e3c89", "base-head", "base-search-head.safetensors", depends_on="46d926", best_up_to=5.5),
     Row("fec57c", "scene", "scene.safetensors"),
     Row("8f6dd0", "objects", "objects.safetensors"),
