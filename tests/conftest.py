@@ -149,7 +149,9 @@ def toy_clips(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def toy_inter(toy_base, toy_clips, photos, tmp_path_factory):
-    return toys.train("base-inter", toy_clips, tmp_path_factory, toys.INTER, photos=[photos], model=toy_base.output)
+    return toys.train(
+        "base-conditional", toy_clips, tmp_path_factory, toys.BASE_INTER, photos=[photos], model=toy_base.output
+    )
 
 
 @pytest.fixture

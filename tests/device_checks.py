@@ -30,10 +30,12 @@ RECIPES = {
     "fast-decoder-start": {"crop": 64, "bfloat16": False},
     "base-objects-head": {"crop": 64, "width": 16, "blocks": 1, "batch": 1, "bfloat16": False},
     "machine-filter": {"crop": 48, "pool": 1, "preset": "faster", "jury": toys.JURY, "bfloat16": False},
-    "base-inter": {**toys.INTER, "steps": 1},
+    "base-conditional": {**toys.BASE_INTER, "steps": 1},
+    "picture-inter": {**toys.INTER, "steps": 1},
+    "base-encoder": {"crop": 128, "bfloat16": False, "snapshot": None},
     "upscale": {"crop": 32, "bfloat16": False},
 }
-ON_THE_BASE = ("upscale", "base-inter", "refinement", "base-objects-head", "machine-filter", "fast-decoder-start")
+ON_THE_BASE = ("upscale", "base-conditional", "refinement", "base-objects-head", "machine-filter", "fast-decoder-start")
 
 
 @pytest.fixture
@@ -71,7 +73,7 @@ def test_recipes(models, photos, labelled, tmp_path, device, name):
     settings = {"data": labelled if name == "mask-head" else photos, **ONCE, **RECIPES[name]}
     if name in ON_THE_BASE:
         settings["model"] = models[:2]
-    if name in ("temporal-motion", "base-inter"):
+    if name in ("temporal-motion", "base-conditional", "picture-inter"):
         settings |= {"data": toys.write_clips(tmp_path), "photos": [photos]}
     assert vcm.train(toys.config(name), output=tmp_path / "a.safetensors", device=device, **settings).output.exists()
 

@@ -167,10 +167,10 @@ def neighbour_sum(flags, kernel):
 
 
 def no_motion(rows, columns):
-    return np.zeros((rows, columns, 2), int), [[1, 1] for _ in range(83)]
+    return np.zeros((rows, columns, 2), int), [[1, 1] for _ in range(84)]
 
 
-def next_motion(ans, last, counts):
+def next_motion(ans, last, counts, inside=None):
     def bit(context):
         zeros, ones = counts[context]
         value = ans.take([0, 2**24 * zeros // (zeros + ones), 2**24])
@@ -189,13 +189,16 @@ def next_motion(ans, last, counts):
         for one in known:
             if bit(16 + np.dot([one == other for other in near], [8, 4, 2, 1])):
                 return one
+        if inside is not None and (1025, 0) not in known and bit(83):
+            return 1025, 0
+        known = [one for one in known if one != (1025, 0)]
         start = known[0] if known else (0, 0)
         return np.clip([start[axis] + difference(2 * bool(known) + axis) for axis in (0, 1)], -1024, 1024)
 
     padded = np.pad(0 * last, ((1, 1), (1, 1), (0, 0)))
     for y, x in np.ndindex(last.shape[:2]) if bit(32) else ():
         near = [tuple(one) for one in (padded[y + 1, x], padded[y, x + 1], padded[y, x + 2], last[y, x])]
-        if bit(np.dot([any(one) for one in near], [8, 4, 2, 1])):
+        if (inside is None or inside[y, x]) and bit(np.dot([any(one) for one in near], [8, 4, 2, 1])):
             padded[y + 1, x + 1] = vector(near)
     return padded[1:-1, 1:-1], counts
 

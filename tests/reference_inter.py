@@ -10,14 +10,15 @@ TAPS = np.array([[0, 0, 64, 0, 0, 0], [2, -9, 57, 18, -5, 1], [2, -9, 39, 39, -9
 STEPS = np.array([8, 10, 13, 16, 20, 25, 32, 40])
 
 
-def change_of(plane, vectors, m):
-    plane, p = plane.clip(-(2**17), 2**17), 8 * m
+def change_of(plane, vectors, m, background=None):
+    plane, p = plane.clip(-(2**17), 2**17), int(8 * m)
     vectors, sums, cover = np.pad(vectors, ((1, 1), (1, 1), (0, 0)), "edge"), 0 * plane, np.arange(p + p // 2)
     ramp = np.minimum(2 * np.minimum(cover, cover[::-1]) + 1, p)
     for block in np.ndindex(vectors.shape[:2]):
-        samples, covered = plane, []
+        is_recalled = background is not None and vectors[block][0] == 1025
+        samples, covered = background if is_recalled else plane, []
         for axis in (1, 0):
-            places, v = (block[axis] - 1) * p - p // 4 + cover, m * vectors[block][1 - axis]
+            places, v = (block[axis] - 1) * p - p // 4 + cover, p * vectors[block][1 - axis] * (not is_recalled) >> 3
             inside = (places >= 0) & (places < plane.shape[axis])
             taken = [samples.take(places[inside] + (v >> 2) - 2 + tap, axis, mode="clip") for tap in range(6)]
             samples = (np.tensordot(TAPS[v % 4], taken, 1) + 32 >> 6).clip(-(2**17), 2**17)
@@ -128,26 +129,38 @@ class Layer:
         ]
 
 
-class Period:
-    """`intra` maps the kinds 8 and 9 to a quality code, a payload and its levels."""
+class RetiredBase(Layer):
+    def __init__(self, *facts):
+        super().__init__(*facts)
+        self.maps[0] = self.maps[0] if self.maps[0].any() else self.maps[0][..., :0]
+        self.motion = no_motion(*self.maps[3].shape[:2])
 
-    def __init__(self, base_inter, picture_inter, intra, width, height):
+    def decode(self, payload):
+        self.motion = next_motion(ans := Ans(payload), *self.motion)
+        super().decode(ans, self.motion[0], 1)
+
+    def told(self):
+        return self.maps, self.added, self.motion[0]
+
+
+class Period:
+    """`intra` maps the kinds 8 and 9 to a quality code, a payload and its levels. `base` is the base's class."""
+
+    def __init__(self, base, base_inter, picture_inter, intra, width, height):
         (base_quality, base_payload, base_levels), (quality, payload, picture_levels) = intra[8], intra[9]
         self.k = base_payload[0] & 15
-        self.base = Layer(base_inter, base_quality, -(-width >> self.k), -(-height >> self.k), base_levels)
+        self.base = base(base_inter, base_quality, -(-width >> self.k), -(-height >> self.k), base_levels)
         self.picture = Layer(picture_inter, quality, width, height, picture_levels)
-        if not self.base.maps[0].any():
-            self.base.maps[0] = self.base.maps[0][..., :0]
-        self.motion = no_motion(*self.base.maps[3].shape[:2])
         self.matrix = colour_matrix(payload[:3], step_ratio(self.k, base_quality, quality))
 
-    def news(self, level):
-        if level < self.k or not (details := self.base.maps[level - self.k]).size:
-            return None
-        changed = self.base.added[level - self.k].reshape(*details.shape[:2], 3, -1).any(3)
-        return turned(details, self.matrix, 3).reshape(*details.shape[:2], 9), changed.repeat(3, 2)
-
     def decode(self, base_payload, picture_payload):
-        self.motion = next_motion(ans := Ans(base_payload), *self.motion)
-        self.base.decode(ans, self.motion[0], 1)
-        self.picture.decode(Ans(picture_payload), self.motion[0], 2**self.k, self.news)
+        self.base.decode(base_payload)
+        maps, added, vectors = self.base.told()
+
+        def news(level):
+            if level < self.k or not (details := maps[level - self.k]).size:
+                return None
+            changed = added[level - self.k].reshape(*details.shape[:2], 3, -1).any(3)
+            return turned(details, self.matrix, 3).reshape(*details.shape[:2], 9), changed.repeat(3, 2)
+
+        self.picture.decode(Ans(picture_payload), vectors, 2**self.k, news)

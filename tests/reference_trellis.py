@@ -86,13 +86,21 @@ def block(weights, name, state, news=None):
     return state + conv(weights, f"{name}.reduce", wide, rectify=True)
 
 
-def level_bands(ans, weights, codebook, name, low, above, condition, h, correct):
-    rows, columns, colours = low.shape
+def in_cells(maps):
+    maps = np.pad(maps, ((0, len(maps) % 2), (0, maps.shape[1] % 2), (0, 0)))
+    return np.concatenate([maps[phase // 2 :: 2, phase % 2 :: 2] for phase in range(4)], 2)
+
+
+def level_bands(ans, weights, codebook, name, low, above, condition, h, correct, known=None):
+    """In an inter frame, `known` holds the predicted low band and details, the clues and each colour's o."""
+    (rows, columns, colours), added, low = low.shape, in_cells(low), low + (known[0] if known else 0)
     edged = np.pad(low, ((0, 1), (0, 1), (0, 0)), "edge")
-    gradients = np.concatenate([edged[:-1, 1:] - low, edged[1:, :-1] - low], 2)
-    gradients = np.pad(gradients, ((0, rows % 2), (0, columns % 2), (0, 0)))
-    gradients = np.concatenate([gradients[phase // 2 :: 2, phase % 2 :: 2] for phase in range(4)], 2)
+    gradients = in_cells(np.concatenate([edged[:-1, 1:] - low, edged[1:, :-1] - low], 2))
     context = np.concatenate([gradients >> h + 2, compand(gradients >> h + 1), compand(above >> h)], 2)
+    if known:
+        both = np.concatenate([added, in_cells(known[1])], 2)
+        pairs = np.stack([both >> h + 1, compand(both >> h)], 3).reshape(*both.shape[:2], -1)
+        context = np.concatenate([context, 0 * context[..., :1], pairs, known[2]], 2)
     state = block(weights, f"{name}.see_context", conv(weights, f"{name}.start", np.array([[condition]])), context)
     state = block(weights, f"{name}.deepen", state) if f"{name}.deepen.spread.bias" in weights else state
     passes = sum(f"{name}.predictors.{number}.bias" in weights for number in range(5))
@@ -106,13 +114,22 @@ def level_bands(ans, weights, codebook, name, low, above, condition, h, correct)
             ]
         )
         outputs = conv(weights, f"{name}.predictors.{number}", state).transpose(2, 0, 1)
-        mean, s = np.split(outputs, 2) if len(outputs) > len(places) else (0 * outputs, outputs)
-        mean, scale = mean << h + 1, np.minimum.reduce([4 * s - 32, 2 * s - 32, (s >> 1) + 64, (s >> 3) + 184]) + 64 * h
+        mean, s = outputs[: len(places)] * (len(outputs) > len(places)) << h + 1, outputs[-len(places) :]
+        if known:
+            predicted = in_cells(known[1]).transpose(2, 0, 1)[places @ (3 * colours, 1)]
+            mean = (mean >> 1) + (predicted * (outputs[len(places) : -len(places)] >> 2).clip(-64, 64) >> 6)
+            mean *= (known[2][..., 0] > 0) | (abs(added[..., ::colours]) > 16).any(2)
+        scale = np.minimum.reduce([4 * s - 32, 2 * s - 32, (s >> 1) + 64, (s >> 3) + 184]) + 64 * h
         place, y, x = np.indices(mean.shape)
         row, column, channel = 2 * y + places[place, 0] // 2, 2 * x + places[place, 0] % 2, places[place, 1]
         inside, coded, step = (row < rows) & (column < columns), np.zeros_like(mean), 64
-        if f"{name}.steppers.{number}.weight" in weights:
-            o = conv(weights, f"{name}.steppers.{number}", state).transpose(2, 0, 1).clip(-128, 128)
+        if known or f"{name}.steppers.{number}.weight" in weights:
+            o = (
+                known[3][channel % colours]
+                if known
+                else conv(weights, f"{name}.steppers.{number}", state).transpose(2, 0, 1)
+            )
+            o = o.clip(-128, 128)
             scale, step = scale - o, np.maximum.reduce([(o >> 2) + 48, (o >> 1) + 64, o + 64, 2 * o])
         own_mean, scale = mean[inside], scale[inside]
         used, scale = correct((row[inside], column[inside], channel[inside]), own_mean, scale)

@@ -80,7 +80,7 @@ def test_a_published_report_comes_from_its_config_and_the_committed_weights(name
 
 
 def test_that_check_sees_inter_coding_and_heads():
-    assert {"/base_inter", "/picture_inter"} <= weights_used("vcm", "picture", None, of_clips=True).keys()
+    assert {"/base_conditional", "/picture_inter"} <= weights_used("vcm", "picture", None, of_clips=True).keys()
     assert "/decoding/head" in weights_used("vcm:layer=head", "detection", make_network("yolox-nano"), of_clips=False)
 
 

@@ -27,10 +27,8 @@ BASE = {
     "long_side": [128, 256],
     "statistics_batches": 2,
 }
-INTER = {
+_RUNS = {
     **{key: value for key, value in SMALL.items() if key != "bfloat16"},
-    "priors": [8, 8, 8],
-    "correctors": [8, 8, 8],
     "crop": 64,
     "frames": 4,
     "long_side": [128, 256],
@@ -39,6 +37,8 @@ INTER = {
     "steps": 24,
     "learning_rate": 0.03,
 }
+INTER = {**_RUNS, "priors": [8, 8, 8], "correctors": [8, 8, 8]}
+BASE_INTER = {**_RUNS, "widths": [8, 8, 8]}
 
 
 def write_clips(folder):

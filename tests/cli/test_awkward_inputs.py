@@ -120,11 +120,11 @@ def test_a_clip_is_coded_with_no_vvc_encoder(cli, tmp_path, monkeypatch):
     monkeypatch.delenv("VCM_FFMPEG", raising=False)
     monkeypatch.setattr(programs, "_installed_ffmpegs", list)
     source = write_video(tmp_path / "a.mp4", panning(2, STRIP))
-    assert cli("encode", source, "-o", tmp_path / "learned.vcm").status == 0
+    assert cli("encode", source, "--for", "all", "-o", tmp_path / "learned.vcm").status == 0
     assert [frame.is_preview for frame in vcm.decode_clip(tmp_path / "learned.vcm")] == [False, False]
     cli("encode", source, "--picture-codec", "vvc", "-o", tmp_path / "b.vcm").refused(1, "libvvenc")
     choices = vcm.Model.choices
     monkeypatch.setattr(vcm.Model, "choices", lambda *asked: [] if asked[1] == "refinement" else choices(*asked))
-    cli("encode", source, "-o", tmp_path / "a.vcm").refused(0, "no picture layer", "no VVC encoder")
+    cli("encode", source, "--for", "all", "-o", tmp_path / "a.vcm").refused(0, "no picture layer", "no VVC encoder")
     assert [frame.is_preview for frame in vcm.decode_clip(tmp_path / "a.vcm")] == [True, True]
     cli("encode", source, "--for", "picture", "-o", tmp_path / "b.vcm").refused(1, "libvvenc")

@@ -3,6 +3,7 @@
 import io
 import shutil
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 import pytest
@@ -10,21 +11,23 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import latent_digests
+import reference_area
 import reference_inter
 import reference_trellis
 import toys
 import vcm
-from support import synthetic
+from support import ROOT, synthetic
 from vcm.codec.bitstream.clip_container import packet_bytes
 from vcm.codec.bitstream.clip_reader import ClipReader
 from vcm.codec.bitstream.headers import Payload
 from vcm.codec.inter.coder import Steps
-from vcm.codec.layers.base.codec import BaseCodec
+from vcm.codec.layers.base.inter import conditions, encoder
 from vcm.codec.layers.interface import EncoderOptions, InputFrame, open_codecs
 from vcm.codec.pipeline.plan import plan_for
 from vcm.data.images import write_image
 from vcm.metrics.picture import psnr
 from vcm.system.programs import NoEncoderError
+from vcm.weights import FOLDER
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +51,7 @@ def pan(astronaut):
 
 @pytest.fixture(scope="module")
 def whole(model, pan):
-    return b"".join(vcm.encode_clip(pan, quality=5, intra_period=3, picture_codec="learned", model=model))
+    return b"".join(vcm.encode_clip(pan, "all", quality=5, intra_period=3, picture_codec="learned", model=model))
 
 
 def packets(data):
@@ -57,7 +60,7 @@ def packets(data):
 
 def codecs(model, size, quality, view=None):
     headers = plan_for(model, "picture", "learned", True, True).headers(quality, quality, quality)
-    return open_codecs(model, headers, size, EncoderOptions(view, is_clip=True))
+    return open_codecs(model, headers, size, EncoderOptions(view, fps=30))
 
 
 def lengths(data, layer):
@@ -73,23 +76,12 @@ def test_motion_saves_most_of_both_layers(whole):
 def test_quality_holds_at_an_intra_frames_steps_and_coarser_ones_save_bytes(pan, monkeypatch):
     # On the shipped weights: a toy's training, and so its margin, differs between processors.
     whole = b"".join(vcm.encode_clip(pan, quality=5, intra_period=3, picture_codec="learned"))
-    monkeypatch.setattr(BaseCodec, "steps", Steps(3, 3))
+    monkeypatch.setattr(encoder, "steps_for", lambda *_: conditions.Steps(7, 4, 3, 1))
     even = b"".join(vcm.encode_clip(pan, "machines", quality=5, intra_period=3))
     assert sum(lengths(whole, "base")) < sum(lengths(even, "base"))
     for data in (whole, even):
         decibels = [psnr(source, one.pixels) for source, one in zip(pan, vcm.decode_clip(data), strict=True)]
         assert min(decibels) > decibels[0] - 1 > 22
-
-
-@pytest.mark.parametrize(("quality", "finer"), [(3, [16, 4, 8, 12]), (4, [])])
-def test_at_low_qualities_every_fourth_frame_is_finer_and_the_sixteenth_most(model, astronaut, quality, finer):
-    frames, _ = codecs(model, vcm.Size(64, 64), quality)
-    frames.encode(InputFrame(astronaut[:64, :64]), 0)
-    steps = {}
-    for age in range(1, 18):
-        frames.encode(InputFrame(astronaut[age:, age:][:64, :64]), 1)
-        steps[age] = frames.last_work[0].steps.luma
-    assert [age for age in sorted(steps, key=steps.get) if steps[age] < max(steps.values())] == finer
 
 
 def test_a_still_scene_comes_to_cost_nothing(model, astronaut):
@@ -106,34 +98,78 @@ def test_the_decoder_holds_exactly_what_the_encoder_does(model, size, quality, v
     encoders, decoders = (codecs(model, vcm.Size(*size), quality, view) for _ in range(2))
     for number in range(4):
         frame = InputFrame(np.roll(synthetic(*size, number // 3), 2 * number, 1))
-        for encoder, decoder in zip(encoders, decoders, strict=True):
-            decoder.decode(encoder.encode(frame, min(number, 1)), min(number, 1))
-            both = (one.reference if number else getattr(one, "latent", one) for one in (encoder, decoder))
-            for ours, theirs in zip(*(one.levels for one in both), strict=True):
+        for writer, reader in zip(encoders, decoders, strict=True):
+            reader.decode(writer.encode(frame, min(number, 1)), min(number, 1))
+            for ours, theirs in zip(writer.latent.levels, reader.latent.levels, strict=True):
                 assert all(
                     np.array_equal(*pair) and pair[0].dtype == np.float32 for pair in zip(ours, theirs, strict=True)
                 )
 
 
-@pytest.mark.parametrize(("quality", "view"), [(6, 640), (3, 640), (5, 100)])
-def test_a_decoder_written_from_the_specification_agrees(paths, model, astronaut, quality, view):
-    size, code = vcm.Size(199, 141), 32 * (quality - 1)
-    frames = [astronaut[2 * n :, 3 * n :][: size.height, : size.width].copy() for n in (0, 1, 2, 2, 2)]
-    frames[4][10:40, 140:170] = frames[4][10:40, 20:50] = (255, 0, 0)
-    base, picture = codecs(model, size, quality, view)
-    layers = {8: (code, base.encode(InputFrame(frames[0]), 0)), 9: (code, picture.encode(InputFrame(frames[0]), 0))}
+def specified_period(base_class, paths, layers, size):
     intra = {
         8: (*layers[8], reference_trellis.base_levels(paths[0], *layers[8], *size)),
         9: (*layers[9], reference_trellis.refined_levels(paths, layers, *size)),
     }
-    period = reference_inter.Period(paths[3], paths[4], intra, *size)
-    for frame, steps in zip(frames[1:], map(Steps, (5, 0, 7, 2), (3, 1, 6, 4)), strict=True):
-        base.steps = picture.steps = steps
+    return reference_inter.Period(base_class, paths[3], paths[4], intra, *size)
+
+
+def assert_same(ours, specified):
+    for one, other in zip(ours, specified, strict=True):
+        assert np.array_equal(one[0].transpose(1, 2, 0), other)
+
+
+def assert_same_picture(picture, period):
+    low, details = picture.reference.coefficients
+    assert_same([*details, low], period.picture.maps)
+
+
+@pytest.mark.parametrize(("quality", "view"), [(6, 640), (3, 640), (5, 100)])
+def test_a_decoder_written_from_the_specification_agrees(paths, model, astronaut, monkeypatch, quality, view):
+    size, code = vcm.Size(199, 141), 32 * (quality - 1)
+    frames = [astronaut[2 * n :, 3 * n :][: size.height, : size.width].copy() for n in (0, 1, 0, 0, 0, 0)]
+    frames[4][10:40, 196:] = frames[4][90:120, 10:40] = (255, 0, 0)
+    base, picture = codecs(model, size, quality, view)
+    layers = {8: (code, base.encode(InputFrame(frames[0]), 0)), 9: (code, picture.encode(InputFrame(frames[0]), 0))}
+    period = specified_period(reference_area.Base, paths, layers, size)
+    for frame, luma, colour in zip(frames[1:], (5, 0, 7, 2, 4), (3, 1, 6, 4, 0), strict=True):
+        picture.steps, own = Steps(luma, colour), conditions.Steps(2 * colour, 2 * luma + 1, luma, colour)
+        monkeypatch.setattr(encoder, "steps_for", lambda *_, own=own: own)
         period.decode(base.encode(InputFrame(frame), 1), picture.encode(InputFrame(frame), 1))
-        for ours, specified in ((base, period.base), (picture, period.picture)):
-            low, details = ours.reference.coefficients
-            for one, other in zip([*details, low], specified.maps, strict=True):
-                assert np.array_equal(one[0].transpose(1, 2, 0), other)
+        assert_same(base.period.scene.planes, period.base.planes)
+        assert_same_picture(picture, period)
+
+
+def test_the_background_is_kept_as_specified(model, paths, astronaut):
+    base, _ = codecs(model, size := vcm.Size(130, 70), 5)
+    frames = [astronaut[:70, :130].copy() for _ in range(17)]
+    for frame in frames[1:15] + frames[16:]:
+        frame[16:48, 32:80] = (0, 250, 0)
+    levels = reference_trellis.base_levels(paths[0], 128, base.encode(InputFrame(frames[0]), 0), *size)
+    specified = reference_area.Base(paths[3], 128, *size, levels)
+    for frame in frames[1:]:
+        specified.decode(base.encode(InputFrame(frame), 1))
+        assert_same([*base.period.scene.planes, *base.period.scene.background], specified.planes + specified.background)
+    assert (specified.motion[0][..., 0] == 1025).any()
+
+
+def test_a_released_clip_decodes_as_specified():
+    entry, *rest = packets((ROOT / "tests" / "golden-2" / "clip-refined.vcm").read_bytes())
+    headers = [one for one in entry.layers if one.kind.code in (8, 9)]
+    payloads = [[one for one in rest if isinstance(one, Payload) and one.layer == layer] for layer in headers]
+    names = "base", "trellis-picture", "refinement", "base-inter", "picture-inter"
+    layers = {one.layer.kind.code: (round(32 * (one.layer.quality - 1)), one.data) for one, *_ in payloads}
+    period = specified_period(
+        reference_inter.RetiredBase, [FOLDER / f"{name}.safetensors" for name in names], layers, entry.size
+    )
+    (base, picture), pairs = open_codecs(vcm.Model(), headers, entry.size), list(zip(*payloads, strict=True))
+    assert pairs[1][0].gap
+    for lower, upper in pairs[:1] + list(takewhile(lambda pair: pair[0].gap, pairs[1:])):
+        base.decode(lower.data, lower.gap), picture.decode(upper.data, upper.gap)
+        if lower.gap:
+            period.decode(lower.data, upper.data)
+            assert_same([level.details for level in base.latent.levels[1:]], period.base.maps[1:6])
+            assert_same_picture(picture, period)
 
 
 @pytest.mark.parametrize(("threads", "environment"), latent_digests.OTHER_PROCESSORS)

@@ -51,7 +51,7 @@ def test_the_stock_networks_read_it_without_pixels(task, monkeypatch):
         vcm.decode(stream)
 
 
-@pytest.mark.parametrize(("quality", "by_head"), [(3.5, True), (4, False)])
+@pytest.mark.parametrize(("quality", "by_head"), [(5, True), (5.5, False)])
 def test_a_shipped_head_gives_way_to_the_picture_at_high_qualities(astronaut, quality, by_head):
     stream = vcm.encode(astronaut, "machines", quality=quality)
     assert (vcm.infer(stream, "classification") != vcm.infer(stream, "classification", skip_head=True)) == by_head
@@ -116,11 +116,11 @@ def test_it_is_exported_by_default(cli, tmp_path):
     for role, arrays in exported.items():
         shipped = vcm.Model().current(role).arrays
         assert arrays and all(np.array_equal(value, shipped[name]) for name, value in arrays.items())
-    assert exported.keys() == {"base", "base-inter"}
+    assert exported.keys() == {"base", "base-conditional"}
 
 
 def test_a_clip_for_all_holds_the_base():
-    whole = b"".join(vcm.encode_clip(sliding(3)))
+    whole = b"".join(vcm.encode_clip(sliding(3), "all"))
     assert [layer["name"] for layer in vcm.info(whole)["layers"]] == ["objects", "base", "picture-vvc"]
     assert vcm.extract(whole, "machines") == b"".join(vcm.encode_clip(sliding(3), "machines"))
 

@@ -109,7 +109,7 @@ def test_a_crashed_encoder_is_named_and_nothing_is_written(cli, photos, sequence
 
 def test_abandoning_a_clip_stops_its_encoder(monkeypatch, tmp_path):
     monkeypatch.setenv("MARK", str(tmp_path))
-    packets = vcm.encode_clip(sliding(9))
+    packets = vcm.encode_clip(sliding(9), "all")
     next(packets), next(packets)
     assert descendants_mentioning(str(tmp_path))
     packets.close()

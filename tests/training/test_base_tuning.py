@@ -47,7 +47,7 @@ def test_any_detector_teaches_the_map_by_its_boxes(photos, tmp_path, astronaut, 
 
 def test_the_search_finds_the_gains_of_a_known_cost():
     torch.manual_seed(0)
-    search, gate = EncoderSearch(), ImportanceNetwork(8, 8)
+    search, gate = EncoderSearch(), ImportanceNetwork(8, 8).with_objects(None)
     optimiser = Optimiser(search, 0.002)
 
     def cost(weights):
@@ -55,9 +55,9 @@ def test_the_search_finds_the_gains_of_a_known_cost():
         return float((weights["leave8.bias"][0] + 1) ** 2 + (weights["leave32.bias"][-1] - 0.5) ** 2)
 
     for step in range(150):
-        search.loss(gate, gate, [cost] * 2).backward()
+        search.loss(gate, [cost] * 2).backward()
         optimiser.step(step / 150)
-    weights = search.weights(gate, gate)
+    weights = search.weights(gate)
     assert cost(weights) < 0.02 and weights["leave8.bias"][:3].unique().numel() == 1
 
 

@@ -12,7 +12,7 @@ from vcm.api.findings import ClipTask, Findings, findings_in, kept_findings
 from vcm.api.images import check_image_task, infer, network_for
 from vcm.api.streams import clip_source, is_clip_stream, is_image_stream, streams_in
 from vcm.codec.bitstream.clip_timing import Moment
-from vcm.codec.layers.interface import DecoderName
+from vcm.codec.layers.interface import DecoderChoice
 from vcm.codec.model import Model, shipped_model
 from vcm.core.errors import VcmError, naming
 from vcm.data.images import as_pixels, size_of
@@ -60,7 +60,7 @@ def analyse_file(
     keep: bool = False,
     on_loss: Callable[[str], None] | None = None,
     skip_head: bool = False,
-    decoder: DecoderName | None = None,
+    decoder: DecoderChoice | None = None,
 ) -> Iterator[Findings]:
     """As `analyse`, but a folder is the frames of one clip. `keep` keeps a clip stream's results in the cache."""
     from vcm.core.registry import STOCK_NETWORKS
@@ -101,7 +101,7 @@ def analyse(
     end: PositionLike | None = None,
     on_loss: Callable[[str], None] | None = None,
     skip_head: bool = False,
-    decoder: DecoderName | None = None,
+    decoder: DecoderChoice | None = None,
 ) -> Iterator[Findings]:
     """Run a task on a file or on an archive. The other arguments are as in `infer` and `decode_clip`.
 

@@ -12,12 +12,12 @@ from vcm.api.findings import ClipTask, findings_in
 from vcm.api.images import RegionSource, base_options, decoder_options
 from vcm.api.streams import ClipStream, clip_source, reading, reporter
 from vcm.codec.bitstream.clip_container import DEFAULT_INTRA_PERIOD
-from vcm.codec.layers.interface import DecoderName
+from vcm.codec.layers.interface import DecoderChoice
 from vcm.codec.model import Model, shipped_model
 from vcm.codec.pipeline.clips import Pacing, encode_frames
 from vcm.codec.pipeline.decoder import pictures
 from vcm.codec.pipeline.encoder import check_options
-from vcm.codec.pipeline.plan import plan_for
+from vcm.codec.pipeline.plan import default_clip_plan, plan_for
 from vcm.core.errors import UsageError
 from vcm.core.types import Pixels, Prediction
 from vcm.data.images import as_samples
@@ -58,7 +58,7 @@ def _until(frames: Iterable[TimedFrame], stop: Callable[[], bool] | None) -> Ite
 
 def encode_clip(
     source: PathLike | Iterable[Pixels],
-    uses: str | Iterable[str] = "all",
+    uses: str | Iterable[str] | None = None,
     *,
     quality: float | None = None,
     picture_quality: float | None = None,
@@ -81,7 +81,8 @@ def encode_clip(
 
     Args:
         source: A video file, an address, a folder of frames, or frames as they come.
-        uses: What the clip is for. `all` gives the objects layer, the base and a picture.
+        uses: What the clip is for. The default is the base and a picture in H.264, which keep up with a camera.
+            `all` gives the objects layer, the base and a picture in VVC.
         intra_period: The number of frames between the points at which a decoder can begin.
         frame_step: All layers but a VVC picture code only every so-many-th frame.
         fps: Replaces the source's own times.
@@ -89,7 +90,7 @@ def encode_clip(
         stop: The clip ends once this returns true.
         on_loss: Is told of damage in the source, in place of a `VcmWarning`.
         sample_range: The values of deep samples that become black and white.
-        picture_codec: `vvc` or `learned`. The default is VVC where there is an encoder for it.
+        picture_codec: `h264`, `vvc` or `learned`. With `uses`, the default is VVC where there is an encoder for it.
         taken: The first frame's time of day. By default it is the clock's for a live source, or what a file states.
         layout: `size`, `bit_depth`, `matrix` and `colour_range`, for files that do not state them; `track`, to choose
             among several; and `certificate`, a PEM file to trust for a camera with one of its own; and `reconnect`,
@@ -104,7 +105,10 @@ def encode_clip(
     if frames is not None and frames < 1:
         raise UsageError(f"the number of frames must be 1 or more, not {frames}")
     model, pacing = model or shipped_model(), Pacing(intra_period, frame_step)
-    plan = plan_for(model, uses, picture_codec, True, pacing.has_inter_frames)
+    if uses is None:
+        plan = default_clip_plan(model, picture_codec, pacing.has_inter_frames)
+    else:
+        plan = plan_for(model, uses, picture_codec, True, pacing.has_inter_frames)
     headers, options = (
         plan.headers(quality, picture_quality, quality),
         base_options(model, source, view, network, regions),
@@ -127,7 +131,7 @@ def decode_clip(
     model: Model | None = None,
     on_loss: Callable[[str], None] | None = None,
     unfiltered: bool = False,
-    decoder: DecoderName | None = None,
+    decoder: DecoderChoice | None = None,
 ) -> Iterator[Frame]:
     """Decode a clip's pictures for people, or else the base's, or else previews from the objects layer.
 
@@ -161,7 +165,7 @@ def infer_clip(
     model: Model | None = None,
     on_loss: Callable[[str], None] | None = None,
     skip_head: bool = False,
-    decoder: DecoderName | None = None,
+    decoder: DecoderChoice | None = None,
 ) -> Iterator[tuple[int, list[Prediction]]]:
     """Run a task on a clip, by the route that `infer` takes. The other arguments are as there and in `decode_clip`.
 

@@ -22,7 +22,7 @@ from vcm.codec.bitstream.clip_container import Entry
 from vcm.codec.bitstream.clip_reader import Loss
 from vcm.codec.bitstream.clip_timing import Moment
 from vcm.codec.bitstream.headers import Payload
-from vcm.codec.layers.interface import DecoderName
+from vcm.codec.layers.interface import DecoderChoice
 from vcm.codec.model import Model
 from vcm.codec.pipeline.decoder import find_route
 from vcm.core.errors import StreamError, UsageError, VcmError, VcmWarning, unknown
@@ -60,7 +60,7 @@ class ClipTask:
     network: str | None
     model: Model
     skip_head: bool
-    decoder: DecoderName | None
+    decoder: DecoderChoice | None
 
     def __post_init__(self) -> None:
         from vcm.data.video.reader import CLIP_TASKS
@@ -93,8 +93,9 @@ class ClipAnalysis:
         options = decoder_options(task.decoder, skip_head=task.skip_head)
         self._routed = find_route(task.model, header, task.name, network, options)
         self.layer, self.last_track = self._routed.codecs[-1].header, last_track
+        self._codecs = {codec.header: codec for codec in self._routed.codecs}
         self._name, self._header, self._moment, self._tracks_before = name, header, moment, last_track
-        self._detected = deque[Detected]()
+        self._detected, self._last = deque[Detected](), (object(), list[Prediction]())
         self._frames = every_frame(iter(self._detected.popleft, None), task.name, header.rate)
 
     def _placed(self, number: int, predictions: list[Prediction]) -> Findings:
@@ -108,12 +109,16 @@ class ClipAnalysis:
         """Those of the packet's frame, after those of the frames that the encoder skipped before it."""
         from vcm.core.tracking import Detected
 
-        if not isinstance(packet, Payload) or packet.layer != self.layer:
+        if not isinstance(packet, Payload) or packet.layer not in self._codecs:
+            return
+        if packet.layer != self.layer:
+            deque(self._codecs[packet.layer].frames(packet), 0)
             return
         route, number = self._routed.route, None
         for coded in self._routed.numbers([packet]):
-            predictions = route.network.predict(route.read(), self._header.size)
-            self._detected.append(Detected(coded, predictions, self._header.frame_step))
+            if (decoded := route.read()) is not self._last[0]:
+                self._last = decoded, route.network.predict(decoded, self._header.size)
+            self._detected.append(Detected(coded, self._last[1], self._header.frame_step))
             while number != coded:
                 number, predictions = next(self._frames)
                 yield self._placed(number, predictions)

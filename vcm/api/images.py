@@ -13,7 +13,7 @@ from vcm.api.batches import over_batches
 from vcm.api.streams import opened
 from vcm.codec.bitstream.container import Stream
 from vcm.codec.blocks.tiles import Tile, scaled
-from vcm.codec.layers.interface import DecoderName, DecoderOptions, EncoderOptions, LookName
+from vcm.codec.layers.interface import DecoderChoice, DecoderOptions, EncoderOptions, LookName
 from vcm.codec.layers.table import parse_uses
 from vcm.codec.model import Model, shipped_model
 from vcm.codec.pipeline.decoder import find_route, pictures
@@ -57,9 +57,11 @@ def base_options(
     return EncoderOptions(model.network(network) if network else view, find)
 
 
-def decoder_options(decoder: DecoderName | None, **others: Any) -> DecoderOptions:
-    if decoder is not None and decoder not in get_args(DecoderName):
-        raise UsageError(unknown("decoder", decoder, get_args(DecoderName)))
+def decoder_options(decoder: DecoderChoice | None, **others: Any) -> DecoderOptions:
+    if decoder is not None and decoder not in get_args(DecoderChoice):
+        raise UsageError(unknown("decoder", decoder, get_args(DecoderChoice)))
+    if decoder == "picture":
+        return DecoderOptions(for_people=True, **others)
     return DecoderOptions(decoder=decoder, **others)
 
 
@@ -151,7 +153,7 @@ def decode(
     look: Literal["plain", "sharp"] = "plain",
     crop: Sequence[int] | None = None,
     unfiltered: bool = False,
-    decoder: DecoderName | None = None,
+    decoder: DecoderChoice | None = None,
 ) -> Picture:
     """Decode the picture for people, or else the base's, or else a preview from the objects layer.
 
@@ -192,7 +194,7 @@ def infer(
     network: NetworkSource = None,
     model: Model | None = None,
     skip_head: bool = False,
-    decoder: DecoderName | None = None,
+    decoder: DecoderChoice | None = None,
 ) -> list[Prediction]:
     """Run a task on a stream: from a feature layer if one fits, else through a head on the base, else on its picture.
 
@@ -203,7 +205,7 @@ def infer(
             which is run as `vcm.nn.Classifier` says. The default is the task's stock network.
         model: The weights that the stream was encoded with, if they are your own, and any heads of yours.
         skip_head: Reads the base's picture though a head fits, which is more accurate at high qualities.
-        decoder: As in `decode`.
+        decoder: As in `decode`, or `picture` to read the picture for people, which can reach any accuracy.
 
     Returns:
         The predictions, best first. Classification gives five.

@@ -21,7 +21,7 @@ from PIL import Image
 
 from vcm.api.images import decoder_options, infer
 from vcm.api.streams import is_clip_stream, is_image_stream, reading, reporter
-from vcm.codec.layers.interface import DecoderName
+from vcm.codec.layers.interface import DecoderChoice
 from vcm.codec.model import Model, shipped_model
 from vcm.codec.pipeline.decoder import find_route
 from vcm.core.errors import UsageError, VcmError, VcmWarning
@@ -84,7 +84,7 @@ class SearchIndex:
         progress: bool = False,
         cache: PathLike | None = None,
         skip_head: bool = False,
-        decoder: DecoderName | None = None,
+        decoder: DecoderChoice | None = None,
     ) -> None:
         self._folder, self._progress = Path(folder), progress
         self._model = model or shipped_model()
@@ -199,7 +199,7 @@ def search(
     top: int | None = None,
     model: Model | None = None,
     skip_head: bool = False,
-    decoder: DecoderName | None = None,
+    decoder: DecoderChoice | None = None,
 ) -> list[Match]:
     """Rank a folder's streams by their likeness to an image. One that cannot be read is left out, with a warning."""
     index = SearchIndex(folder, model=model, skip_head=skip_head, decoder=decoder)

@@ -6,7 +6,7 @@ from typing import Self
 from vcm.api.findings import ClipAnalysis, ClipTask, Findings
 from vcm.codec.bitstream.clip_container import Entry, Packet, note_time
 from vcm.codec.bitstream.clip_timing import Timetable
-from vcm.codec.layers.interface import DecoderName
+from vcm.codec.layers.interface import DecoderChoice
 from vcm.codec.model import Model, shipped_model
 from vcm.core.errors import StreamError, VcmError, warn
 from vcm.live.receiver import Camera, Receiver
@@ -65,7 +65,7 @@ class Server:
         on_connect: Callable[[str], None] | None = None,
         on_loss: Callable[[str], None] | None = None,
         skip_head: bool = False,
-        decoder: DecoderName | None = None,
+        decoder: DecoderChoice | None = None,
     ) -> None:
         self._task = ClipTask(task, network, model or shipped_model(), skip_head, decoder)
         self._stop, self._on_loss = stop, on_loss or warn

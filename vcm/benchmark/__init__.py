@@ -29,7 +29,8 @@ _PARTS: dict[str, tuple[Callable[[Inputs], Iterator[Row]], ...]] = {
     "picture": (picture,),
     "large": (large,),
     "evaluation": (evaluation,),
-    "video": (video, base_clips),
+    "clips": (base_clips,),
+    "video": (video,),
 }
 
 
@@ -38,6 +39,7 @@ def bench(
     *,
     photos: PathLike | None = None,
     clip: PathLike | None = None,
+    network: str | None = None,
     progress: bool = True,
     model: Model | None = None,
 ) -> list[Row]:
@@ -47,6 +49,7 @@ def bench(
         only: The parts to run. Without it, a part that cannot run here is left out with a warning.
         photos: A folder, of which a dozen images are timed in place of one sample photo.
         clip: A clip to time in place of a synthetic one.
+        network: The detector that reads the base, in place of the stock one.
         progress: Whether to show a progress bar.
         model: Your own base and heads, in place of the shipped ones.
 
@@ -60,6 +63,7 @@ def bench(
     for name in set(only or ()) - set(_PARTS):
         raise UsageError(unknown("benchmark", name, _PARTS))
     inputs, rows = Inputs(model or Model(), photos_in(photos) if photos else [sample_photo()], clip), list[Row]()
+    inputs = inputs._replace(detector=network or inputs.detector)
     with one_thread(), progress_bar("bench", len(only or _PARTS), progress, unit="part") as bar:
         for name in only or _PARTS:
             for part in _PARTS[name]:

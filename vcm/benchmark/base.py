@@ -3,22 +3,28 @@
 import io
 import sys
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
 from functools import partial
 from importlib.util import find_spec
+from itertools import chain
+from typing import cast
 
+import av
+import numpy as np
 from PIL import Image
 
-from vcm.api.clips import encode_clip
+from vcm.api.clips import encode_clip, infer_clip
 from vcm.api.images import decode, encode, infer
 from vcm.benchmark.measuring import FRAME_TIME, QP, Inputs, Row, each, milliseconds, with_peak_memory
-from vcm.benchmark.video import bench_clip, sliding_frames
+from vcm.benchmark.video import bench_clip, sliding_frames, with_noise
+from vcm.codec.bitstream.clip_container import DEFAULT_INTRA_PERIOD
 from vcm.codec.layers.vvc.pictures import VvencEncoder
-from vcm.codec.layers.vvc.yuv import decode_picture
+from vcm.codec.layers.vvc.yuv import decode_picture, open_decoder
 from vcm.codec.model import Model
-from vcm.core.registry import DEFAULT_NETWORKS, make_codec, make_network
+from vcm.core.registry import make_network
 from vcm.core.tensors import count_multiply_adds
-from vcm.core.types import Size
+from vcm.core.types import Pixels, Size
 from vcm.data.images import size_of
 
 _DETR, _RESNET = "hf:facebook/detr-resnet-50", "timm:resnet50.a1_in1k"
@@ -56,7 +62,7 @@ def tasks(inputs: Inputs) -> Iterator[Row]:
         ours_took, theirs_took = milliseconds(ours, each(after_vvc, anchors), rounds=5, items=len(photos))
         return Row(f"a base to {spec}'s answers", ours_took, "VVC decoding and the network", theirs_took, "ms", target)
 
-    yield row("detection", DEFAULT_NETWORKS["detection"], 1.5)
+    yield row("detection", inputs.detector, 1.5)
     yield row("classification", _RESNET, 0.7)
 
 
@@ -64,15 +70,45 @@ def _code_a_clip(model: Model, frames: int) -> None:
     deque(encode_clip(sliding_frames(Size(416, 96), frames), "machines", model=model), 0)
 
 
-def base_clips(inputs: Inputs) -> Iterator[Row]:
-    model, clip, anchor = inputs.model, bench_clip(inputs.clip), make_codec("vvc:preset=faster")
+def _x264(frames: Sequence[Pixels], rate: Fraction) -> list[av.Packet]:
+    """As a camera would run it: `medium` in low delay, at its default rate factor and on one thread."""
+    context = cast(av.VideoCodecContext, av.CodecContext.create("libx264", "w"))
+    context.width, context.height = (side - side % 2 for side in size_of(frames[0]))
+    context.pix_fmt, context.framerate, context.time_base, context.thread_count = "yuv420p", rate, 1 / rate, 1
+    context.options = {"preset": "medium", "tune": "zerolatency", "g": str(DEFAULT_INTRA_PERIOD)}
+    pictures = (av.VideoFrame.from_ndarray(one, "rgb24") for one in frames)
+    size = context.width, context.height
+    return [packet for one in pictures for packet in context.encode(one.reformat(*size, "yuv420p", threads=1))]
+
+
+def _clip_rows(inputs: Inputs, name: str, frames: Sequence[Pixels], rate: Fraction, target: float) -> Iterator[Row]:
+    model, spec = inputs.model, inputs.detector
+    code, network = partial(encode_clip, frames, fps=rate, model=model), model.network(spec)
+    stream, packets = b"".join(code("machines")), _x264(frames, rate)
+
+    def after_h264() -> None:
+        with open_decoder("h264", None) as context:
+            for frame in chain.from_iterable(map(context.decode, packets)):
+                picture = np.asarray(frame.reformat(format="rgb24", threads=1).to_ndarray(), np.uint8)
+                network.predict(picture, size_of(picture))
+
+    jobs = lambda: deque(code("machines"), 0), lambda: deque(code(), 0), partial(_x264, frames, rate)
+    base, default, x264 = milliseconds(*jobs, rounds=3, items=len(frames))
+    yield Row(f"encode the base of {name}", base, "x264 medium", x264, FRAME_TIME, target)
+    yield Row("encode it with its picture, as by default", default, "a camera", float(1000 / rate), FRAME_TIME, 1)
     ours, theirs = milliseconds(
-        lambda: deque(encode_clip(clip.frames(), "machines", fps=clip.rate, model=model), 0),
-        lambda: anchor.encode_clip(clip, {"scale": 100, "qp": QP}),
+        lambda: deque(infer_clip(stream, "detection", network=spec, model=model), 0),
+        after_h264,
         rounds=3,
+        items=len(frames),
     )
-    name, count = f"encode the base of a {clip.size} clip", clip.count()
-    yield Row(name, ours / count, f"VVenC faster, low delay, QP {QP}", theirs / count, FRAME_TIME, 1 / 3)
+    yield Row(f"its base to {spec}'s boxes", ours, "H.264 decoding and the network", theirs, FRAME_TIME, 1.5)
+
+
+def base_clips(inputs: Inputs) -> Iterator[Row]:
+    model, frames = inputs.model, list((clip := bench_clip(inputs.clip)).frames())
+    yield from _clip_rows(inputs, f"a {clip.size} clip", frames, clip.rate, 2)
+    yield from _clip_rows(inputs, "an empty scene", list(with_noise(frames[0], len(frames))), clip.rate, 1)
     if sys.platform == "linux":
         (_, short), (_, long) = (with_peak_memory(_code_a_clip, model, count) for count in (120, 1200))
         yield Row("the base of 1,200 frames", long, "120 frames", short, "MB", 1.1)

@@ -13,6 +13,7 @@ import loky
 
 from vcm.codec.model import Model
 from vcm.core.errors import VcmError
+from vcm.core.registry import DEFAULT_NETWORKS
 from vcm.core.types import Pixels, Size
 from vcm.data.images import IMAGE_SUFFIXES, read_image, resize
 from vcm.evaluation.local import one_thread
@@ -61,6 +62,7 @@ class Inputs(NamedTuple):
     model: Model
     photos: list[Pixels]
     clip: PathLike | None = None
+    detector: str = DEFAULT_NETWORKS["detection"]
 
 
 def photos_in(folder: PathLike) -> list[Pixels]:

@@ -21,18 +21,21 @@ from vcm.system.files import PathLike
 _FRAMES = 64
 
 
+def with_noise(picture: Pixels, count: int) -> Iterator[Pixels]:
+    """A still camera with sensor noise."""
+    random = np.random.default_rng(0)
+    for _ in range(count):
+        yield (picture + random.integers(-2, 3, picture.shape, np.int16)).clip(0, 255).astype(np.uint8)
+
+
 def sliding_frames(size: Size, count: int) -> Iterator[Pixels]:
-    """A still camera with sensor noise, and a person crossing at walking pace."""
-    background, random = sample_photo(size).astype(np.int16), np.random.default_rng(0)
+    """A person crosses before such a camera, at walking pace."""
     side = size.height * 2 // 3
     person = resize(read_image(str(files("skimage") / "data" / "astronaut.png")), Size(side, side))
-    for number in range(count):
-        frame, left = (
-            background + random.integers(-2, 3, background.shape, np.int16),
-            number * size.width // 200 % (size.width - side),
-        )
+    for number, frame in enumerate(with_noise(sample_photo(size), count)):
+        left = number * size.width // 200 % (size.width - side)
         frame[-side:, left : left + side] = person
-        yield frame.clip(0, 255).astype(np.uint8)
+        yield frame
 
 
 def _track_a_clip(frames: int) -> None:

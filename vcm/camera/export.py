@@ -76,7 +76,7 @@ def _write_package(folder: Path, model: Model) -> None:
         write_atomically(folder / PACKAGE / path.relative_to(_SOURCE), source)
     write_atomically(folder / PACKAGE / "__init__.py", _INTERFACE)
     rows, table = [], folder / PACKAGE / "weights" / "__init__.py"
-    for weights in (base, *model.choices("base-inter")[:1]):
+    for weights in (base, *model.choices("base-conditional")[:1]):
         rows.append(Row(weights.row.decoder_id, weights.row.role, f"{weights.row.role}.safetensors"))
         arrays = {name: value for name, value in weights.arrays.items() if not name.startswith("decoder.")}
         save_tensors(table.with_name(rows[-1].file), arrays, weights.description)

@@ -92,7 +92,7 @@ def demo(arguments: Namespace) -> None:
 
 def bench(arguments: Namespace) -> None:
     only, model = arguments.only.split(",") if arguments.only else None, vcm.Model(arguments.model)
-    rows = vcm.bench(only, photos=arguments.photos, clip=arguments.clip, progress=not arguments.quiet, model=model)
+    rows = vcm.bench(only, **given(arguments, ("photos", "clip", "network")), progress=not arguments.quiet, model=model)
     print(
         json.dumps([{**asdict(row), "ratio": row.ratio} for row in rows], indent=1)
         if arguments.json

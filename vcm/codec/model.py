@@ -12,12 +12,14 @@ from vcm.codec.layers.table import LAYERS, imported
 from vcm.core.errors import StreamError, VcmError
 from vcm.system.files import PathLike, list_files
 from vcm.system.weight_files import ENCODER_PREFIX, check_description, load_arrays, load_description
-from vcm.weights import SHIPPED, Row
+from vcm.weights import FOLDER, SHIPPED, Row
+from vcm.weights.object_network import OBJECT_CONVS, OBJECTS
 
 if TYPE_CHECKING:
     from vcm.core.interfaces import Network, TaskNetwork
 
 T = TypeVar("T")
+Arrays = dict[str, np.ndarray]
 
 TUNED_ENCODER = "encoder"
 """The kind of file that `vcm finetune` writes: new encoder weights for a decoder that stays as it is."""
@@ -27,6 +29,14 @@ def _component_class(kind: object) -> Any:
     """The classes are imported one at a time, until one reads this kind of file."""
     classes = (imported(name) for layer in LAYERS for name in layer.weights)
     return next((cls for cls in classes if cls.kind == kind), None)
+
+
+def _prefixed(encoder: Arrays) -> Arrays:
+    return {ENCODER_PREFIX + name: value for name, value in encoder.items()}
+
+
+def _with_encoder(arrays: Arrays, encoder: Arrays) -> Arrays:
+    return {name: value for name, value in arrays.items() if not name.startswith(ENCODER_PREFIX)} | encoder
 
 
 class Weights:
@@ -51,7 +61,8 @@ class Weights:
 
     @cached_property
     def arrays(self) -> dict[str, np.ndarray]:
-        return load_arrays(self.row.path)
+        arrays = load_arrays(self.row.path)
+        return _with_encoder(arrays, _prefixed(load_arrays(FOLDER / self.row.encoder))) if self.row.encoder else arrays
 
     @cached_property
     def module(self) -> Any:
@@ -92,6 +103,15 @@ def _shapes(arrays: Mapping[str, np.ndarray]) -> dict[str, tuple[int, ...]]:
     return {name: value.shape for name, value in arrays.items() if name.startswith(ENCODER_PREFIX)}
 
 
+def _fits(tuned: Mapping[str, tuple[int, ...]], own: Mapping[str, tuple[int, ...]]) -> bool:
+    """Any base's encoder may have the network that finds objects, or lack it."""
+    gate, objects = {name: shape for name, shape in own.items() if OBJECTS not in name}, dict[str, tuple[int, ...]]()
+    for name, (outputs, inputs, side) in OBJECT_CONVS.items():
+        objects[f"{ENCODER_PREFIX}{name}.weight"] = outputs, inputs, side, side
+        objects[f"{ENCODER_PREFIX}{name}.bias"] = (outputs,)
+    return tuned == gate or (tuned == gate | objects and f"{ENCODER_PREFIX}leave8.bias" in gate)
+
+
 class Model:
     """The weights that code and decode streams. Build one once, and pass it as `model` to each call.
 
@@ -130,7 +150,7 @@ class Model:
 
     def _tune(self, path: PathLike) -> Weights:
         description, arrays = load_description(path), load_arrays(path)
-        encoder = {ENCODER_PREFIX + name: value for name, value in arrays.items()}
+        encoder = _prefixed(arrays)
         if isinstance(beside := description.get("encoder"), dict):
             description, encoder = beside, {name: arrays[name] for name in _shapes(arrays)}
         check_description(path, description, TUNED_ENCODER)
@@ -140,11 +160,11 @@ class Model:
         weights = next((one for one in self._weights if one.row.decoder_id == wanted), None)
         if weights is None:
             raise VcmError(f"{path}: tuned for decoder {wanted}, which this model does not have")
-        if not encoder or _shapes(encoder) != _shapes(weights.arrays):
+        if not encoder or not _fits(_shapes(encoder), _shapes(weights.arrays)):
             raise VcmError(f"{path}: the weights do not fit their decoder")
         # It counts as the user's own, since it may belong to a generation that new streams no longer use.
         tuned = Weights(weights.row, self.device, is_own=True)
-        tuned.arrays, tuned.description = weights.arrays | encoder, weights.description | {"view": view}
+        tuned.arrays, tuned.description = _with_encoder(weights.arrays, encoder), weights.description | {"view": view}
         self._weights[self._weights.index(weights)] = tuned
         return tuned
 
@@ -153,7 +173,7 @@ class Model:
 
         With `reading`, only the weights that read the output of that decoder id, of any generation.
         """
-        found = [one for one in self._weights if one.row.role == role]
+        found = self.every(role)
         if reading:
             found = [one for one in found if one.row.depends_on == reading.hex()]
         usable = (one for one in found if reading or one.is_own or one.row.current)
@@ -166,13 +186,14 @@ class Model:
         whose = f" for the decoder {reading.hex()}" if reading else ""
         raise VcmError(f"the model has no {role} weights{whose}; train them, and give them as the model")
 
+    def every(self, role: str, decoder_id: bytes | None = None) -> list[Weights]:
+        return [one for one in self._weights if one.row.role == role and decoder_id in (None, one.decoder_id)]
+
     def named(self, role: str, decoder_id: bytes) -> Weights:
         """The weights that a stream names, of any generation."""
-        found = [one for one in self._weights if one.row.role == role]
-        for weights in found:
-            if weights.decoder_id == decoder_id:
-                return weights
-        have = ", ".join(dict.fromkeys(one.row.decoder_id for one in found)) or "none"
+        for weights in self.every(role, decoder_id):
+            return weights
+        have = ", ".join(dict.fromkeys(one.row.decoder_id for one in self.every(role))) or "none"
         raise StreamError(
             f"the {role} layer was made for decoder {decoder_id.hex()}, but this model has {have}; "
             "give the model that it was encoded with"

@@ -8,6 +8,8 @@ from vcm.core.types import Features
 
 _BALANCE_EXPONENT = 0.4
 _CELL = 8
+_INSIDE_WEIGHT = 2.0
+"""Too little importance on an object costs more than too much on the background."""
 
 
 def relative_error(student: Tensor, teacher: Tensor, weights: Tensor | None = None) -> Tensor:
@@ -42,6 +44,12 @@ def binary_divergence(student: Tensor, teacher: Tensor) -> Tensor:
     target = teacher.sigmoid()
     cross_entropy = F.binary_cross_entropy_with_logits(student, target, reduction="none")
     return cross_entropy - F.binary_cross_entropy_with_logits(teacher, target, reduction="none")
+
+
+def object_error(logits: Tensor, wanted: Tensor) -> Tensor:
+    """Of a whole batch's map of objects, against one of any size in 0..1."""
+    wanted = F.adaptive_avg_pool2d(wanted, (logits.shape[2], logits.shape[3]))
+    return F.binary_cross_entropy_with_logits(logits, wanted, pos_weight=logits.new_tensor(_INSIDE_WEIGHT))
 
 
 def class_divergence(student: Tensor, teacher: Tensor) -> Tensor:

@@ -37,7 +37,7 @@ Quality = Annotated[float, Field(ge=1, le=6)]
 _PROBES = Size(4096, 3072), Size(1024, 4096), Size(640, 480)
 """What a network makes of these sizes stands for its view in an identity."""
 _LAMBDAS = {"refinement": REFINEMENT_LAMBDA, "picture-trellis": PICTURE_LAMBDA}
-_INTER_ROLES = {"objects": "temporal", "base": "base-inter", "refinement": "picture-inter"}
+_INTER_ROLES = {"objects": "temporal", "base": "base-conditional", "refinement": "picture-inter"}
 
 
 def _described(**named: Weights) -> dict[str, Any]:
@@ -54,7 +54,8 @@ class LearnedCodec(Codec):
     `picture` for people. By default it reads a feature layer if one fits, and else the base. Under a picture, the base
     is at `base_quality` or the picture's own, and an objects layer is at `objects_quality`. `view`, `regions`,
     `classes` and `decoder` apply to the base, whose view is by default the network's. `intra_period` and `frame_step`
-    apply to clips.
+    apply to clips. `refinement` adds a point for each of these qualities, at which the network reads the picture for
+    people, from a stream with both layers.
     """
 
     def __init__(
@@ -74,7 +75,10 @@ class LearnedCodec(Codec):
         regions: str | None = None,
         classes: tuple[str, ...] = (),
         decoder: DecoderName | None = None,
+        refinement: tuple[Quality, ...] = (),
     ) -> None:
+        if refinement and layer != "base":
+            raise UsageError("vcm: refinement carries the base's curve on, so it needs layer=base")
         if (regions or view or decoder) and layer not in ("base", "head"):
             raise UsageError("vcm: regions, view and decoder need layer=base or layer=head")
         if classes and not regions:
@@ -85,6 +89,7 @@ class LearnedCodec(Codec):
         self._model, self._qualities, self._picture_codec = Model(model, encoder, device), quality, picture
         self._regions = Regions(regions, classes, device) if regions else None
         self._options, self._reading = EncoderOptions(view, effort=effort), DecoderOptions(decoder=decoder)
+        self._refinements = refinement
         self._below = objects_quality or base_quality
         self._plan = plan_for(self._model, "picture,detection" if objects_quality else "picture", picture)
         self._task, self._reads = "picture", "picture"
@@ -140,7 +145,15 @@ class LearnedCodec(Codec):
 
     def points(self) -> list[Point]:
         steps = [{"frame_step": step} for step in self._frame_steps] if self._frame_steps != (1,) else [{}]
-        return [{"quality": float(quality), **step} for step in steps for quality in self._qualities]
+        own: list[Point] = [{"quality": float(quality)} for quality in self._qualities]
+        own += [{"refinement": float(quality)} for quality in self._refinements]
+        return [{**point, **step} for step in steps for point in own]
+
+    def _layers(self, point: Point, pacing: Pacing | None = None) -> list[LayerHeader]:
+        if "refinement" not in point:
+            return self._headers(float(point["quality"]), pacing)
+        plan = Plan(self._model, (), kind_named("refinement"), bool(pacing and pacing.has_inter_frames))
+        return list(plan.headers(picture_quality=float(point["refinement"])))
 
     def identity(self) -> dict[str, Any]:
         model, view = self._model, self._options.view
@@ -155,6 +168,9 @@ class LearnedCodec(Codec):
             identity["view"] = [list(view.seen_size(size)) for size in _PROBES] if isinstance(view, Network) else view
             identity |= {"tuned_view": tuned} if (tuned := model.current("base").view) else {}
             identity |= {"regions": self._regions.identity()} if self._regions else {}
+            if self._refinements:
+                upper = {"refinement": model.current("refinement"), "picture": model.current("picture-trellis")}
+                identity |= {"bit_price": REFINEMENT_LAMBDA, **_described(**upper)}
             return identity | _described(base=model.current("base"))
         identity |= {"effort": self._options.effort, "picture_codec": self._picture_codec, "below": self._below}
         for name, layer in ((layer.kind.name, layer) for layer in self._headers(1)):
@@ -191,15 +207,16 @@ class LearnedCodec(Codec):
         return identity
 
     def encode(self, image: Pixels, point: Point) -> bytes:
-        return ImageEncoder(self._model, image, self._options).stream(self._headers(float(point["quality"])))
+        return ImageEncoder(self._model, image, self._options).stream(self._layers(point))
 
     def encode_clip(self, clip: Clip, point: Point) -> bytes:
         pacing = Pacing(self._intra_period, int(point.get("frame_step", 1)))
-        headers = self._headers(float(point["quality"]), pacing)
+        headers = self._layers(point, pacing)
         return b"".join(encode_frames(self._model, headers, clip.frames(), clip.rate, pacing, self._options))
 
     def _decoded(self, stream: AnyStream) -> Iterator[DecodedFrame]:
-        if self._reads == "picture" or self._network is None:
+        is_refined = any(layer.kind.name == "refinement" for layer in stream.header.layers)
+        if self._reads == "picture" or self._network is None or is_refined:
             return (DecodedFrame(one.number, one.pixels) for one in pictures(self._model, stream, self._reading))
         routed = self._route(stream.header)
         if self._reads != "head":

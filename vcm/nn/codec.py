@@ -8,13 +8,13 @@ x -> wavelet -> gate -> trellis -> latent -> machine decoder -> base_hat
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Self, TypedDict, TypeVar
+from typing import Any, NamedTuple, Self, TypedDict, TypeVar, get_args
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from vcm.api.images import decode, decoder_options, encode
+from vcm.api.images import decode, encode
 from vcm.codec.bitstream.container import Layer, Stream
 from vcm.codec.bitstream.headers import NO_DECODER, stored_quality
 from vcm.codec.blocks.component import Component
@@ -39,7 +39,7 @@ from vcm.codec.wavelet.likelihood import Likelihood
 from vcm.codec.wavelet.pyramid_scan import RD_LAMBDA, Aim
 from vcm.codec.wavelet.transform import Bands
 from vcm.core.arrays import as_numpy
-from vcm.core.errors import UsageError
+from vcm.core.errors import UsageError, unknown
 from vcm.core.tensors import tensor_digest, to_batch
 from vcm.core.types import Size
 from vcm.nn.latents import stacked
@@ -135,13 +135,15 @@ class ScalableCodec(nn.Module):
         model: Model | None = None,
     ) -> None:
         super().__init__()
+        if decoder not in (None, *get_args(DecoderName)):
+            raise UsageError(unknown("decoder", str(decoder), get_args(DecoderName)))
         model, self.quality = model or shipped_model(), stored_quality(quality)
         base, upper = model.current("base"), []
         if refinement:
             (header,) = PictureCodec.headers(model, kind_named("refinement"), self.quality, False)
             upper = [model.current("picture-trellis").module, model.named("refinement", header.decoder_id).module]
         self._hold(_copy(base.module), *map(_copy, upper))
-        if (restorer := machine_decoder(model, base, decoder_options(decoder).decoder, False)) is not base:
+        if (restorer := machine_decoder(model, base, decoder, False)) is not base:
             self.base_decoder = _copy(restorer.module)
         self.to(model.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
 

@@ -1,7 +1,7 @@
 """Tuning the base's encoder and its machine decoder for the user's network, classes and images, in three stages.
 
-1. The importance map learns where the wanted objects are, as `--regions` would steer it with the true boxes.
-2. The encoder's gains, and how far it follows what it has just learned, are searched as a black box.
+1. The importance map learns where the wanted objects are, from their boxes.
+2. The encoder's gains, and how far it closes the gate away from those objects, are searched as a black box.
 3. The decoder learns to give the network the features that it has on the originals, from real streams.
 
 The coder does not change, so either end works with the other's stock version.
@@ -16,19 +16,19 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from vcm.codec.bitstream.headers import stored_quality
+from vcm.codec.bitstream.headers import QUALITY_COUNT, stored_quality
 from vcm.codec.blocks.component import TunedEncoder
 from vcm.codec.blocks.quality import quality_weights, spread_qualities
 from vcm.codec.layers.base.codec import machine_decoder
 from vcm.codec.layers.base.coder import BaseCoder, BaseLatent
 from vcm.codec.layers.base.decoders import BaseDecoder, BaseDecoderDesign
-from vcm.codec.layers.base.network import BaseNetwork
+from vcm.codec.layers.base.network import ImportanceNetwork
 from vcm.codec.layers.base.picture import finest_bands, to_picture
-from vcm.codec.layers.base.regions import steered
-from vcm.codec.model import Model
+from vcm.codec.model import Model, shipped_model
 from vcm.codec.wavelet.transform import Bands
 from vcm.core.arrays import as_numpy
 from vcm.core.errors import UsageError
+from vcm.core.losses import object_error
 from vcm.core.precision import quick_precision
 from vcm.core.registry import STOCK_NETWORKS
 from vcm.core.tensors import to_batch
@@ -43,8 +43,8 @@ _DECODER_RATE = 0.12
 """Of the learning rate."""
 _ENCODER_SHARE, _ENCODER_SHARE_FOR_CLASSES = 0.15, 0.5
 """Of the time, when both ends are tuned."""
-_INSIDE_WEIGHT = 4.0
-"""Too little importance on an object costs more than too much on the background."""
+_FIRST_STRENGTH = 0.6
+"""Where the search begins once boxes have been learned, at every quality. It is that of `--regions`."""
 _QUALITIES = (2.5, 5.0)
 _LEAST_GAIN = 1.01
 """An encoder that seems to gain less is within the noise of the held-out crops."""
@@ -52,9 +52,9 @@ _LEAST_HALVED_SIDE = 192
 
 
 class _Ends(nn.Module):
-    def __init__(self, base: BaseNetwork, decoder: BaseDecoder) -> None:
+    def __init__(self, encoder: ImportanceNetwork, decoder: BaseDecoder) -> None:
         super().__init__()
-        self.encoder, self.decoder = copy.deepcopy(base.encoder), copy.deepcopy(decoder)
+        self.encoder, self.decoder = copy.deepcopy(encoder), copy.deepcopy(decoder)
 
 
 class _State(nn.Module):
@@ -65,9 +65,9 @@ class _State(nn.Module):
     stage: Tensor
     halvings: Tensor
 
-    def __init__(self, ends: _Ends) -> None:
+    def __init__(self, start: _Ends, live: _Ends) -> None:
         super().__init__()
-        self.best, self.live = copy.deepcopy(ends), copy.deepcopy(ends).requires_grad_(True)
+        self.best, self.live = copy.deepcopy(start), live
         self.search = EncoderSearch()
         self.register_buffer("start", torch.zeros(2, len(_QUALITIES)))
         for name, value in (("lowest_cost", 1.0), ("stage", _BOXES), ("halvings", 0)):
@@ -88,12 +88,19 @@ class BaseTuningRecipe(TuningRecipe[TuningCrop]):
         self._data = TuningData(settings, self._task, network)
         self._crops = TuningCrops(settings, self._data, network, model)
         self.notes = [*self._data.notes, *self._crops.notes]
-        self._start = _Ends(self._base, self._decoder_in(model)).requires_grad_(False)
-        self._start_view = base.view
-        self.module = _State(self._start.to(memory_format=torch.channels_last)).to(settings.device)
+        own, self._start_view = self._base.encoder, base.view
+        objects = (own if own.finds_objects else shipped_model().current("base").module.encoder).state_dict()
+        start = own.with_objects(objects, None if own.finds_objects else [0.0] * QUALITY_COUNT)
+        self._start = _Ends(start, self._decoder_in(model)).requires_grad_(False)
+        has_boxes = network.serves("detection") and (settings.classes or settings.tune == "encoder")
+        strengths = [_FIRST_STRENGTH] * QUALITY_COUNT if has_boxes else None
+        live = _Ends(start.with_objects(start.state_dict(), strengths), self._start.decoder)
+        live.decoder.requires_grad_(True)
+        self.module = _State(self._start, live)
+        for part in (self._start, self.module):
+            part.to(settings.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         both = _ENCODER_SHARE_FOR_CLASSES if settings.classes else _ENCODER_SHARE
         share = {"encoder": 1.0, "both": both}.get(settings.tune, 0.0)
-        has_boxes = network.serves("detection") and (settings.classes or settings.tune == "encoder")
         self.milestones = (share * settings.box_share if has_boxes else 0.0, share)
 
     def _decoder_in(self, model: Model) -> BaseDecoder:
@@ -168,18 +175,10 @@ class BaseTuningRecipe(TuningRecipe[TuningCrop]):
 
     def _box_error(self, batch: Sequence[TuningCrop]) -> Tensor:
         pictures = torch.cat([to_batch(one.pixels) for one in batch]).contiguous().to(self.settings.device)
-        pictures = nn.functional.avg_pool2d(pictures, 2 ** (halvings := int(self.module.halvings)))
-        quality, errors = spread_qualities(len(batch), self.settings.device), []
-        with torch.no_grad():
-            _, usual = self._base.analyse(pictures, quality)
-        _, maps = self._base.analyse(pictures, quality, self.module.live.encoder)
-        opened = [np.ones((1, 1, *importance.shape[2:]), np.float32) for importance in usual]
-        wanted = zip(*(steered(opened, one.boxes, halvings) for one in batch), strict=True)
-        for importance, before, factors in zip(maps, usual, wanted, strict=True):
-            factor = torch.from_numpy(np.concatenate(factors)).to(importance)
-            weight = 1 + (_INSIDE_WEIGHT - 1) * (factor == 1)
-            errors.append((weight * (importance - before * factor).square()).mean())
-        return torch.stack(errors).mean()
+        logits, *_ = self.module.live.encoder.objects(
+            nn.functional.avg_pool2d(pictures, 2 ** int(self.module.halvings))
+        )
+        return object_error(logits, torch.cat([one.objectness for one in batch]).to(logits))
 
     def _crop_cost(self, crop: TuningCrop, quality: float, encoder: Mapping[str, Tensor]) -> float:
         start, exponent = self._curve
@@ -195,7 +194,7 @@ class BaseTuningRecipe(TuningRecipe[TuningCrop]):
         qualities = list(map(stored_quality, spread_qualities(len(batch), "cpu").tolist()))
         if stage == _SEARCH:
             costs = [partial(self._crop_cost, *pair) for pair in zip(batch, qualities, strict=True)]
-            return state.search.loss(self._start.encoder, state.live.encoder, costs)
+            return state.search.loss(state.live.encoder, costs)
         coder, halvings = self._coder(state.best.encoder.state_dict()), int(state.halvings)
         latents = [
             coder.encode(one.pixels, quality, halvings)[1] for one, quality in zip(batch, qualities, strict=True)
@@ -206,10 +205,7 @@ class BaseTuningRecipe(TuningRecipe[TuningCrop]):
     def validate(self) -> dict[str, float]:
         """Also keeps both ends if they are the best so far. The start, whose cost is 1, competes too."""
         state, is_decoder = self.module, self.module.stage == _DECODER
-        if is_decoder:
-            encoder = state.best.encoder.state_dict()
-        else:
-            encoder = state.search.weights(self._start.encoder, state.live.encoder)
+        encoder = state.best.encoder.state_dict() if is_decoder else state.search.weights(state.live.encoder)
         cost = self._cost(self._held_out(self._coder(encoder), state.live))
         if cost * (1 if is_decoder else _LEAST_GAIN) < state.lowest_cost:
             state.lowest_cost.fill_(cost)

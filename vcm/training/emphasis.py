@@ -17,7 +17,7 @@ from vcm.core.boxes import Box
 from vcm.core.errors import VcmError
 from vcm.core.options import Settings
 from vcm.core.registry import make_network
-from vcm.core.types import Prediction
+from vcm.core.types import Pixels
 from vcm.data.images import read_image, size_of
 from vcm.training.photos import Crop
 
@@ -39,15 +39,22 @@ class Emphasis:
         self._background, self._detector = settings.background, make_network(settings.detector, device)
         if not self._detector.serves("detection"):
             raise VcmError(f"emphasis: {settings.detector} is a network for {self._detector.task}, not a detector")
-        self._objects = cache(self._detect)
+        self.objects = cache(lambda path: self._detect(read_image(path)))
 
-    def _detect(self, path: Path) -> list[Prediction]:
-        image = read_image(path)
-        return [one for one in self._detector.predict(image, size_of(image)) if one.score >= _LEAST_SCORE]
+    def _detect(self, image: Pixels) -> list[tuple[Box, float]]:
+        found = self._detector.predict(image, size_of(image))
+        return [(one.bbox, one.score) for one in found if one.bbox and one.score >= _LEAST_SCORE]
 
     def weights(self, path: Path, crop: Crop) -> Tensor:
-        objects = [(one.bbox, one.score) for one in self._objects(path) if one.bbox]
-        return box_weights(objects, crop, self._background)
+        return box_weights(self.objects(path), crop, self._background)
+
+    def of_square(self, image: Pixels) -> Tensor:
+        return box_weights(self._detect(image), Crop(0, 0, len(image), len(image), False), self._background)
+
+
+def objectness(objects: Iterable[tuple[Box, float]], crop: Crop) -> Tensor:
+    """From 0 away from every box, to 1 within a sure one that is not large."""
+    return box_weights(objects, crop, 0).clamp(max=1)
 
 
 def box_weights(objects: Iterable[tuple[Box, float]], crop: Crop, background: float) -> Tensor:

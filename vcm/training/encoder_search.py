@@ -10,39 +10,37 @@ import torch
 from torch import Tensor, nn
 
 from vcm.codec.layers.base.importance import OUTPUTS
+from vcm.weights.object_network import STRENGTHS
 
 _GAINS = [(0, False), (1, False), (2, False), (3, False), (1, True), (2, True), (3, True)]
 """A level, of which the last stands for all coarser ones too, and whether it is the level's colour."""
 _UNIT = 40.0
 """An optimiser's steps suit a network's weights, and these settings must move further."""
 _REACH = 0.7
-_SHARE_UNIT, _MOST_SHARE = 0.3, 1.5
+_STRENGTH_UNIT, _MOST_STRENGTH = 0.15, 0.85
 
 
 class EncoderSearch(nn.Module):
-    """The settings are a gain for each level and colour, and how far the map follows what the boxes taught it."""
+    """The settings are a gain for each level and colour, and how far the gate closes away from objects."""
 
     def __init__(self) -> None:
         super().__init__()
         self.settings = nn.Parameter(torch.zeros(len(_GAINS) + 1))
 
     @torch.no_grad()
-    def weights(self, start: nn.Module, taught: nn.Module, shift: Tensor | float = 0) -> dict[str, Tensor]:
+    def weights(self, encoder: nn.Module, shift: Tensor | float = 0) -> dict[str, Tensor]:
         """Of an importance network. The gains go into its last biases, so the camera does no more work."""
-        *gains, share = (_UNIT * self.settings + shift).tolist()
-        share, target = min(max(0.5 + _SHARE_UNIT * share, 0), _MOST_SHARE), taught.state_dict()
-        weights = {name: value.lerp(target[name], share) for name, value in start.state_dict().items()}
+        (*gains, strength), weights = (_UNIT * self.settings + shift).tolist(), dict(encoder.state_dict())
+        weights[STRENGTHS] = (weights[STRENGTHS] + _STRENGTH_UNIT * strength).clamp(0, _MOST_STRENGTH)
         for name, channels in OUTPUTS.items():
             shifts = [gains[_GAINS.index((min(level, 3), colour > 0))] for level, colour in channels]
-            weights[f"{name}.bias"] += weights[f"{name}.bias"].new_tensor(shifts)
+            weights[f"{name}.bias"] = weights[f"{name}.bias"] + weights[f"{name}.bias"].new_tensor(shifts)
         return weights
 
-    def loss(
-        self, start: nn.Module, taught: nn.Module, costs: Sequence[Callable[[Mapping[str, Tensor]], float]]
-    ) -> Tensor:
+    def loss(self, encoder: nn.Module, costs: Sequence[Callable[[Mapping[str, Tensor]], float]]) -> Tensor:
         """Its gradient is the estimate of the mean cost's. Each of `costs` codes one crop with the weights given."""
         slope = torch.zeros_like(self.settings)
         for cost in costs:
             shift = _REACH * torch.randn_like(slope).sign()
-            slope += shift * (cost(self.weights(start, taught, shift)) - cost(self.weights(start, taught, -shift)))
+            slope += shift * (cost(self.weights(encoder, shift)) - cost(self.weights(encoder, -shift)))
         return slope @ self.settings / len(costs)

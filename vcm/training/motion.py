@@ -72,3 +72,20 @@ def moving_photo(
     times = (torch.arange(frames) - frames / 2).view(-1, 1, 1, 1) * gap
     grid = (places + times * speed) / padded * 2 - 1
     return F.grid_sample(picture.expand(frames, -1, -1, -1), grid, "bicubic", "reflection", align_corners=False)
+
+
+def with_passers_by(
+    path: Path, front: Tensor, gap: int, side: int, long_side: tuple[int, int], random: np.random.Generator
+) -> Tensor:
+    """A still photo, over which a few upright ovals of the frames `front` walk, hiding it and showing it again."""
+    photo, places = read_image(path), torch.arange(side) + 0.5
+    frames = to_batch(random_crop(photo, side, long_side, random).of(photo)).repeat(len(front), 1, 1, 1)
+    for _ in range(random.integers(1, 4)):
+        width, speed = side * random.uniform(0.04, 0.2), random.uniform(-1, 1, 2) * (0.3, 1)
+        across, down = ((places - side / 2) / radius for radius in (width, width * random.uniform(1, 3)))
+        cover = ((1 - (across**2 + down[:, None] ** 2).sqrt()) * width).clamp(0, 1)
+        start, speed = random.uniform(-0.4, 0.4, 2) * side, speed * width / 5 * gap
+        for number, frame in enumerate(frames):
+            shift = tuple((start + speed * (number - len(frames) / 2)).round().astype(int).tolist())
+            frame.lerp_(front[number].roll(shift, (1, 2)), cover.roll(shift, (0, 1)))
+    return frames

@@ -21,14 +21,14 @@ from vcm.core.tracing import TracedTeacher
 from vcm.core.types import Pixels, Size
 from vcm.data.images import size_of
 from vcm.training.distillation import aligned_side, as_displayed, teacher_error
-from vcm.training.emphasis import box_weights
+from vcm.training.emphasis import box_weights, objectness
 from vcm.training.photos import random_crop
 from vcm.training.tuning import FinetuneSettings
 from vcm.training.tuning_data import TuningData
 
 _CROP, _MOST_SEEN = 256, 352
 _CACHED_BYTES = 2**30
-_LEAST_SCORE, _SURE_SCORE = 0.1, 0.3
+_LEAST_SCORE = 0.1
 _BACKGROUND, _BACKGROUND_FOR_CLASSES = 0.35, 0.1
 _PIXEL_WEIGHT = 1e-4
 """Of the squared error in grey levels, which keeps the picture true to its colours."""
@@ -37,8 +37,8 @@ _JITTER = 0.12
 
 class TuningCrop(NamedTuple):
     pixels: Pixels
-    boxes: list[Box]
-    """Of the wanted objects, in the crop's pixels."""
+    objectness: Tensor
+    """How surely each pixel is in a wanted object."""
     weights: Tensor
     """Of each pixel's errors."""
 
@@ -88,12 +88,10 @@ class TuningCrops:
         long_side = self._side * max(size) // min(size) if self._is_whole else max(self._coded_size(size))
         crop = random_crop(image, self._side, (round(0.75 * long_side), round(1.25 * long_side)), random)
         if not self._network.serves("detection"):
-            return TuningCrop(crop.of(image), [], torch.ones(1, 1, self._side, self._side))
+            return TuningCrop(crop.of(image), *torch.ones(2, 1, 1, self._side, self._side))
         objects = self._objects(number)
-        corners = [crop.corners(box) for box, score in objects if score >= _SURE_SCORE]
-        boxes: list[Box] = [(*one[:2], *(one[2:] - one[:2])) for one in corners if (one[2:] > one[:2]).all()]
         background = _BACKGROUND_FOR_CLASSES if self._settings.classes else _BACKGROUND
-        return TuningCrop(crop.of(image), boxes, box_weights(objects, crop, background))
+        return TuningCrop(crop.of(image), objectness(objects, crop), box_weights(objects, crop, background))
 
     def draw(self, count: int, random: np.random.Generator) -> list[TuningCrop]:
         return [self._crop(number, random) for number in random.integers(len(self._data.training), size=count).tolist()]

@@ -18,6 +18,9 @@ class Row(NamedTuple):
     best_up_to: float | None = None
     """For a head, the quality above which its network does better on the base's picture."""
 
+    encoder: str | None = None
+    """A file whose encoder takes the place of this one's own. No stream depends on it."""
+
     @property
     def path(self) -> Path:
         return FOLDER / self.file
@@ -25,7 +28,8 @@ class Row(NamedTuple):
 
 SHIPPED = (
     Row("46d926", "base", "base.safetensors"),
-    Row("950b0f", "base-inter", "base-inter.safetensors"),
+    Row("b3be7a", "base-conditional", "base-conditional.safetensors"),
+    Row("950b0f", "base-inter", "base-inter.safetensors", current=False),
     Row("4dfc28", "fast-decoder", "fast-decoder.safetensors", depends_on="a84efc"),
     Row("be379b", "base-head", "base-objects-head.safetensors", depends_on="46d926"),
     Row("317fd0", "base-head", "base-scene-head.safetensors", depends_on="46d926", best_up_to=5),

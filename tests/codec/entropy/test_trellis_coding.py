@@ -62,8 +62,7 @@ def test_intervals_and_bits_round_trip(pairs, bits):
     writer.put_bits(np.array(bits, bool))
     reader = IntervalReader(writer.finish())
     for start, width in pairs:
-        assert start <= reader.slot < start + width
-        reader.pass_over(start, width)
+        assert reader.take(np.array([0, start, start + width, TOTAL], np.int32), 1).tolist() == [1]
     assert reader.take_bits(len(bits)).tolist() == bits
     reader.finish()
 

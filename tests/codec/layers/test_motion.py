@@ -71,8 +71,10 @@ def test_motion_survives_coding_as_specified(seed, rows, columns, spread):
 @pytest.mark.parametrize(("x", "y"), [(0, 0), (1, 0), (-5, 3), (9, -7)])
 def test_the_search_finds_a_pan_and_says_it_briefly(astronaut, x, y):
     luma, still = astronaut.mean(2, dtype=np.float32) * 5, Motion.after_intra(25, 25)
-    now, before = luma[20 + y : 220 + y, 20 + x : 220 + x], luma[20:220, 20:220]
-    vectors = search(now, before, still.vectors, np.full((25, 25), 1 / 77))
+    now, before = (
+        part.repeat(2, 0).repeat(2, 1) for part in (luma[20 + y : 220 + y, 20 + x : 220 + x], luma[20:220, 20:220])
+    )
+    vectors = search(now, before, still.vectors, np.full((25, 25), 1 / 77 / 4))
     assert np.median(vectors, (0, 1)).tolist() == [4 * x, 4 * y]
     still.write(writer := IntervalWriter(), vectors)
     assert writer.bits < (25 * 25 if x else 2)

@@ -96,10 +96,11 @@ def add_commands(command: AddCommand) -> None:
         "--only",
         metavar="A,B",
         help="some of: base, commands, camera, server, archive, search, compute, detection, picture, large, "
-        "evaluation, video",
+        "evaluation, clips, video",
     )
     bench.add_argument("--photos", metavar="FOLDER", help="the photos to time, in place of one sample")
     bench.add_argument("--clip", metavar="PATH", help="the clip to time, in place of a synthetic one")
+    bench.add_argument("--network", metavar="SPEC", help="the detector that reads the base, in place of the stock one")
     bench.add_argument("--json", action="store_true")
     bench.add_argument("--model", action="append", metavar="PATH", help="a base of your own, and its heads; repeatable")
 

@@ -11,7 +11,11 @@ _WHEN = "a frame, seconds such as 3s, or a time of day such as 2027-01-02T14:30"
 
 
 def _add_decoder(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--decoder", choices=("fast", "best"), help="the network that makes a picture of the base")
+    parser.add_argument(
+        "--decoder",
+        choices=("fast", "best", "picture"),
+        help="the network that makes a picture of the base, or the picture for people in its place",
+    )
     add_model(parser)
 
 
@@ -40,9 +44,7 @@ def add_commands(command: AddCommand) -> None:
         "input", type=place_argument, metavar="IMAGE|FOLDER|CLIP", help="a clip may be a URL, or - for standard input"
     )
     add_output(encode, "FILE|FOLDER")
-    encode.add_argument(
-        "--for", dest="uses", metavar="USE", help=f"{_USES} (default: machines,picture; for a clip, all)"
-    )
+    encode.add_argument("--for", dest="uses", metavar="USE", help=f"{_USES} (default: machines,picture)")
     encode.add_argument(
         "--quality", type=float, metavar="1..6", help="fractions work (default: 5; for feature layers, 3)"
     )
@@ -50,8 +52,8 @@ def add_commands(command: AddCommand) -> None:
     encode.add_argument("--bpp", type=float, metavar="X", help="choose the qualities not given to reach this rate")
     encode.add_argument(
         "--picture-codec",
-        choices=("learned", "alone", "vvc"),
-        help="alone needs no base (default: learned; for a clip, vvc if there is an encoder)",
+        choices=("learned", "alone", "vvc", "h264"),
+        help="alone needs no base (default: learned; for a clip, h264, or with --for, vvc if there is an encoder)",
     )
     encode.add_argument(
         "--effort", type=int, default=0, metavar="0..10", help="optimise each latent: slower, fewer bits"

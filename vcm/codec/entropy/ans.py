@@ -103,9 +103,6 @@ def _take_bits(cursor: np.ndarray, words: np.ndarray, bits: np.ndarray, at_once:
             bits[first + place] = chunk >> PRECISION - 1 - place & 1
 
 
-_pass_over = kernel(lambda cursor, words, start, width: pass_over(cursor, words, start, width))
-
-
 class IntervalReader:
     """Any bytes can be read, so garbage decodes to garbage and is caught by `finish`."""
 
@@ -115,14 +112,6 @@ class IntervalReader:
         self.words = np.frombuffer(data + bytes(-len(data) % 4), "<u4").astype(np.uint32)
         state = int.from_bytes(self.words[-2:].astype("<u4").tobytes(), "little")
         self.cursor = np.array([state, max(0, len(self.words) - 2)], np.uint64)
-
-    @property
-    def slot(self) -> int:
-        """A number within the next interval."""
-        return self.cursor.item(_STATE) % TOTAL
-
-    def pass_over(self, start: int, width: int) -> None:
-        _pass_over(self.cursor, self.words, start, width)
 
     def take(self, starts: NDArray[np.int32], count: int) -> NDArray[np.int32]:
         """Symbols of one table, whose `starts` end with the total."""

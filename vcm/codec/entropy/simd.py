@@ -75,23 +75,40 @@ def _converted(builder: Any, vector: Any, to: Any) -> Any:
     return vector
 
 
+def _accessors(count: int) -> tuple[Any, Any]:
+    @intrinsic
+    def load(_: Any, array: Any, row: Any, column: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            return builder.load(address(context, builder, array, values, count), align=1)
+
+        return Vector(array.dtype, count)(array, types.intp, types.intp), generate
+
+    @intrinsic
+    def store(_: Any, array: Any, row: Any, column: Any, vector: Any) -> Any:
+        """Converts to the array's type, in whose range the values must lie."""
+
+        def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
+            converted = _converted(builder, values[3], context.get_value_type(Vector(array.dtype, count)))
+            builder.store(converted, address(context, builder, array, values, count), align=1)
+
+        return types.none(array, types.intp, types.intp, vector), generate
+
+    return load, store
+
+
+load, store = _accessors(LANES)
+load_sixteen, store_sixteen = _accessors(16)
+
+
 @intrinsic
-def load(_: Any, array: Any, row: Any, column: Any) -> Any:
+def sum_of_lanes(_: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.load(address(context, builder, array, values), align=1)
+        (sums,) = values
+        while (half := sums.type.count // 2) > 0:
+            sums = builder.fadd(*(shuffled(builder, sums, range(first, first + half)) for first in (0, half)))
+        return builder.extract_element(sums, _INDEX(0))
 
-    return Vector(array.dtype)(array, types.intp, types.intp), generate
-
-
-@intrinsic
-def store(_: Any, array: Any, row: Any, column: Any, vector: Any) -> Any:
-    """Converts to the array's type, in whose range the values must lie."""
-
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
-        converted = _converted(builder, values[3], context.get_value_type(Vector(array.dtype)))
-        builder.store(converted, address(context, builder, array, values), align=1)
-
-    return types.none(array, types.intp, types.intp, vector), generate
+    return vector.dtype(vector), generate
 
 
 @intrinsic

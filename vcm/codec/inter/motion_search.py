@@ -1,124 +1,202 @@
 """The encoder's choice of each block's vector, from large squares down to single blocks.
 
-A square takes the vector that costs least: its error, and bits for being new or unlike its neighbours. Pictures are the
-half-size luma in 1/64ths of a step.
+A square takes the vector that costs least: its error, and bits for being new or unlike its neighbours.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from vcm.codec.entropy.compiled import kernel
-from vcm.codec.inter.motion import BLOCK, VECTOR_LIMIT
-from vcm.core.arrays import along
+from vcm.codec.entropy.compiled import inlined, kernel
+from vcm.codec.entropy.simd import load_sixteen, store_sixteen, sum_of_lanes
+from vcm.codec.inter.motion import BACKGROUND, BLOCK, VECTOR_LIMIT
 
-_EDGE_BITS, _NEW_BITS = 1.5, 8.0
-_SPANS = {4: (8, 4, 2, 1), 2: (8, 4, 2, 1), 1: (4, 2, 1)}
-"""For each square's side in blocks, the strides by which its best vector is then refined."""
-_PARITIES = (0, 1, 0)
-_MARGIN = 48
-_ROUGH_SHRINK, _ROUGH_REACH, _ROUGH_PRICE = 4, 6, 80
-_AROUND = np.array([(1, 0), (-1, 0), (0, 1), (0, -1)])
-
-
-def _short(picture: np.ndarray) -> np.ndarray:
-    """In 16 bits, with room for sums. The search is bound by memory."""
-    return picture.clip(1 - 2**13, 2**13 - 1).astype(np.int16)
+_EDGE_BITS, _NEW_BITS, _BACKGROUND_BITS = 1.5, 8.0, 4.0
+_SPANS = (4, 2, 1)
+"""The squares' sides, in blocks."""
+_LOST_BITS = 640.0
+"""A square that costs more than this over its count of blocks gets a rough search. Large ones are few, so most do."""
+_ROUGH_SHRINK, _ROUGH_REACH, _ROUGH_SPAN, _ROUGH_BITS = 4, 16, 2, 1.0
+_AROUND = ((1, 0), (-1, 0), (0, 1), (0, -1))
+_NEAR = len(_AROUND) + 1
+_OCTAVE_BITS = 2 * np.log2(np.arange(256).clip(1))
+_NO_PLANE = np.empty((0, 0), np.float32)
 
 
-def _between(maps: np.ndarray, axis: int) -> np.ndarray:
-    """The four quarter phases along an axis, from a cubic half. It loses three samples."""
-    a, b, c, d = (along(maps, axis, slice(first, maps.shape[axis] - 3 + first)) for first in range(4))
-    half = b + c
-    half += (half - a - d) >> 3
-    half >>= 1
-    return np.stack([b, (b + half) >> 1, half, (half + c) >> 1])
+class _Search(NamedTuple):
+    now: np.ndarray
+    before: np.ndarray
+    background: np.ndarray
+    weights: np.ndarray
+    last: np.ndarray
+    small: tuple[np.ndarray, np.ndarray]
+    errors: np.ndarray
+    chosen: np.ndarray
+    known: np.ndarray
+    """For the square in hand, its four neighbours' vectors, its last, and then the others that it has tried."""
+    prices: np.ndarray
 
 
-def pooled(maps: np.ndarray, side: int) -> np.ndarray:
-    """Sums over squares of the last two axes."""
-    rows = maps.reshape(*maps.shape[:-2], -1, side, maps.shape[-1]).sum(-2)
-    return rows.reshape(*rows.shape[:-1], -1, side) @ np.ones(side, maps.dtype)
+@inlined
+def _error_at_edge(now: np.ndarray, before: np.ndarray, top: int, left: int, across: int, down: int) -> float:
+    total, (height, width) = 0.0, before.shape
+    for y in range(top, top + BLOCK):
+        row = before[min(max(y + (down >> 1), 0), height - 1)]
+        for x in range(left + y % 4, left + BLOCK, 4):
+            total += abs(row[min(max(x + (across >> 1), 0), width - 1)] - now[y, x])
+    return 4 * total
 
 
-def _rough_vectors(now: np.ndarray, before: np.ndarray) -> np.ndarray:
-    """By a full search on small pictures. It finds what is too fast for refining."""
-    now, before = (pooled(picture, _ROUGH_SHRINK) for picture in (now, before))
-    tried = sliding_window_view(np.pad(before, _ROUGH_REACH, "edge"), now.shape)
-    offsets = np.indices(tried.shape[:2]).reshape(2, -1).T[:, ::-1] - _ROUGH_REACH
-    errors = np.concatenate([pooled(np.abs(some - now), 2 * BLOCK // _ROUGH_SHRINK) for some in tried])
-    best = offsets[(errors + _ROUGH_PRICE * np.abs(offsets).sum(1)[:, None, None]).argmin(0)]
-    return best.repeat(2, 0).repeat(2, 1) * 4 * _ROUGH_SHRINK
+@inlined
+def _error(now: np.ndarray, before: np.ndarray, top: int, left: int, across: int, down: int, step: int) -> float:
+    """From every so many rows, which are others in the next block. Halves of a pixel are taken as plain means."""
+    y, x, below, right = top + (down >> 1), left + (across >> 1), down & 1, across & 1
+    if min(y, x) < 0 or y + below + BLOCK > len(before) or x + right + BLOCK > before.shape[1]:
+        return _error_at_edge(now, before, top, left, across, down)
+    total = load_sixteen(now, top, left) * 0
+    for row in range(left // BLOCK & step - 1, BLOCK, step):
+        found = load_sixteen(before, y + row, x) + load_sixteen(before, y + row + below, x + right)
+        total = total + abs(found * 0.5 - load_sixteen(now, top + row, left))
+    return step * sum_of_lanes(total)
+
+
+@inlined
+def _cost(work: _Search, top: int, left: int, span: int, across: int, down: int, most: float) -> float:
+    """In bits. It stops adding once it has passed `most`."""
+    unlike, least = 0, 2**30
+    for number in range(_NEAR):
+        distance = (1 + abs(across - work.known[number, 0])) * (1 + abs(down - work.known[number, 1]))
+        unlike, least = unlike + (number < 4 and distance > 1), min(least, distance)
+    novelty = work.prices[2] if across == BACKGROUND else work.prices[1] + _OCTAVE_BITS[min(least, 255)]
+    total = (novelty if least > 1 else unlike == 4) * (across != 0 or down != 0) + work.prices[0] * span**0.5 * unlike
+    source, across = (work.background, 0) if across == BACKGROUND else (work.before, across)
+    for row in range(top, min(top + span, len(work.weights))):
+        for column in range(left, min(left + span, work.weights.shape[1])):
+            if work.weights[row, column] and total < most:
+                total += work.weights[row, column] * _error(
+                    work.now, source, row * BLOCK, column * BLOCK, across, down, span
+                )
+    return total
+
+
+@inlined
+def _is_new(known: np.ndarray, count: int, across: int, down: int) -> bool:
+    for number in range(_NEAR, count):
+        if known[number, 0] == across and known[number, 1] == down:
+            return False
+    return max(abs(across), abs(down)) <= VECTOR_LIMIT or (across == BACKGROUND and down == 0)
+
+
+@inlined
+def _weight(weights: np.ndarray, top: int, left: int, span: int) -> float:
+    total = 0.0
+    for row in weights[top : top + span]:
+        for weight in row[left : left + span]:
+            total += weight
+    return total
 
 
 @kernel
-def _find_errors(
-    now: np.ndarray, phases: np.ndarray, corners: np.ndarray, side: int, vectors: np.ndarray, errors: np.ndarray
-) -> None:
-    """Of the squares at these corners, y first. Vectors are choices x squares x 2."""
-    for square in range(len(corners)):
-        y, x = corners[square, 0], corners[square, 1]
-        for choice in range(len(vectors)):
-            across, down = vectors[choice, square, 0], vectors[choice, square, 1]
-            top = min(max(y + _MARGIN + (down >> 2), 0), phases.shape[2] - side)
-            left, total = min(max(x + _MARGIN + (across >> 2), 0), phases.shape[3] - side), np.int32(0)
-            for row in range(side):
-                found, wanted = phases[across & 3, down & 3, top + row, left:], now[y + row, x:]
-                for first in range(0, side, BLOCK):
-                    for column in range(BLOCK):
-                        place = np.uintp(first + column)
-                        total = np.int32(total + abs(np.int16(found[place] - wanted[place])))
-            errors[choice, square] = total
+def _roughly(work: _Search, top: int, left: int) -> tuple[int, int]:
+    """The vector of a few blocks, by a full search on small pictures. It finds what is too fast for refining."""
+    (now, before), side, reach = work.small, BLOCK // _ROUGH_SHRINK, _ROUGH_REACH
+    bottom, right = min(top + _ROUGH_SPAN, len(work.weights)), min(left + _ROUGH_SPAN, work.weights.shape[1])
+    weight, best = _weight(work.weights, top, left, _ROUGH_SPAN) / _ROUGH_SPAN**2, (np.inf, 0, 0)
+    for down in range(2 * reach):
+        first = second = load_sixteen(now, 0, 0) * 0
+        for y in range(top * side, bottom * side):
+            for x in range(left * side, right * side):
+                first = first + abs(load_sixteen(before, y + down, x) - now[y + reach, x + reach])
+                second = second + abs(load_sixteen(before, y + down, x + reach) - now[y + reach, x + reach])
+        store_sixteen(work.errors, 0, 0, first)
+        store_sixteen(work.errors, 0, reach, second)
+        for across in range(2 * reach):
+            cost = work.errors[0, across] * weight + _ROUGH_BITS * (abs(across - reach) + abs(down - reach))
+            if cost < best[0]:
+                best = cost, across - reach, down - reach
+    return 2 * _ROUGH_SHRINK * best[1], 2 * _ROUGH_SHRINK * best[2]
 
 
-class _Search:
-    def __init__(self, now: np.ndarray, before: np.ndarray, last: np.ndarray, weights: np.ndarray) -> None:
-        spare = [(0, -count % (BLOCK * max(_SPANS))) for count in now.shape]
-        now, before = (np.pad(picture, spare, "edge") for picture in (now, before))
-        self._now, self._rough = _short(now), _rough_vectors(now, before)
-        self._phases = _between(_between(np.pad(_short(before), (_MARGIN + 1, _MARGIN + 2), "edge"), 0), 2)
-        extra = [(0, -count % max(_SPANS)) for count in weights.shape]
-        self._last, self._weights = np.pad(last, [*extra, (0, 0)], "edge"), np.pad(weights, extra, "edge")
-        self._costs_of_standing = pooled(np.abs(now - before), BLOCK) * self._weights
-
-    def improve(self, chosen: np.ndarray, span: int, parity: int) -> None:
-        """The squares of one colour of a chessboard."""
-        standing, side = pooled(self._costs_of_standing, span), span * BLOCK
-        y, x = np.nonzero((np.indices(standing.shape).sum(0) % 2 == parity) & ((standing > _NEW_BITS) | chosen.any(2)))
-        if not len(y):
-            return
-        centre, weights = (y * span + span // 2, x * span + span // 2), pooled(self._weights, span)[y, x] / span**2
-        around = np.pad(chosen, ((1, 1), (1, 1), (0, 0)), "edge")[y + 1 + _AROUND[:, :1], x + 1 + _AROUND[:, 1:]]
-        known = np.concatenate([around, [self._last[centre]]])
-        corners = np.column_stack([y, x]) * side
-
-        def costs(vectors: np.ndarray) -> np.ndarray:
-            across, down = (1 + np.abs(vectors[:, None, :, axis] - known[..., axis]) for axis in (0, 1))
-            distances = across * down
-            unlike = (distances[:, :4] > 1).sum(1)
-            novelty = np.where((least := distances.min(1)) > 1, _NEW_BITS + 2 * np.log2(least), unlike == 4)
-            bits = novelty * ((vectors[..., 0] | vectors[..., 1]) != 0) + _EDGE_BITS * span**0.5 * unlike
-            _find_errors(
-                self._now, self._phases, corners, side, np.ascontiguousarray(vectors), errors := np.empty(bits.shape)
-            )
-            return errors * weights + bits
-
-        def cheapest(vectors: np.ndarray, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return vectors[prices.argmin(0), np.arange(len(y))], prices.min(0)
-
-        tried = np.concatenate([[0 * chosen[y, x], chosen[y, x], self._rough[centre]], known])
-        best, lowest = cheapest(tried, costs(tried))
-        for stride in _SPANS[span]:
-            near = best + stride * _AROUND[:, None]
-            best, lowest = cheapest(np.concatenate([[best], near]), np.concatenate([[lowest], costs(near)]))
-        chosen[y, x] = best.clip(-VECTOR_LIMIT, VECTOR_LIMIT)
+@inlined
+def _improve(work: _Search, top: int, left: int, span: int, is_first: bool) -> None:
+    """The first time it looks around, and later it only tries what its neighbours have found."""
+    rows, columns = work.weights.shape
+    y, x = min(top + span // 2, rows - 1), min(left + span // 2, columns - 1)
+    for number, (down, across) in enumerate(_AROUND):
+        row, column = top + span if down > 0 else top + down, left + span if across > 0 else left + across
+        for axis in range(2):
+            work.known[number, axis] = work.chosen[min(max(row, 0), rows - 1), min(max(column, 0), columns - 1), axis]
+    work.known[4, 0], work.known[4, 1] = work.last[y, x, 0], work.last[y, x, 1]
+    corner = work.chosen[max(top - 1, 0), max(left - 1, 0)]
+    diagonal = corner[0], corner[1]
+    least, best, centre, count = np.inf, (0, 0), (0, 0), _NEAR
+    refined = _NEAR + 3 + len(_AROUND) * is_first * (3 if span == 1 else 4)
+    for turn in range(refined + (work.background.size > 0)):
+        stride, direction = 1 << max(0, refined - 1 - turn) // 4, _AROUND[turn % 4]
+        centre = best if turn % 4 == 0 else centre
+        if turn < 2:
+            vector = work.chosen[y, x, 0] * (1 - turn), work.chosen[y, x, 1] * (1 - turn)
+        elif turn < _NEAR + 2:
+            vector = work.known[turn - 2, 0], work.known[turn - 2, 1]
+        elif turn == _NEAR + 2:
+            is_lost = is_first and span > 1 and least > work.prices[3] / span**2
+            vector = _roughly(work, max(top, y - 1), max(left, x - 1)) if is_lost else diagonal
+        elif turn == refined:
+            vector = BACKGROUND, 0
+        elif least > work.prices[1] and centre[0] != BACKGROUND:
+            vector = centre[0] + stride * direction[0], centre[1] + stride * direction[1]
+        else:
+            continue
+        if _is_new(work.known, count, vector[0], vector[1]):
+            work.known[count, 0], work.known[count, 1] = vector
+            cost, count = _cost(work, top, left, span, vector[0], vector[1], least), count + 1
+            least, best = (cost, vector) if cost < least else (least, best)
+    for row in range(top, min(top + span, rows)):
+        for column in range(left, min(left + span, columns)):
+            is_free = work.weights[row, column] > 0
+            work.chosen[row, column, 0], work.chosen[row, column, 1] = best[0] * is_free, best[1] * is_free
 
 
-def search(now: np.ndarray, before: np.ndarray, last: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """`last` holds the frame before's vectors, and `weights` the bits that a unit of error costs in each block."""
-    work = _Search(now, before, last, weights)
-    chosen = np.zeros((*(-(-count // max(_SPANS)) for count in weights.shape), 2), np.intp)
+@kernel
+def _improve_all(work: _Search) -> None:
+    """Each time the squares of one colour of a chessboard, whose neighbours then stand still."""
     for span in _SPANS:
-        chosen = chosen if span == max(_SPANS) else chosen.repeat(2, 0).repeat(2, 1)
-        for parity in _PARITIES:
-            work.improve(chosen, span, parity)
-    return chosen[: len(weights), : weights.shape[1]]
+        for parity in range(3):
+            for top in range(0, len(work.weights), span):
+                for left in range((top // span + parity) % 2 * span, work.weights.shape[1], 2 * span):
+                    if _weight(work.weights, top, left, span):
+                        _improve(work, top, left, span, parity < 2)
+
+
+@kernel
+def _shrink(plane: np.ndarray, sums: np.ndarray, small: np.ndarray) -> None:
+    """`small` has a margin, in which the edges repeat."""
+    rows, columns = len(plane) // _ROUGH_SHRINK, plane.shape[1] // _ROUGH_SHRINK
+    for y in range(len(small)):
+        top, target = min(max(y - _ROUGH_REACH, 0), rows - 1) * _ROUGH_SHRINK, small[y, _ROUGH_REACH:]
+        for x in range(len(sums)):
+            sums[x] = plane[top, x] + plane[top + 1, x] + plane[top + 2, x] + plane[top + 3, x]
+        for x in range(columns):
+            at = np.uintp(_ROUGH_SHRINK * x)
+            target[x] = sums[at] + sums[at + np.uintp(1)] + sums[at + np.uintp(2)] + sums[at + np.uintp(3)]
+        for x in range(_ROUGH_REACH):
+            small[y, x], target[columns + x] = target[0], target[columns - 1]
+
+
+def search(
+    now: np.ndarray, before: np.ndarray, last: np.ndarray, weights: np.ndarray, background: np.ndarray = _NO_PLANE
+) -> np.ndarray:
+    """Between lumas of whole blocks. `last` holds the frame before's vectors.
+
+    `weights` holds the bits that a unit of error costs in each block. Those with none stand still, and take no work.
+    """
+    small = np.empty((2, *(side // _ROUGH_SHRINK + 2 * _ROUGH_REACH for side in now.shape)), np.float32)
+    for plane, target in zip((now, before), small, strict=True):
+        _shrink(plane, np.empty(plane.shape[1], np.float32), target)
+    prices, room = np.array([_EDGE_BITS, _NEW_BITS, _BACKGROUND_BITS, _LOST_BITS]), np.empty((32, 2), np.int64)
+    errors, weights = np.empty((1, 2 * _ROUGH_REACH), np.float32), weights.astype(float, "C")
+    work = _Search(
+        now, before, background, weights, last, (small[0], small[1]), errors, np.zeros_like(last), room, prices
+    )
+    _improve_all(work)
+    return work.chosen

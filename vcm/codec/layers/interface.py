@@ -12,13 +12,14 @@ from vcm.codec.blocks.tiles import Tile
 from vcm.codec.layers.table import LayerKind, imported
 from vcm.codec.model import Model, Weights
 from vcm.core.boxes import Box
-from vcm.core.errors import StreamError
+from vcm.core.errors import StreamError, UsageError
 from vcm.core.interfaces import Network
 from vcm.core.types import Decoded, Pixels, Size
 
 T = TypeVar("T")
 LookName = Literal["upscale", "denoise", "sharp"]
 DecoderName = Literal["fast", "best"]
+DecoderChoice = Literal[DecoderName, "picture"]
 
 MAX_EFFORT = 10
 
@@ -34,7 +35,8 @@ class EncoderOptions:
     effort: int = 0
     task: str | None = None
     """What a feature layer's effort is spent for, if not for its own network's task."""
-    is_clip: bool = False
+    fps: float = 0
+    """Of the frames that are coded, in a clip."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,8 @@ class DecoderOptions:
     """By default a head reads the base only at the qualities where it does better than the base's picture."""
     decoder: DecoderName | None = None
     """The base's machine decoder. By default it is the best for an image, and the fast one for a clip."""
+    for_people: bool = False
+    """Networks read the picture for people too, which can be as near to the source as they need."""
 
 
 @dataclass
@@ -70,7 +74,10 @@ class Route(NamedTuple):
 
     network: Network
     read: Callable[[], Decoded]
-    """Gives the network's input for the frame that the layer last decoded: features, or a picture."""
+    """Gives the network's input for the frame that the layer last decoded: features, or a picture.
+
+    It may give the very same object again, if the frame has not changed.
+    """
     head: Weights | None = None
 
 
@@ -122,6 +129,15 @@ class LayerCodec(ABC):
         """Decode a payload, and give each frame's number while that frame is the last one decoded."""
         self.decode(payload.data, payload.gap)
         yield payload.frame
+
+
+def picture_reader(model: Model, task: str, network: Network | None) -> Network:
+    """The network that was named, or else the task's stock network."""
+    from vcm.core.registry import STOCK_NETWORKS
+
+    if network is None and task not in STOCK_NETWORKS:
+        raise UsageError(f"the task {task} has no stock network; name one to run on the picture")
+    return network or model.network(STOCK_NETWORKS[task])
 
 
 def open_codecs(

@@ -72,6 +72,7 @@ LAYERS = [
             ".base.network:BaseNetwork",
             ".base.decoders:BaseDecoder",
             ".base.head:BaseHead",
+            ".base.inter.network:ConditionalNetwork",
             "..inter.network:InterNetwork",
         ),
     ),
@@ -106,6 +107,7 @@ LAYERS = [
         in_clips=True,
         weights=(".vvc.post_filter:PostFilter", ".vvc.machine_filter:MachineFilter"),
     ),
+    _picture(10, "picture-h264", ".h264:H264Codec", in_clips=True),
     _picture(3, "picture", ".retired.codec:RetiredCodec", depends_on="objects"),
     _picture(4, "picture-alone", ".retired.codec:RetiredCodec", weights=(".retired.picture:RetiredPicture",)),
 ]

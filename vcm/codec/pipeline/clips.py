@@ -116,7 +116,7 @@ def encode_frames(
     check_size(size := size_of(first.pixels))
     failures = list[Exception]()
     entry = Entry(size, tuple(headers), 1, storable_rate(rate), pacing.frame_step)
-    codecs = open_codecs(model, headers, size, replace(options, is_clip=True))
+    codecs = open_codecs(model, headers, size, replace(options, fps=float(rate / pacing.frame_step)))
     good = _until_failure(chain([first], timed), size, failures)
     for packet in _packets(good, entry, codecs, pacing):
         date = Date(packet.frame, pacing.origin()) if isinstance(packet, Entry) and pacing.origin else None

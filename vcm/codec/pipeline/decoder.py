@@ -8,7 +8,7 @@ from vcm.codec.bitstream.clip_container import BY_PERIOD, Entry
 from vcm.codec.bitstream.clip_reader import ClipReader, Loss, LossHandler
 from vcm.codec.bitstream.container import Stream
 from vcm.codec.bitstream.headers import Header, LayerHeader, Payload
-from vcm.codec.layers.interface import DecoderOptions, LayerCodec, Route, open_codecs
+from vcm.codec.layers.interface import DecoderOptions, LayerCodec, Route, open_codecs, picture_reader
 from vcm.codec.layers.table import Shows, all_uses
 from vcm.codec.model import Model
 from vcm.core.errors import StreamError, UsageError
@@ -57,11 +57,13 @@ def decoded_frames(
         raise _NoIntactFrameError(f"the clip's {top.header.kind.name} layer has no intact frame")
 
 
-def picture_layer(header: Header) -> LayerHeader:
+def picture_layer(header: Header, for_people: bool = False) -> LayerHeader:
     """The layer with the best picture."""
     layer = max(header.layers, key=lambda layer: layer.kind.shows)
     if not layer.kind.shows:
         raise StreamError(f"the stream holds no picture, only: {header.names}")
+    if for_people and layer.kind.shows != Shows.FOR_PEOPLE:
+        raise StreamError(f"the stream holds no picture for people, only: {header.names}")
     return layer
 
 
@@ -90,7 +92,7 @@ def pictures(
     shows those frames.
     """
     header: Header = stream.header
-    layer, rest = picture_layer(header), list[Payload]()
+    layer, rest = picture_layer(header, options.for_people), list[Payload]()
     if options.look and layer.kind.name not in ("refinement", "picture-trellis"):
         raise StreamError(f"{options.look} decodes a refinement or a trellis picture, and the stream has neither")
 
@@ -132,6 +134,9 @@ class Routed(NamedTuple):
 def find_route(model: Model, header: Header, task: str, network: Network | None, options: DecoderOptions) -> Routed:
     """The one route from a task to a layer: feature layers before the base, and of those the user's own first."""
     task = "detection" if task == "tracking" else task
+    if options.for_people:
+        chain = open_codecs(model, header.chain(picture_layer(header, for_people=True)), header.size)
+        return Routed(Route(picture_reader(model, task, network), lambda: chain[-1].picture(options)), chain)
     layers = sorted(
         (one for one in header.layers if one.kind.shows != Shows.FOR_PEOPLE), key=lambda one: one.kind.order
     )

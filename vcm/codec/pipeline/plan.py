@@ -10,7 +10,7 @@ from vcm.codec.layers.table import LAYERS, LayerKind, Shows, all_uses, imported,
 from vcm.codec.model import Model
 from vcm.core.errors import UsageError, VcmError, VcmWarning, unknown
 
-PictureCodec = Literal["learned", "alone", "vvc"]
+PictureCodec = Literal["learned", "alone", "vvc", "h264"]
 """`learned` is a refinement of the base if the model has one, and `alone` is a trellis picture with no base."""
 
 
@@ -18,6 +18,13 @@ def default_uses(model: Model) -> set[str]:
     """The one scalable stream, and any feature layer that the user's own weights were made for."""
     built_on = (kind for kind in LAYERS if any(model.builds_on(one.decoder_id) for one in model.choices(kind.name)))
     return {"machines", "picture"} | {kind.made_for[0] for kind in built_on}
+
+
+def default_clip_plan(model: Model, picture_codec: str | None, has_inter_frames: bool) -> "Plan":
+    """What keeps up with a camera: the base, and a picture in H.264."""
+    if picture_codec is None and Plan(model, ()).can_code(kind_named("picture-h264")):
+        picture_codec = "h264"
+    return plan_for(model, default_uses(model) & {*all_uses(in_clips=True)}, picture_codec, True, has_inter_frames)
 
 
 @dataclass(frozen=True)
@@ -60,6 +67,7 @@ def picture_kind(plan: Plan, codec: str | None, is_clip: bool) -> LayerKind:
     choices: dict[str | None, tuple[str, ...]]
     if is_clip:
         choices = {None: ("picture-vvc", "refinement"), "learned": ("refinement",), "vvc": ("picture-vvc",)}
+        choices["h264"] = ("picture-h264",)
     else:
         retired = ("picture", "picture-alone") if plan.model.choices("picture") else ()
         learned = *retired, "refinement", "picture-trellis"

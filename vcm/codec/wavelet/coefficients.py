@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import islice
 from typing import cast
 
 import torch
@@ -52,10 +53,12 @@ class CoefficientCoder(CodebookWeights):
         aims: Aims,
         quality: float | Tensor,
         known: Conditioning | None = None,
+        condition: Tensor | None = None,
+        depth: int = LEVELS,
     ) -> list[Bands]:
-        """Code in floating point, for training. The finest level comes first."""
+        """Code in floating point, for training. The finest level comes first. `condition` replaces the quality's."""
         wanted = source.lows[-1]
         low = (wanted.detach() / LOW_STEP).round() * LOW_STEP + (wanted - wanted.detach())
-        condition = quality_weights(quality).to(low.device)
+        condition = quality_weights(quality).to(low.device) if condition is None else condition
         models = cast(list[SubbandEntropyModel], list(self.priors))
-        return list(scan_pyramid(models, quantise, low, source.size, condition, aims, known))[::-1]
+        return list(islice(scan_pyramid(models, quantise, low, source.size, condition, aims, known), depth))[::-1]

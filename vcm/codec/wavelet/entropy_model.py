@@ -52,12 +52,12 @@ Quantiser = Callable[[Forecast, Aim], Tensor]
 """Gives a pass's quantised differences from the mean."""
 
 
-class _Block(nn.Module):
+class Block(nn.Module):
     """Folds what is new into the state, then mixes it between neighbouring cells and between channels."""
 
-    def __init__(self, inputs: int, width: int) -> None:
+    def __init__(self, inputs: int, width: int, side: int = 3) -> None:
         super().__init__()
-        self.embed = FixedPointConv(inputs, width, 3) if inputs else None
+        self.embed = FixedPointConv(inputs, width, side) if inputs else None
         self.spread = FixedPointConv(width, width, 3, groups=width)
         self.expand = FixedPointConv(width, _EXPANSION * width)
         self.reduce = FixedPointConv(_EXPANSION * width, width, rectify=True)
@@ -83,30 +83,37 @@ class SubbandEntropyModel(nn.Module):
         self.passes, places = passes, passes.places
         self.start = FixedPointConv(conditions, width)
         self.see_context, self.deepen = (
-            _Block((2 * 4 * 2 + 3) * passes.colours, width),
-            _Block(0, width) if not light else None,
+            Block((2 * 4 * 2 + 3) * passes.colours, width),
+            Block(0, width) if not light else None,
         )
-        self.updates = nn.ModuleList(_Block(2 * len(some), width) for some in places[:-1])
+        self.updates = nn.ModuleList(Block(2 * len(some), width) for some in places[:-1])
         self.predictors = nn.ModuleList(FixedPointConv(width, (2 - light) * len(some)) for some in places)
         self.steppers = nn.ModuleList(FixedPointConv(width, len(some)) for some in places if adaptive)
+        self.start_quietly()
+
+    def start_quietly(self) -> None:
+        """With means of zero, and colour's scales below luma's."""
         for name, parameter in self.named_parameters():
             if name.endswith("bias") or name.startswith(("predictors", "steppers")):
                 nn.init.zeros_(parameter)
-        for predictor, some in zip(self.predictors, places, strict=True):
-            predictor.get_parameter("bias").data[-len(some) :] = (torch.tensor(some) % passes.colours > 0) * -0.5
+        for predictor, some in zip(self.predictors, self.passes.places, strict=True):
+            predictor.get_parameter("bias").data[-len(some) :] = (torch.tensor(some) % self.passes.colours > 0) * -0.5
 
     def _heard(self, values: Tensor) -> Tensor:
         return values.detach() if self.steppers else values
 
-    def _begin(self, level: Level) -> Tensor:
+    def context(self, level: Level) -> Tensor:
         low, shrink = level.low, 2**level.halvings
         right, below = torch.cat([low[..., 1:], low[..., -1:]], 3), torch.cat([low[:, :, 1:], low[:, :, -1:]], 2)
         gradients = formulas.context_of(to_cells(torch.cat([right - low, below - low], 1)), shrink, False)
-        context = torch.cat([*gradients, formulas.size_of(level.parents, shrink, False)], 1)
-        state = self.see_context(self.start(level.condition[..., None, None]), self._heard(context))
+        return torch.cat([*gradients, formulas.size_of(level.parents, shrink, False)], 1)
+
+    def _begin(self, level: Level) -> Tensor:
+        state = self.see_context(self.start(level.condition[..., None, None]), self._heard(self.context(level)))
         return self.deepen(state) if self.deepen else state
 
-    def _forecast(self, number: int, state: Tensor, halvings: int, inside: Tensor) -> Forecast:
+    def forecast(self, number: int, state: Tensor, level: Level, inside: Tensor) -> Forecast:
+        halvings = level.halvings
         outputs, count, step = self.predictors[number](state).contiguous().float(), inside.shape[1], None
         log2_scale = formulas.log2_scale_of(outputs[:, -count:], halvings, False)
         mean = outputs[:, :count] * (2 << halvings) if outputs.shape[1] > count else torch.zeros_like(log2_scale)
@@ -121,11 +128,13 @@ class SubbandEntropyModel(nn.Module):
         assert level.aim is not None
         passes, (height, width), state, decoded = self.passes, level.low.shape[2:], self._begin(level), []
         aims = [passes.split(part) for part in level.aim if part is not None]
-        correct = level.prediction and level.corrector.correction(
-            level.prediction, passes, level.halvings, level.cautious
+        correct = (
+            level.prediction
+            and level.corrector
+            and level.corrector.correction(level.prediction, passes, level.halvings, level.cautious)
         )
         for number, inside in enumerate(passes.split(level.low.new_ones(1, 3 * passes.colours, height, width))):
-            alone = forecast = self._forecast(number, state, level.halvings, inside)
+            alone = forecast = self.forecast(number, state, level, inside)
             if correct:
                 mean, log2_scale = correct(number, alone.mean, alone.log2_scale)
                 forecast = Forecast(mean, log2_scale, alone.step, inside)

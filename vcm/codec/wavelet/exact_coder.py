@@ -65,6 +65,12 @@ class Given(NamedTuple):
     """A prediction of the coarsest low band."""
     magnitudes: MagnitudeCoder
     """With a codebook that suits the corrected forecasts."""
+    condition: np.ndarray | None = None
+    """What the entropy models are told of the whole pyramid, if that is more than its quality."""
+
+
+def _condition(quality: float, given: Given | None) -> np.ndarray:
+    return quality_condition(quality) if given is None or given.condition is None else given.condition
 
 
 def _predicted_low_band(prediction: np.ndarray | None) -> np.ndarray | None:
@@ -88,8 +94,14 @@ def write_low_band(
 class ExactCoder:
     """Built from the weights of a `CoefficientCoder`. `write` and `read` work as they are iterated over."""
 
-    def __init__(self, weights: Weights, passes: Sequence[Passes], states: int) -> None:
-        self._models = [ExactSubbandModel(under(weights, f"priors.{number}"), one) for number, one in enumerate(passes)]
+    def __init__(
+        self,
+        weights: Weights,
+        passes: Sequence[Passes],
+        states: int,
+        model: type[ExactSubbandModel] = ExactSubbandModel,
+    ) -> None:
+        self._models = [model(under(weights, f"priors.{number}"), one) for number, one in enumerate(passes)]
         self.magnitudes = magnitudes_of(weights, states)
 
     def write(
@@ -111,7 +123,7 @@ class ExactCoder:
             coder.write(writer, quantised := coder.codebook.quantise(residuals, tables, price))
             return coder.codebook.values(quantised, len(tables), steps)
 
-        facts = _exact_low_band(values), size, quality_condition(quality), aims, given and given.conditioning
+        facts = _exact_low_band(values), size, _condition(quality, given), aims, given and given.conditioning
         yield from scan_pyramid(self._models, quantise, *facts, keeps_finest)
 
     def read(self, reader: IntervalReader, size: Size, quality: float, given: Given | None = None) -> Iterator[Bands]:
@@ -126,5 +138,5 @@ class ExactCoder:
         def dequantise(tables: Indices, steps: np.ndarray, _: np.ndarray) -> np.ndarray:
             return coder.codebook.values(coder.read(reader, tables), len(tables), steps)
 
-        facts = _exact_low_band(values), size, quality_condition(quality), None, given and given.conditioning
+        facts = _exact_low_band(values), size, _condition(quality, given), None, given and given.conditioning
         yield from scan_pyramid(self._models, dequantise, *facts)

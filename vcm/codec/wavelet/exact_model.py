@@ -32,6 +32,9 @@ from vcm.core.arrays import Array
 PassCoder = Callable[[Indices, np.ndarray, np.ndarray], np.ndarray]
 """From a pass's tables, steps and, in an encoder, residuals, to its quantised differences from the mean."""
 
+Forecaster = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
+"""From the network's outputs and a pass's places, it fills the planes of the means, the log2 scales and the steps."""
+
 _NO_PLANES = np.empty((0, 0), np.float32)
 
 
@@ -159,6 +162,7 @@ class _Block:
     def __init__(self, weights: Weights, pairs: int, reader: Filters | None) -> None:
         width = len(weights["spread.bias"])
         embed = weights.get("embed.weight", np.zeros((width, 0, 3, 3)))
+        self._own_taps = slice(None) if embed.shape[2] > 1 else slice(4, None, 9)
         order = [*np.arange(2 * pairs).reshape(2, -1).T.ravel(), *range(2 * pairs, embed.shape[1])]
         self._embed = Filters.exact(embed, weights.get("embed.bias", np.zeros(width)), order=order)
         layers = [Filters.named(weights, name, rectify=name == "expand") for name in ("spread", "expand", "reduce")]
@@ -169,7 +173,8 @@ class _Block:
     ) -> Array:
         """Updates the state, and gives the reader's outputs."""
         positions, width = cells.rows * cells.columns, self._layers[1].outputs
-        embed = partial(_embed, self._embed, inputs, cells.taps(len(inputs)), before, state, seen, cells.margin)
+        reads = np.ascontiguousarray(cells.taps(len(inputs))[self._own_taps])
+        embed = partial(_embed, self._embed, inputs, reads, before, state, seen, cells.margin)
         run(embed, cells.length, positions, self._embed)
         cells.clear_margins(seen)
         outputs = aligned((len(state), self._layers[3].outputs, LANES), np.int32)
@@ -202,31 +207,38 @@ class ExactSubbandModel:
             _Block(under(weights, f"updates.{n}"), count, reader(n + 1)) for n, count in enumerate(counts[:-1])
         ]
 
-    def _context(self, cells: Cells, level: Level) -> np.ndarray:
+    def context(self, cells: Cells, level: Level, pairs: int = 0) -> np.ndarray:
+        """With room for at least so many pairs of channels."""
         colours = self.passes.colours
         parents = aligned((3 * colours + colours % 2, cells.length), np.float32, np.zeros)
         cells.rows_of(parents)[: 3 * colours, :, : cells.columns] = level.parents[0]
-        inputs = cells.planes(8 * colours + len(parents) // 2, np.int32)
+        inputs = cells.planes(max(pairs, 8 * colours + len(parents) // 2), np.int32)
         _context(cells.split(level.low), parents, cells.inside, cells.pitch, 2**level.halvings, inputs, cells.margin)
         return inputs
+
+    def begin(self, cells: Cells, level: Level) -> tuple[np.ndarray, Forecaster]:
+        facts = self._has_means, self._has_steps, level.halvings
+        return self.context(cells, level), lambda outputs, _, planes: _forecast(outputs, *facts, planes)
 
     def scan(self, code: PassCoder, level: Level) -> np.ndarray:
         """Gives the decoded bands."""
         passes, cells, width = self.passes, cells_of(*level.low.shape[2:]), self._start.outputs
         state, seen = aligned((cells.length // LANES, width, LANES), np.int32), cells.planes(width // 2, np.int32)
-        inputs, start = self._context(cells, level), of_conditions(self._start, level.condition[0])[None]
+        (inputs, forecast), start = self.begin(cells, level), of_conditions(self._start, level.condition[0])[None]
         outputs = self._see_context(cells, inputs, start, state, seen)
         if self._deepen:
             outputs = self._deepen(cells, inputs[:0], state, state, seen)
         bands, gates = (_NO_PLANES if part is None else cells.split(part) for part in level.aim or (None, None))
-        correct = level.prediction and level.corrector.correction(
-            level.prediction, passes, cells, level.halvings, level.cautious
+        correct = (
+            level.prediction
+            and level.corrector
+            and level.corrector.correction(level.prediction, passes, cells, level.halvings, level.cautious)
         )
         decoded = cells.empty(12 * passes.colours)
         for places, update in zip(self._places, [*self._updates, None], strict=True):
             planes = aligned((5, len(places), cells.length), np.float32)
             (alone, scales, steps, means, residuals), tables = planes, np.empty(planes.shape[1:], np.uint8)
-            _forecast(outputs, self._has_means, self._has_steps, level.halvings, planes)
+            forecast(outputs, places, planes)
             means = correct(places[:, 0], alone, scales, means) if correct else alone
             _prepare(means, planes, places, cells.inside, (bands, gates), tables, residuals)
             values = code(tables.ravel(), steps.ravel(), residuals.ravel()).reshape(tables.shape)

@@ -70,7 +70,7 @@ def corrector_inputs(known: Array, mean: Array, log2_scale: Array, shrink: int, 
 
 
 @inlined
-def _product(values: Array, factors: Array, exact: bool) -> Array:
+def product(values: Array, factors: Array, exact: bool) -> Array:
     if not exact:
         return values * factors
     whole = divided(values, UNIT, True)  # In two parts, which float32 holds.
@@ -84,6 +84,6 @@ def corrected_mean(known: Array, mean: Array, trust: Array, gain: Array, cautiou
     trust = clip(divided(trust, 4, exact), -limit, limit)
     if cautious:
         trust = trust - detached(trust * (trust < limit * LEAST_TRUST / (2 * UNIT)))
-        return mean + _product(known - mean, trust, exact)
+        return mean + product(known - mean, trust, exact)
     gain = clip(divided(gain, 4, exact), -limit, limit)
-    return mean + _product(known - mean, trust, exact) + _product(known, gain, exact)
+    return mean + product(known - mean, trust, exact) + product(known, gain, exact)

@@ -84,7 +84,7 @@ def scan_pyramid(
     for level in reversed(range(LEVELS)):
         model, shape = _serving(level, models), level_shape(size.height, size.width, level + 1)
         if model.passes.colours == 1:
-            low, details = low[:, :1], details[:, ::3]
+            low, details = low[:, :1], details[:, :: details.shape[1] // 3]
         if level < LEVELS - 1:
             low = synthesise(low, details, *shape, exact)
         conditions = join([condition, like(np.eye(LEVELS)[[level] * len(low)], condition)]) * (UNIT if exact else 1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import chain, islice, repeat
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,8 +11,8 @@ import torch
 from pydantic import Field, PositiveInt
 from torch import Tensor
 
-from vcm.codec.bitstream.headers import QUALITY_COUNT, stored_quality
 from vcm.codec.blocks.quality import quality_weights
+from vcm.codec.layers.base.coder import BaseLatent
 from vcm.codec.layers.base.decoders import BaseDecoder, BaseDecoderDesign, DecoderName
 from vcm.codec.layers.base.machine_decoder import DecoderSizes
 from vcm.codec.layers.base.picture import base_pixels, finest_bands, to_picture
@@ -19,14 +20,16 @@ from vcm.codec.model import Model
 from vcm.codec.wavelet.transform import Bands
 from vcm.core.precision import quick_precision
 from vcm.core.tensors import to_batch
-from vcm.core.types import Size
+from vcm.core.types import Pixels, Size
 from vcm.data.images import read_image
 from vcm.training.distillation import Distillation, DistillationSettings
 from vcm.training.emphasis import Emphasis, EmphasisSettings
 from vcm.training.photos import Photos, random_crop
 from vcm.training.recipe import Recipe, TrainingSettings
+from vcm.training.runs import ClipShare, Runs, drawn_quality, inter_frames
 
 _VALIDATION_QUALITIES = (1.5, 3.5, 5.5)
+_HELD_CLIPS = 12
 
 
 class BaseDecoderSettings(TrainingSettings):
@@ -36,6 +39,7 @@ class BaseDecoderSettings(TrainingSettings):
     jury: DistillationSettings | None = None
     """Without teachers it learns the picture of the base's own decoder, which is a quick start."""
     emphasis: EmphasisSettings | None = None
+    clips: ClipShare | None = None
     model: list[Path] = []
     crop: int = Field(256, ge=32)
     long_side: tuple[PositiveInt, PositiveInt] = (320, 640)
@@ -60,13 +64,16 @@ class BaseDecoderRecipe(Recipe[Sample]):
     def __init__(self, settings: BaseDecoderSettings) -> None:
         self.settings, self._size = settings, Size(settings.crop, settings.crop)
         self._photos = Photos(settings.data, settings.validation_images)
-        self._base = Model(settings.model, device=settings.device).current("base").module
+        self._model = Model(settings.model, device=settings.device)
+        self._base = self._model.current("base").module
+        clips = settings.clips
+        self._runs = Runs(clips.model_copy(update={"crop": settings.crop}), _HELD_CLIPS) if clips else None
         sizes = settings.sizes or self._base.design.decoder
         design = BaseDecoderDesign(name=settings.name, coder=self._base.coder_id, sizes=sizes)
         self.module = BaseDecoder(design).to(settings.device)
         self.module.to(memory_format=torch.channels_last)
         self._jury = settings.jury and Distillation(settings.jury, settings.device)
-        self._emphasis = settings.emphasis and Emphasis(settings.emphasis, settings.device)
+        self._emphasis = Emphasis(settings.emphasis, settings.device) if settings.emphasis else None
 
     def initialise(self) -> None:
         if self.settings.start_from:
@@ -74,17 +81,27 @@ class BaseDecoderRecipe(Recipe[Sample]):
         elif not self.settings.sizes:
             self.module.network.load_state_dict(self._base.decoder.state_dict())
 
-    def _sample(self, path: Path, quality: float, random: np.random.Generator) -> Sample:
-        crop = random_crop(photo := read_image(path), self.settings.crop, self.settings.long_side, random)
-        _, latent = self._base.exact.encode(image := crop.of(photo), quality)
+    def _sample(self, image: Pixels, latent: BaseLatent, weights: Tensor | None) -> Sample:
         wanted = to_batch(image if self._jury else base_pixels(self._base.decoder, latent))
-        weights = self._emphasis.weights(path, crop) if self._emphasis else torch.ones_like(wanted[:, :1])
-        values = *finest_bands(latent), torch.tensor([quality]), wanted, weights
+        weights = torch.ones_like(wanted[:, :1]) if weights is None else weights
+        values = *finest_bands(latent), torch.tensor([latent.quality]), wanted, weights
         return Sample(*(value.to(self.settings.device) for value in values))
 
+    def _still(self, path: Path, quality: float, random: np.random.Generator) -> Sample:
+        crop = random_crop(photo := read_image(path), self.settings.crop, self.settings.long_side, random)
+        _, latent = self._base.exact.encode(image := crop.of(photo), quality)
+        return self._sample(image, latent, self._emphasis.weights(path, crop) if self._emphasis else None)
+
+    def _moving(self, frames: Sequence[Pixels], quality: float) -> list[Sample]:
+        coded = inter_frames(self._model, frames, quality)
+        return [self._sample(*one, self._emphasis.of_square(one[0]) if self._emphasis else None) for one in coded]
+
     def draw(self, count: int, random: np.random.Generator) -> list[Sample]:
-        qualities = map(stored_quality, random.uniform(0.5, QUALITY_COUNT + 0.5, count).clip(1, QUALITY_COUNT).tolist())
-        return [self._sample(path, next(qualities), random) for path in self._photos.draw(count, random)]
+        if self._runs and self.settings.clips and random.random() < self.settings.clips.share:
+            runs = map(self._runs.draw, repeat(random))
+            return list(islice(chain.from_iterable(self._moving(run, drawn_quality(random)) for run in runs), count))
+        qualities = [drawn_quality(random) for _ in range(count)]
+        return [self._still(*pair, random) for pair in zip(self._photos.draw(count, random), qualities, strict=True)]
 
     def _errors(self, samples: Sequence[Sample], every_teacher: bool = False) -> Tensor:
         batch = Sample(*map(torch.cat, zip(*samples, strict=True)))
@@ -99,16 +116,17 @@ class BaseDecoderRecipe(Recipe[Sample]):
         return self._errors(batch).log().mean()  # So that the large errors of low qualities do not drown the others.
 
     @cached_property
-    def _validation_samples(self) -> dict[float, list[Sample]]:
+    def _validation_samples(self) -> dict[str, list[Sample]]:
         random, paths = np.random.default_rng(0), self._photos.validation
-        return {quality: [self._sample(path, quality, random) for path in paths] for quality in _VALIDATION_QUALITIES}
+        samples = {f"q{one}": [self._still(path, one, random) for path in paths] for one in _VALIDATION_QUALITIES}
+        if self._runs:
+            samples["q3.5 inter"] = [one for run in self._runs.held_out() for one in self._moving(run, 3.5)]
+        return samples
 
     def validate(self) -> dict[str, float]:
         return {
-            f"q{quality} distortion": float(
-                np.mean([self._errors([one], every_teacher=True).item() for one in samples])
-            )
-            for quality, samples in self._validation_samples.items()
+            f"{name} distortion": float(np.mean([self._errors([one], every_teacher=True).item() for one in samples]))
+            for name, samples in self._validation_samples.items()
         }
 
     def export(self) -> None:

@@ -1,51 +1,27 @@
 """The base layer: a coarse quantisation of the wavelet coefficients, weighted by what networks need.
 
-An intra frame is coded by `BaseCoder`. An inter frame sends block motion, and codes what the moved frame before it
-does not predict. Neither needs torch, which only the machine decoder and the heads import.
+An intra frame is coded by `BaseCoder`. An inter frame codes only the area that changed; see `inter/`.
+Neither needs torch, which only the machine decoder and the heads import.
 """
 
 import math
-from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
 from vcm.codec.bitstream.container import Layer
 from vcm.codec.bitstream.headers import NO_DECODER, LayerHeader
-from vcm.codec.entropy.ans import IntervalReader, IntervalWriter
-from vcm.codec.entropy.integers import UNIT
-from vcm.codec.inter.coder import Forecast, InterCoder, Steps, Wanted
-from vcm.codec.inter.motion import Motion
-from vcm.codec.inter.motion_search import search
-from vcm.codec.inter.reference import Coefficients, Reference
-from vcm.codec.layers.base.coder import BaseCoder, BaseLatent, coder_id, halved, halvings_for, pyramid_of
-from vcm.codec.layers.base.regions import steered
-from vcm.codec.layers.interface import DecoderName, DecoderOptions, InputFrame, LayerCodec, Route
+from vcm.codec.layers.base.coder import BaseCoder, BaseLatent, coder_id, halvings_for, unseen_levels
+from vcm.codec.layers.base.inter.coder import AreaCoder
+from vcm.codec.layers.base.inter.encoder import InterEncoder
+from vcm.codec.layers.base.inter.period import AnyPeriod, Period
+from vcm.codec.layers.interface import DecoderName, DecoderOptions, InputFrame, LayerCodec, Route, picture_reader
 from vcm.codec.layers.table import LayerKind
 from vcm.codec.model import Model, Weights
-from vcm.codec.wavelet.transform import Bands, Pyramid
-from vcm.core.boxes import Box
-from vcm.core.errors import StreamError, UsageError
+from vcm.codec.wavelet.transform import LEVELS, level_shape
+from vcm.core.errors import StreamError
 from vcm.core.interfaces import Network, PixelNetwork
 from vcm.core.types import Decoded, Pixels
-
-_FINEST_FROM, _SMALL_SIDE = 4.5, 640
-"""Below this quality, a clip that is not small does without its finest level, which would take most of the time."""
-_BLOCK_LEVEL = 3
-"""It has one coefficient a block."""
-_MOTION_LAMBDA = 1.2 * UNIT
-"""The worth of a bit, in absolute errors."""
-_IMPORTANCE_LIFE = 4
-"""Frames. What matters in a scene changes slowly."""
-EVEN_STEPS = Steps(luma=5, colour=3)
-"""Coarser than an intra frame's, on which a whole period leans."""
-_FOUR_STEPS = (Steps(luma=4, colour=3), *[Steps(luma=7, colour=6)] * 3)
-_STEP_CYCLE = (Steps(luma=1, colour=1), *(_FOUR_STEPS * 4)[1:])
-"""A cascade by age. Three frames lean on each fine one, which pays only at low rates.
-
-The finest restores what the coarse ones let go stale.
-"""
-_EVEN_FROM = 3.5
 
 
 def machine_decoder(model: Model, base: Weights, name: DecoderName | None, is_clip: bool) -> Weights:
@@ -70,19 +46,21 @@ def _family(spec: str) -> tuple[str, str]:
 
 
 class BaseCodec(LayerCodec):
-    latent: BaseLatent
-    reference: Reference
-    motion: Motion
-    steps: Steps | None = None
-    """Replaces the encoder's own choice for inter frames."""
-    last_work: tuple[Forecast, Wanted] | None = None
-    """What the encoder made of its last inter frame, for training."""
+    period: AnyPeriod | None = None
+    """From the period's first inter frame on."""
+    inter_encoder: InterEncoder | None = None
+    _intra_frame: Pixels
+    _frames = 0
+    """Counts those that differed from the one before."""
+    _shown: tuple[DecoderOptions, Pixels] | None = None
+    _unshown: np.ndarray | None = None
+    """The blocks that have changed since that picture was made."""
     _least_halvings = 0
-    """What the network that reads an image could not see is left unread."""
+    """What the network that reads the base could not see is left out."""
 
     @classmethod
     def headers(cls, model: Model, kind: LayerKind, quality: float, has_inter_frames: bool) -> list[LayerHeader]:
-        inter_id = model.current("base-inter").decoder_id if has_inter_frames else NO_DECODER
+        inter_id = model.current("base-conditional").decoder_id if has_inter_frames else NO_DECODER
         return [LayerHeader(kind, quality, model.current("base").decoder_id, inter_id)]
 
     @cached_property
@@ -94,106 +72,102 @@ class BaseCodec(LayerCodec):
         return self.weights.built(BaseCoder)
 
     @cached_property
-    def inter(self) -> InterCoder:
+    def inter(self) -> AreaCoder:
         if self.header.inter_id == NO_DECODER:
             raise StreamError("the base has an inter frame, but names no decoder for one")
-        return self.model.named("base-inter", self.header.inter_id).built(InterCoder, 1)
+        return self.model.named("base-conditional", self.header.inter_id).built(AreaCoder)
+
+    @cached_property
+    def latent(self) -> BaseLatent:
+        """An intra frame sets it. An inter frame's is worked out only if it is asked for."""
+        assert self.period
+        return self._intra._replace(levels=self.period.levels())
 
     def _begin_period(self, latent: BaseLatent) -> None:
-        self.latent, self._age = latent, 0
+        self.latent, self.period, self.inter_encoder = latent, None, None
+        self._intra = latent._replace(levels=[]) if self.header.inter_id == NO_DECODER else latent
+        self._note(None)
 
-    def _begin_inter_frame(self) -> None:
-        if not self._age:
-            latent = self.latent
-            self.motion = Motion.after_intra(*latent.levels[_BLOCK_LEVEL].low.shape[2:])
-            self.reference = Reference.after_intra(latent.view, latent.levels, bool(latent.levels[0].details.any()))
-        self._age += 1
-
-    def _forecast(self) -> Forecast:
-        return Forecast(self.reference, self.reference.change(self.motion.vectors, 1))
-
-    def _keep(self, reference: Reference) -> None:
-        (low, finest), *others = reference.levels
-        finest = finest if finest.size else np.zeros((1, 3, *finest.shape[2:]), np.float32)
-        self.reference, self.latent = reference, self.latent._replace(levels=[Bands(low[:, :1], finest), *others])
+    def _note(self, changed: np.ndarray | None) -> None:
+        """The blocks in which a frame differs from the one before, or None for all."""
+        self._frames += changed is None or bool(changed.any())
+        self._unshown = None if changed is None or self._unshown is None else self._unshown | changed
+        if self.period:
+            vars(self).pop("latent", None)
+            self._intra = self._intra._replace(levels=[])
 
     def encode(self, source: InputFrame, gap: int) -> bytes:
         find = self.options.regions
         regions = source.once("regions", partial(find, source.pixels)) if find else None
         if gap:
-            return self._encode_inter(source.pixels, regions)
+            if not (self.inter_encoder and isinstance(period := self.period, Period)):
+                self.period = period = Period(self.inter, self._intra)
+                self.inter_encoder = InterEncoder(period, self._intra_frame, self._intra, self._coder, self.options.fps)
+            payload = self.inter_encoder.encode(source.pixels, regions)
+            self._note(period.changed())
+            return payload
         halvings = halvings_for(self.size, view := self.options.view)
         if self.weights.view and not isinstance(view, int):
             halvings = max(halvings, halvings_for(self.size, self.weights.view))
-        is_small = max(halved(self.size, halvings)) < _SMALL_SIDE
-        may_be_fine = not self.options.is_clip or self.quality >= _FINEST_FROM or is_small
-        payload, latent = self._coder.encode(source.pixels, self.quality, halvings, regions, may_be_fine)
+        payload, latent = self._coder.encode(source.pixels, self.quality, halvings, regions)
         self._begin_period(latent)
+        self._intra_frame = source.pixels.copy() if self.options.fps else source.pixels
         return payload
 
-    def _pyramid(self, frame: Pixels) -> Pyramid:
-        is_due = self._age % _IMPORTANCE_LIFE == 1
-        has_finest = is_due or bool(self.reference.levels[0].details.size)
-        pyramid = pyramid_of(frame, self.quality, self.latent.halvings, has_finest)
-        if is_due:
-            self._importance = self._coder.gates(pyramid, self.quality)
-        return pyramid
+    def _open_period(self) -> AnyPeriod:
+        for weights in self.model.every("base-inter", self.header.inter_id):
+            from vcm.codec.inter.coder import InterCoder
+            from vcm.codec.layers.retired.base_inter import RetiredPeriod
 
-    def _encode_inter(self, frame: Pixels, regions: Sequence[Box] | None) -> bytes:
-        self._begin_inter_frame()
-        pyramid, writer = self._pyramid(frame), IntervalWriter()
-        importance = self._importance if regions is None else steered(self._importance, regions, self.latent.halvings)
-        weights = np.minimum(importance[_BLOCK_LEVEL][0, ::3].mean(0), 1) / _MOTION_LAMBDA
-        vectors = search(pyramid.lows[0][0, 0] * UNIT, self.reference.levels[0].low[0, 0], self.motion.vectors, weights)
-        self.motion = self.motion.write(writer, vectors)
-        steps = _STEP_CYCLE[self._age % len(_STEP_CYCLE)] if self.quality < _EVEN_FROM else EVEN_STEPS
-        forecast = self._forecast()._replace(steps=self.steps or steps)
-        coefficients = Coefficients(pyramid.lows[-1], pyramid.details)
-        reference, wanted = self.inter.write(writer, forecast, coefficients, self.quality, importance)
-        self._keep(reference)
-        self.last_work = forecast, wanted
-        return writer.finish()
+            return RetiredPeriod(weights.built(InterCoder, 1), self._intra)
+        return Period(self.inter, self._intra)
 
     def decode(self, payload: bytes, gap: int) -> None:
-        if not gap:
-            self._begin_period(self._coder.decode(payload, self.size, self.quality, self._least_halvings))
+        if not gap:  # The next frame of a clip is predicted from every level.
+            least = self._least_halvings * (self.header.inter_id == NO_DECODER)
+            self._begin_period(self._coder.decode(payload, self.size, self.quality, least))
             return
-        self._begin_inter_frame()
-        self.motion = self.motion.read(reader := IntervalReader(payload))
-        self._keep(self.inter.read(reader, self._forecast(), self.quality))
-        reader.finish()
+        self.period = self.period or self._open_period()
+        self._note(self.period.decode(payload))
+
+    def _seen(self) -> BaseLatent:
+        latent = self.latent
+        skipped = unseen_levels(latent.halvings, self._least_halvings) * (self.header.inter_id != NO_DECODER)
+        return latent.smaller(latent.levels[skipped:]) if skipped else latent
 
     def _decoder(self, options: DecoderOptions) -> Weights:
         return machine_decoder(self.model, self.weights, options.decoder, not isinstance(self.header, Layer))
 
     def picture(self, options: DecoderOptions) -> Pixels:
-        from vcm.codec.layers.base.picture import base_pixels
+        from vcm.codec.layers.base.picture import base_pixels, renewed
 
         decoder = self._decoder(options)
         network = decoder.module.decoder if decoder is self.weights else decoder.module.network
-        return base_pixels(network, self.latent, options.window)
+        if self._shown and self._shown[0] == options and self._unshown is not None and not options.window:
+            pixels = renewed(self._shown[1], network, self._seen, self._unshown, self._intra.halvings)
+        else:
+            pixels = base_pixels(network, self._seen(), options.window)
+        if self.header.inter_id == NO_DECODER:
+            return pixels
+        self._shown, self._unshown = (options, pixels), np.zeros(level_shape(*self._intra.view[::-1], LEVELS), bool)
+        return pixels.copy()
 
     def route(self, task: str, network: Network | None, options: DecoderOptions) -> Route | None:
         """Through the first head that fits, however that splits the network, and else through the picture."""
-        from vcm.core.registry import STOCK_NETWORKS
-
-        head, reader = self._head_for(task, network, options) or (None, network)
-        if reader is None and task not in STOCK_NETWORKS:
-            raise UsageError(f"the task {task} has no stock network; name one to run on the base's picture")
-        reader = reader or self.model.network(STOCK_NETWORKS[task])
-        if self.header.inter_id == NO_DECODER:  # The next frame of a clip is predicted from every level.
-            self._least_halvings = halvings_for(self.size, reader)
+        head, reader = self._head_for(task, network, options) or (None, picture_reader(self.model, task, network))
+        self._least_halvings = halvings_for(self.size, reader)
 
         # A decoder that the user gave was tuned for their network, and a shipped head would pass it by.
         is_tuned = (decoder := self._decoder(options)) is not self.weights and decoder.is_own
         head = head if head and (head.is_own or options.always_head or not is_tuned) else None
 
-        def read() -> Decoded:
-            if head and (options.always_head or self.latent.quality <= (head.row.best_up_to or math.inf)):
-                return head.module.read(head.module.trunk or self.weights.module.decoder, self.latent, reader)
+        @lru_cache(1)
+        def read(_: int) -> Decoded:
+            if head and (options.always_head or self._seen().quality <= (head.row.best_up_to or math.inf)):
+                return head.module.read(head.module.trunk or self.weights.module.decoder, self._seen(), reader)
             return self.picture(options)
 
-        return Route(reader, read, head)
+        return Route(reader, lambda: read(self._frames), head)
 
     def _head_for(self, task: str, network: Network | None, options: DecoderOptions) -> tuple[Weights, Network] | None:
         for head in () if options.skip_head else self.model.choices("base-head", self.header.decoder_id):

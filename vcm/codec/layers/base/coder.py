@@ -26,6 +26,7 @@ from vcm.core.boxes import Box
 from vcm.core.errors import StreamError, UsageError
 from vcm.core.interfaces import Network
 from vcm.core.types import Pixels, Size
+from vcm.weights.object_network import STRENGTHS
 
 COARSEST_STEP = 240.0
 OCTAVES_PER_QUALITY = 0.8
@@ -64,9 +65,9 @@ def coder_id(weights: Weights) -> str:
     return array_digest(stored)[: 2 * DECODER_ID_BYTES]
 
 
-def pyramid_of(image: Pixels, quality: float, halvings: int, has_finest: bool = True) -> Pyramid:
+def pyramid_of(image: Pixels, quality: float, halvings: int) -> Pyramid:
     """In steps. The finest details are luma alone."""
-    finest = wavelet.analyse_pixels(image, wavelet.OPPONENT_COLOURS / step_size(quality), halvings, int(has_finest))
+    finest = wavelet.analyse_pixels(image, wavelet.OPPONENT_COLOURS / step_size(quality), halvings, 1)
     return Pyramid.above(finest, halved(Size(image.shape[1], image.shape[0]), halvings))
 
 
@@ -96,6 +97,17 @@ class BaseLatent(NamedTuple):
     @property
     def view(self) -> Size:
         return halved(self.source, self.halvings)
+
+    def smaller(self, levels: Sequence[Bands]) -> "BaseLatent":
+        """That of a smaller view, given only these, the coarsest of the levels."""
+        ((low, details), *others), skipped = levels, LEVELS - len(levels)
+        # Each level has twice the gain of the one below, so the smaller view's steps are finer.
+        quality, halvings = self.quality + skipped / OCTAVES_PER_QUALITY, self.halvings + skipped
+        return BaseLatent([Bands(low[:, :1], details[:, ::3]), *others], quality, self.source, halvings)
+
+
+def unseen_levels(halvings: int, least_halvings: int) -> int:
+    return min(max(0, least_halvings - halvings), LEVELS - 2)  # A machine decoder reads two.
 
 
 def _latent(walk: Iterator[Bands], has_finest: bool, quality: float, source: Size, halvings: int) -> BaseLatent:
@@ -133,7 +145,13 @@ class BaseCoder:
 
         def of(part: Pyramid) -> list[np.ndarray]:
             condition = quality_condition(quality)
-            return gates(lambda name, x, by: self._gate[name](x, by), part, step_size(quality), condition)
+            return gates(
+                lambda name, x, by: self._gate[name](x, by),
+                part,
+                step_size(quality),
+                condition,
+                bool(np.any(self._encoder.get(STRENGTHS, 0))),
+            )
 
         height, rows = source.size.height, max(1, _STRIP_PIXELS // source.size.width // _GATE_REACH) * _GATE_REACH
         if height <= rows + 2 * _GATE_REACH:
@@ -153,7 +171,6 @@ class BaseCoder:
         quality: float,
         halvings: int = 0,
         regions: Sequence[Box] | None = None,
-        may_be_fine: bool = True,
     ) -> tuple[bytes, BaseLatent]:
         """With `regions`, what lies outside them gets few bits."""
         pyramid, writer = pyramid_of(image, quality, halvings), IntervalWriter()
@@ -161,7 +178,7 @@ class BaseCoder:
         if regions is not None:
             factors = steered(factors, regions, halvings)
         levels = self._coder.write(writer, pyramid.lows[-1], gated(pyramid, factors), pyramid.size, quality)
-        has_finest = may_be_fine and bool(needs_finest(pyramid, factors))
+        has_finest = bool(needs_finest(pyramid, factors))
         latent = _latent(levels, has_finest, quality, Size(image.shape[1], image.shape[0]), halvings)
         return bytes([halvings + _HAS_FINEST * has_finest]) + writer.finish(), latent
 
@@ -171,11 +188,8 @@ class BaseCoder:
             raise StreamError("the base layer is damaged")
         (has_finest, halvings), reader = divmod(payload[0], _HAS_FINEST), IntervalReader(payload[1:])
         levels = self._coder.read(reader, halved(source, halvings), quality)
-        if skipped := min(max(0, least_halvings - halvings), LEVELS - 2):  # A machine decoder reads two levels.
-            (low, details), *others = list(islice(levels, LEVELS - skipped))[::-1]
-            # Each level has twice the gain of the one below, so the smaller view's steps are finer.
-            quality += skipped / OCTAVES_PER_QUALITY
-            return BaseLatent([Bands(low[:, :1], details[:, ::3]), *others], quality, source, halvings + skipped)
+        if skipped := unseen_levels(halvings, least_halvings):
+            return BaseLatent([], quality, source, halvings).smaller(list(islice(levels, LEVELS - skipped))[::-1])
         latent = _latent(levels, bool(has_finest), quality, source, halvings)
         reader.finish()
         return latent

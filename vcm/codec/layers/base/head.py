@@ -113,7 +113,7 @@ class BaseHead(Component[BaseHeadDesign]):
         super().__init__(design)
         coarsest = max(FIRST_STRIDE, *(shape.stride for shape in design.features.values()))
         self.stages, self.stackings, self.leaves = nn.ModuleList(), nn.ModuleDict(), nn.ModuleDict()
-        self.trunk = design.trunk and MachineDecoder(design.trunk)
+        self.trunk = MachineDecoder(design.trunk) if design.trunk else None
         before = design.inputs
         for doublings in range((coarsest // FIRST_STRIDE).bit_length()):
             stride, width = FIRST_STRIDE << doublings, design.width * (2 + doublings) // 2

@@ -12,29 +12,35 @@ from vcm.codec.blocks.convolutions import zeroed
 from vcm.codec.entropy.fixed_point import FixedPointConv
 from vcm.codec.entropy.integers import UNIT, divided
 from vcm.codec.inter.motion import BLOCK
-from vcm.codec.inter.motion_search import pooled, search
+from vcm.codec.inter.motion_search import search
 
-STRIDE = 2 * BLOCK
+STRIDE = BLOCK
 POSITION = 2 * STRIDE
 """In the units of a vector."""
 LATENT_LIMIT = 2**21
 
 _LUMA_STEP = 16
 _FAINT_SLOPE = 2 * UNIT / _LUMA_STEP
+_LEAST_WEIGHT = 1e-9
+"""A block with nothing to move still follows its neighbours, which costs fewer bits than standing."""
 _BITS_FOR_A_MISS = 14.0
 """What a sample that matters loses, for each position by which its vector is wrong."""
 
 
 def luma_of(batch: Tensor) -> np.ndarray:
     """What the search reads, from a network's input in 0..255."""
-    return F.avg_pool2d(batch.mean(1, keepdim=True), 2)[:, 0].cpu().numpy() * (UNIT / _LUMA_STEP)
+    return batch.mean(1).contiguous().cpu().numpy() * (UNIT / _LUMA_STEP)
+
+
+def _means(plane: np.ndarray, side: int) -> np.ndarray:
+    return F.avg_pool2d(torch.from_numpy(plane)[None], side)[0].numpy()
 
 
 def find_vectors(now: np.ndarray, before: np.ndarray, latent: Tensor, last: np.ndarray) -> np.ndarray:
     """Between two lumas. It spends bits only where `latent`, this frame's in steps, has something to move."""
     matters = (latent[0].abs().cpu() - 0.3).clamp(0, 1).sum(0).numpy()
-    slopes = pooled(np.hypot(*np.gradient(now)) + _FAINT_SLOPE, BLOCK)
-    return search(now, before, last, _BITS_FOR_A_MISS * matters / (BLOCK * slopes))
+    slopes = _means(np.hypot(*np.gradient(_means(now, 2))) + _FAINT_SLOPE, BLOCK // 2) * BLOCK**2
+    return search(now, before, last, _BITS_FOR_A_MISS * matters / (BLOCK // 2 * slopes) + _LEAST_WEIGHT)
 
 
 def _places(steps: Tensor) -> Tensor:

@@ -68,11 +68,12 @@ class PictureCodec(LayerCodec):
 
     def _forecast(self) -> Forecast:
         base = self.below
-        assert base is not None
+        assert base and base.period
         reference = self.reference or Reference.after_intra(self.size, self.latent.levels)
         prediction = BasePrediction(base.latent, self.latent.rotation[0].tolist(), self.quality)
-        other = [prediction.where_coded(level, base.reference.coded.details) for level in range(LEVELS)]
-        return Forecast(reference, reference.change(base.motion.vectors, 2**base.latent.halvings), other)
+        added = base.period.added()
+        other = [prediction.where_coded(level, added) for level in range(LEVELS)]
+        return Forecast(reference, reference.change(base.period.vectors(), 2**base.latent.halvings), other)
 
     def _keep(self, reference: Reference) -> None:
         self.reference, self.latent = reference, self.latent._replace(levels=reference.levels)

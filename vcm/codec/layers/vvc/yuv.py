@@ -42,17 +42,28 @@ def planes_of(frame: av.VideoFrame) -> list[np.ndarray]:
     ]
 
 
-@contextmanager
-def open_decoder(decoder: str, max_pixels: int | None) -> Iterator[av.VideoCodecContext]:
-    """A decoder on one thread, whose failures become stream errors."""
+def new_decoder(decoder: str, max_pixels: int | None) -> av.VideoCodecContext:
+    """On one thread."""
     context = cast(av.VideoCodecContext, av.CodecContext.create(decoder, "r"))
     context.thread_count = 1
     if max_pixels is not None:
         context.options = {"max_pixels": str(max_pixels)}
+    return context
+
+
+@contextmanager
+def decoding_errors(decoder: str) -> Iterator[None]:
     try:
-        yield context
+        yield
     except av.FFmpegError as error:
         raise StreamError(f"the {decoder} decoder refused the bitstream: {error.strerror}") from error
+
+
+@contextmanager
+def open_decoder(decoder: str, max_pixels: int | None) -> Iterator[av.VideoCodecContext]:
+    """A decoder whose failures become stream errors."""
+    with decoding_errors(decoder):
+        yield new_decoder(decoder, max_pixels)
 
 
 def picture_size(data: bytes, decoder: str) -> Size:

@@ -1,8 +1,8 @@
 # The objects layer's inter coding, with motion and without, against all intra. docs/results.md says what the data is.
 task: detection
-data: data/clips/fixed
-frames: 32
+data: data/clips/labelled
+frames: 150
 codecs: ["vcm:intra_period=1", "vcm:model=vcm/weights/temporal.safetensors", vcm]
 anchor: vcm:intra_period=1
 examples: 0
-output: runs/inter-coding-fixed
+output: runs/inter-coding

@@ -1,0 +1,12 @@
+# The base on clips that are often empty, at about 5 frames a second, in low delay. docs/results.md says what the data is.
+task: detection
+data: data/clips/empty
+frames: 600
+analysis_fps: 5
+network: onnx:data/yolov8s.onnx
+codecs:
+  - vcm:layer=base
+  - vvc:scale=100+75+50
+  - h264:scale=100+50
+anchor: vvc:scale=100+75+50
+output: runs/clips-empty-5fps

@@ -1,0 +1,53 @@
+"""The part of the base's importance map that finds objects, and a decoder that learns inter frames."""
+
+import numpy as np
+import pytest
+import torch
+
+import toys
+import vcm
+from vcm.codec.layers.base.coder import BaseCoder, pyramid_of
+from vcm.core.tensors import to_batch
+from vcm.system.weight_files import load_arrays, load_description, save_tensors
+
+
+@pytest.fixture(scope="module")
+def trained(photos, tmp_path_factory):
+    settings = {**toys.SMALL, "crop": 128, "steps": 12, "strengths": [0.6, 0.6, 0.6, 0.6, 0.3, 0], "validate_every": 1}
+    return toys.train("base-encoder", photos, tmp_path_factory, settings)
+
+
+def gates(model, image, quality):
+    return model.current("base").built(BaseCoder).gates(pyramid_of(image, quality, 0), quality)
+
+
+def test_it_learns_and_its_streams_open_anywhere(trained, astronaut):
+    first, *_, last = trained.validations
+    assert last["error of features"] < first["error of features"]
+    stream = vcm.encode(astronaut, "machines", model=(model := vcm.Model(encoder=trained.output)))
+    assert (vcm.decode(stream).pixels == vcm.decode(stream, model=model).pixels).all()
+
+
+@pytest.mark.parametrize(("logit", "quality", "share"), [(30, 2, 1), (-30, 2, 0.4), (0, 5, 0.85), (-30, 6, 1)])
+def test_the_gate_closes_by_the_strength_where_there_is_no_object(trained, astronaut, tmp_path, logit, quality, share):
+    arrays, facts = load_arrays(trained.output), load_description(trained.output)
+    sure = {"objects_leave.weight": 0 * arrays["objects_leave.weight"], "objects_leave.bias": np.float16([logit])}
+    save_tensors(tmp_path / "sure.safetensors", arrays | sure, facts)
+    save_tensors(tmp_path / "none.safetensors", {k: v for k, v in arrays.items() if "objects_" not in k}, facts)
+    models = (vcm.Model(encoder=tmp_path / f"{name}.safetensors") for name in ("sure", "none"))
+    for closed, plain in zip(*(gates(model, astronaut[:75, :131], quality) for model in models), strict=True):
+        assert closed == pytest.approx(share * plain, abs=2e-3)
+
+
+def test_training_and_coding_see_the_same_map(trained, astronaut):
+    model, image = vcm.Model(encoder=trained.output), astronaut[:141, :199].copy()
+    _, maps = model.current("base").module.analyse(to_batch(image), torch.tensor([3.0]))
+    for ours, exact in zip(maps, gates(model, image, 3), strict=True):
+        assert ours.numpy() == pytest.approx(exact, abs=1e-3)
+
+
+def test_a_decoder_learns_from_inter_frames(photos, toy_clips, tmp_path_factory):
+    clips = {"data": [toy_clips], "frames": 4, "long_side": [128, 256], "share": 1}
+    settings = {**toys.SMALL, "jury": toys.JURY, "crop": 64, "steps": 8, "validate_every": 1, "clips": clips}
+    first, *_, last = toys.train("fast-decoder", photos, tmp_path_factory, settings, start_from=None).validations
+    assert last["q3.5 inter distortion"] < first["q3.5 inter distortion"]

@@ -1,0 +1,87 @@
+"""Runs of frames for training inter coding: from real clips, and from photos set in motion."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from vcm.codec.bitstream.headers import QUALITY_COUNT, stored_quality
+from vcm.codec.layers.base.codec import BaseCodec
+from vcm.codec.layers.base.coder import BaseLatent
+from vcm.codec.layers.interface import EncoderOptions, InputFrame
+from vcm.codec.layers.table import kind_named
+from vcm.codec.model import Model
+from vcm.core.options import Settings
+from vcm.core.tensors import from_batch
+from vcm.core.types import Pixels
+from vcm.data.images import size_of
+from vcm.training.motion import Clips, moving_photo, with_passers_by
+from vcm.training.photos import Photos
+from vcm.training.recipe import Source, TrainingSettings
+
+_MAX_NOISE, _USUAL_FPS = 2.5, 25
+_PASSERS_BY_SHARE = 0.7
+
+
+class Footage(Settings):
+    data: list[Source] = Field(min_length=1)
+    photos: list[Source] = []
+    """Set in synthetic motion. `data` holds the real clips."""
+    synthetic_share: float = Field(0.25, ge=0, le=1)
+    frames: int = Field(9, ge=2)
+    gaps: list[PositiveInt] = Field([1, 1, 1, 1, 2, 2, 3], min_length=1)
+    """A run takes every so many frames of its clip, by one of these."""
+    crop: int = Field(256, ge=64, multiple_of=64)
+    long_side: tuple[PositiveInt, PositiveInt] = (480, 960)
+
+
+class ClipShare(Footage):
+    """For a network that reads the base, and is to learn its inter frames too."""
+
+    share: float = Field(0.5, gt=0, le=1)
+
+
+class RunSettings(TrainingSettings, Footage):
+    model: list[Path] = []
+    learning_rate: PositiveFloat = 2e-3
+    statistics_batches: PositiveInt = 100
+
+
+class Runs:
+    def __init__(self, settings: Footage, held: int) -> None:
+        self._settings, self._clips = settings, Clips(settings.data, held)
+        self._photos = Photos(settings.photos, 1) if settings.photos else None
+
+    def draw(self, random: np.random.Generator, path: Path | None = None) -> list[Pixels]:
+        settings = self._settings
+        layout = (settings.frames, int(random.choice(settings.gaps)), settings.crop, settings.long_side, random)
+        if path is None and self._photos and random.random() < settings.synthetic_share:
+            frames = moving_photo(self._photos.draw(1, random)[0], *layout)
+            if random.random() < _PASSERS_BY_SHARE:
+                frames = with_passers_by(self._photos.draw(1, random)[0], frames, *layout[1:])
+        else:
+            frames = self._clips.run(path or self._clips.draw(1, random)[0], *layout)
+        # One field of noise, shifted for each frame, is far quicker than fresh ones.
+        noise = torch.from_numpy(random.standard_normal(frames.shape[1:], np.float32)) * random.uniform(0, _MAX_NOISE)
+        return [from_batch(frame + noise.roll(int(random.integers(noise.numel())))) for frame in frames.split(1)]
+
+    def held_out(self) -> list[list[Pixels]]:
+        random = np.random.default_rng(0)
+        return [self.draw(random, path) for path in self._clips.validation]
+
+
+def inter_frames(model: Model, frames: Sequence[Pixels], quality: float) -> Iterator[tuple[Pixels, BaseLatent]]:
+    """Every third frame of a run, ending with its last, with what its base decodes to."""
+    (header,) = BaseCodec.headers(model, kind_named("base"), quality, True)
+    codec = BaseCodec(model, header, size_of(frames[0]), options=EncoderOptions(fps=_USUAL_FPS))
+    for number, frame in enumerate(frames):
+        codec.encode(InputFrame(frame), min(number, 1))
+        if number and (len(frames) - number) % 3 == 1:
+            yield frame, codec.latent
+
+
+def drawn_quality(random: np.random.Generator) -> float:
+    """The lowest and the highest get their full share."""
+    return stored_quality(float(np.clip(random.uniform(0.5, QUALITY_COUNT + 0.5), 1, QUALITY_COUNT)))
