@@ -1,4 +1,4 @@
-"""The part of the base's importance map that finds objects, and a decoder that learns inter frames."""
+"""The part of the base's importance map that finds objects, and networks that learn inter frames."""
 
 import numpy as np
 import pytest
@@ -9,6 +9,7 @@ import vcm
 from vcm.codec.layers.base.coder import BaseCoder, pyramid_of
 from vcm.core.tensors import to_batch
 from vcm.system.weight_files import load_arrays, load_description, save_tensors
+from vcm.training.recipes.base_head import BaseHeadRecipe
 
 
 @pytest.fixture(scope="module")
@@ -51,3 +52,14 @@ def test_a_decoder_learns_from_inter_frames(photos, toy_clips, tmp_path_factory)
     settings = {**toys.SMALL, "jury": toys.JURY, "crop": 64, "steps": 8, "validate_every": 1, "clips": clips}
     first, *_, last = toys.train("fast-decoder", photos, tmp_path_factory, settings, start_from=None).validations
     assert last["q3.5 inter distortion"] < first["q3.5 inter distortion"]
+
+
+def test_a_head_learns_from_inter_frames(photos, toy_clips, tmp_path_factory, monkeypatch):
+    monkeypatch.setattr(
+        BaseHeadRecipe, "_validation_samples", property(lambda own: own.draw(4, np.random.default_rng(0)))
+    )
+    monkeypatch.setattr(BaseHeadRecipe, "_sample", None)  # No still is read.
+    clips = {"data": [toy_clips], "frames": 4, "crop": 64, "long_side": [128, 256], "share": 1}
+    settings = {**toys.SMALL, "crop": 64, "width": 16, "steps": 8, "validate_every": 1, "clips": clips}
+    first, *_, last = toys.train("base-objects-head-start", photos, tmp_path_factory, settings).validations
+    assert last["loss"] < first["loss"]

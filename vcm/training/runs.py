@@ -1,6 +1,7 @@
 """Runs of frames for training inter coding: from real clips, and from photos set in motion."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,7 @@ from vcm.training.recipe import Source, TrainingSettings
 
 _MAX_NOISE, _USUAL_FPS = 2.5, 25
 _PASSERS_BY_SHARE = 0.7
+_HELD_CLIPS = 12
 
 
 class Footage(Settings):
@@ -72,14 +74,28 @@ class Runs:
         return [self.draw(random, path) for path in self._clips.validation]
 
 
-def inter_frames(model: Model, frames: Sequence[Pixels], quality: float) -> Iterator[tuple[Pixels, BaseLatent]]:
-    """Every third frame of a run, ending with its last, with what its base decodes to."""
-    (header,) = BaseCodec.headers(model, kind_named("base"), quality, True)
-    codec = BaseCodec(model, header, size_of(frames[0]), options=EncoderOptions(fps=_USUAL_FPS))
-    for number, frame in enumerate(frames):
-        codec.encode(InputFrame(frame), min(number, 1))
-        if number and (len(frames) - number) % 3 == 1:
-            yield frame, codec.latent
+class InterFrames:
+    """Frames with what their bases decode to, from the real encoder."""
+
+    def __init__(self, settings: ClipShare, model: Model) -> None:
+        self._share, self._runs, self._model = settings.share, Runs(settings, _HELD_CLIPS), model
+
+    def _coded(self, frames: Sequence[Pixels], quality: float) -> Iterator[tuple[Pixels, BaseLatent]]:
+        """Every third frame, ending with the last."""
+        (header,) = BaseCodec.headers(self._model, kind_named("base"), quality, True)
+        codec = BaseCodec(self._model, header, size_of(frames[0]), options=EncoderOptions(fps=_USUAL_FPS))
+        for number, frame in enumerate(frames):
+            codec.encode(InputFrame(frame), min(number, 1))
+            if number and (len(frames) - number) % 3 == 1:
+                yield frame, codec.latent
+
+    def draw(self, count: int, random: np.random.Generator) -> list[tuple[Pixels, BaseLatent]]:
+        """Empty, unless this batch falls to the clips' share."""
+        runs = (self._coded(self._runs.draw(random), drawn_quality(random)) for _ in range(count))
+        return list(islice(chain.from_iterable(runs), count)) if random.random() < self._share else []
+
+    def held_out(self, quality: float) -> list[tuple[Pixels, BaseLatent]]:
+        return [one for run in self._runs.held_out() for one in self._coded(run, quality)]
 
 
 def drawn_quality(random: np.random.Generator) -> float:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import chain, islice, repeat
+from itertools import starmap
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,10 +26,9 @@ from vcm.training.distillation import Distillation, DistillationSettings
 from vcm.training.emphasis import Emphasis, EmphasisSettings
 from vcm.training.photos import Photos, random_crop
 from vcm.training.recipe import Recipe, TrainingSettings
-from vcm.training.runs import ClipShare, Runs, drawn_quality, inter_frames
+from vcm.training.runs import ClipShare, InterFrames, drawn_quality
 
 _VALIDATION_QUALITIES = (1.5, 3.5, 5.5)
-_HELD_CLIPS = 12
 
 
 class BaseDecoderSettings(TrainingSettings):
@@ -64,10 +63,9 @@ class BaseDecoderRecipe(Recipe[Sample]):
     def __init__(self, settings: BaseDecoderSettings) -> None:
         self.settings, self._size = settings, Size(settings.crop, settings.crop)
         self._photos = Photos(settings.data, settings.validation_images)
-        self._model = Model(settings.model, device=settings.device)
-        self._base = self._model.current("base").module
-        clips = settings.clips
-        self._runs = Runs(clips.model_copy(update={"crop": settings.crop}), _HELD_CLIPS) if clips else None
+        model, clips = Model(settings.model, device=settings.device), settings.clips
+        self._base = model.current("base").module
+        self._clips = InterFrames(clips.model_copy(update={"crop": settings.crop}), model) if clips else None
         sizes = settings.sizes or self._base.design.decoder
         design = BaseDecoderDesign(name=settings.name, coder=self._base.coder_id, sizes=sizes)
         self.module = BaseDecoder(design).to(settings.device)
@@ -92,14 +90,12 @@ class BaseDecoderRecipe(Recipe[Sample]):
         _, latent = self._base.exact.encode(image := crop.of(photo), quality)
         return self._sample(image, latent, self._emphasis.weights(path, crop) if self._emphasis else None)
 
-    def _moving(self, frames: Sequence[Pixels], quality: float) -> list[Sample]:
-        coded = inter_frames(self._model, frames, quality)
-        return [self._sample(*one, self._emphasis.of_square(one[0]) if self._emphasis else None) for one in coded]
+    def _moving(self, frame: Pixels, latent: BaseLatent) -> Sample:
+        return self._sample(frame, latent, self._emphasis.of_square(frame) if self._emphasis else None)
 
     def draw(self, count: int, random: np.random.Generator) -> list[Sample]:
-        if self._runs and self.settings.clips and random.random() < self.settings.clips.share:
-            runs = map(self._runs.draw, repeat(random))
-            return list(islice(chain.from_iterable(self._moving(run, drawn_quality(random)) for run in runs), count))
+        if self._clips and (frames := self._clips.draw(count, random)):
+            return list(starmap(self._moving, frames))
         qualities = [drawn_quality(random) for _ in range(count)]
         return [self._still(*pair, random) for pair in zip(self._photos.draw(count, random), qualities, strict=True)]
 
@@ -119,8 +115,8 @@ class BaseDecoderRecipe(Recipe[Sample]):
     def _validation_samples(self) -> dict[str, list[Sample]]:
         random, paths = np.random.default_rng(0), self._photos.validation
         samples = {f"q{one}": [self._still(path, one, random) for path in paths] for one in _VALIDATION_QUALITIES}
-        if self._runs:
-            samples["q3.5 inter"] = [one for run in self._runs.held_out() for one in self._moving(run, 3.5)]
+        if self._clips:
+            samples["q3.5 inter"] = list(starmap(self._moving, self._clips.held_out(3.5)))
         return samples
 
     def validate(self) -> dict[str, float]:

@@ -11,17 +11,18 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from vcm.codec.bitstream.headers import QUALITY_COUNT
+from vcm.codec.layers.base.coder import BaseLatent
 from vcm.codec.layers.base.head import BaseHead, BaseHeadDesign, Framing, aligned, aligned_channels
 from vcm.codec.model import Model
 from vcm.core.losses import feature_error
 from vcm.core.precision import quick_precision
 from vcm.core.registry import WHOLE_IMAGE_TASKS
 from vcm.core.tensors import join_features, to_batch
-from vcm.core.types import Features, Size
+from vcm.core.types import Features, Pixels, Size
 from vcm.data.images import read_image
 from vcm.training.photos import Photos, random_crop
 from vcm.training.recipe import Recipe, ReportPlan
+from vcm.training.runs import InterFrames, drawn_quality
 
 if TYPE_CHECKING:
     from vcm.training.recipes.head import HeadSettings
@@ -46,6 +47,7 @@ class BaseHeadRecipe(Recipe[BaseHeadSample]):
         self.settings, model = settings, Model(settings.model, device=settings.device)
         self._photos = Photos(settings.data, settings.validation_images)
         self._base, self._network = model.current("base").module, model.split_network(settings.network)
+        self._clips = InterFrames(settings.clips, model) if settings.clips else None
         settings.check_report(self._network.task)
         light = model.choices("fast-decoder", bytes.fromhex(self._base.coder_id))
         sizes = light[0].module.design.sizes if light else None
@@ -87,9 +89,10 @@ class BaseHeadRecipe(Recipe[BaseHeadSample]):
         side = round(self._size.width / scale)
         long_side = (round(self.settings.long_side[0] / scale), round(self.settings.long_side[1] / scale))
         image = random_crop(photo, side, long_side, random).of(photo)
-        quality = float(np.clip(random.uniform(0.5, QUALITY_COUNT + 0.5), 1, QUALITY_COUNT))
-        _, latent = self._base.exact.encode(image, quality)
-        framing = Framing((0, 0, side, side), self._size, self._size)
+        return self._of(image, self._base.exact.encode(image, drawn_quality(random))[1])
+
+    def _of(self, image: Pixels, latent: BaseLatent) -> BaseHeadSample:
+        framing, quality = Framing((0, 0, *latent.source), self._size, self._size), latent.quality
         maps = partial(aligned, self.module.trunk or self._base.decoder, latent, framing)
         seen = to_batch(np.array(Image.fromarray(image).resize(self._size, Image.Resampling.BILINEAR)))
         features = self._network.front(self._network.normalise(seen.to(self.settings.device)))
@@ -98,6 +101,8 @@ class BaseHeadRecipe(Recipe[BaseHeadSample]):
         )
 
     def draw(self, count: int, random: np.random.Generator) -> list[BaseHeadSample]:
+        if self._clips and (frames := self._clips.draw(count, random)):
+            return [self._of(*one) for one in frames]
         return [self._sample(path, random) for path in self._photos.draw(count, random)]
 
     def _error_in_tail(self, decoded: Features, teacher: Features) -> Tensor:

@@ -20,6 +20,7 @@ from vcm.data.images import read_image
 from vcm.training.photos import Photos, random_crop
 from vcm.training.recipe import Recipe, ReportPlan, TrainingSettings
 from vcm.training.recipes.base_head import BaseHeadRecipe
+from vcm.training.runs import ClipShare
 
 _STATISTICS_CROPS = 32
 
@@ -43,6 +44,8 @@ class HeadSettings(TrainingSettings):
     """On the base: the share of the run that leaves out the network's tail, which may cost far more than the head."""
     tune_trunk: bool = True
     """On the base: whether the head's copy of the fast decoder's trunk learns too, which makes a step slower."""
+    clips: ClipShare | None = None
+    """On the base: clips, whose inter frames the head then learns too."""
     bfloat16: bool = False
 
     @model_validator(mode="before")
