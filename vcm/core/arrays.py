@@ -89,6 +89,13 @@ def doubled(maps: Array, rows: int, columns: int) -> Array:
     return library(maps).nn.functional.interpolate(maps, scale_factor=2.0)[:, :, :rows, :columns]
 
 
+def maxima_of_four(maps: Array) -> Array:
+    """Over each 2 x 2 cell. Odd sides repeat their last sample."""
+    maps = evened(maps, repeat=True)
+    rows = maximum(maps[:, :, ::2], maps[:, :, 1::2])
+    return maximum(rows[..., ::2], rows[..., 1::2])
+
+
 def sums_of_nine(maps: Array) -> Array:
     """Over each 3 x 3 places, so the result is two rows and two columns smaller."""
     rows = maps[:, :, :-2] + maps[:, :, 1:-1] + maps[:, :, 2:]

@@ -1,4 +1,4 @@
-"""Coding a frame's coefficients given the moved frame before it, with no torch. It serves the base and the picture.
+"""Coding a frame's coefficients given the moved frame before it, with no torch: the picture's, or a stored base's.
 
     coefficients - prediction -> the rows and columns of blocks that changed -> priors, corrected -> bytes
 
@@ -132,25 +132,14 @@ def _loud_blocks(values: np.ndarray, level: int, blocks: tuple[int, ...]) -> tup
     return np.bincount(rows >> shift, minlength=blocks[0]), np.bincount(columns >> shift, minlength=blocks[1])
 
 
-def _lacking(source: np.ndarray, known: np.ndarray, gate: np.ndarray | None) -> np.ndarray:
-    """What lies between the source and the gated source is good enough. Opening the gate further would overshoot."""
-    if gate is None:
-        return source - known
-    gated = source * gate
-    nearest = np.minimum(np.maximum(known, np.minimum(source, gated)), np.maximum(source, gated))
-    return (nearest - known) * np.minimum(gate, 1)
-
-
-def wanted_of(
-    source: Coefficients, predicted: Coefficients, steps: Steps, gates: Sequence[np.ndarray] | None
-) -> Wanted:
+def wanted_of(source: Coefficients, predicted: Coefficients, steps: Steps) -> Wanted:
     """`source` is in steps."""
     low, details = steps.into(source.low - predicted.low / UNIT, 3, exact=False), []
     low *= np.abs(low) > _LOW_DEAD_ZONE
     rows, columns, depth = low[0].any((0, 2)), low[0].any((0, 1)), int(low.any())
     for level, known in enumerate(predicted.details):
         if known.size:
-            lacking = _lacking(source.details[level], known * (1 / UNIT), gates[level] if gates else None)
+            lacking = source.details[level] - known * (1 / UNIT)
             known = steps.into(lacking, known.shape[1] // 3, exact=False)
         details.append(known)
         down, across = _loud_blocks(details[-1], level, low.shape[2:])
@@ -199,15 +188,10 @@ class InterCoder:
         return Reference.of(forecast.before.size, predicted.plus(coded), coded)
 
     def write(
-        self,
-        writer: IntervalWriter,
-        forecast: Forecast,
-        source: Coefficients,
-        quality: float,
-        gates: Sequence[np.ndarray] | None = None,
+        self, writer: IntervalWriter, forecast: Forecast, source: Coefficients, quality: float
     ) -> tuple[Reference, Wanted]:
         predicted, levels = forecast.before.coefficients.plus(forecast.moved), []
-        residual, area = wanted = wanted_of(source, predicted, forecast.steps, gates)
+        residual, area = wanted = wanted_of(source, predicted, forecast.steps)
         trial = IntervalWriter()
         if area.depth:
             trial.put_bits(_bits_of(*forecast.steps))

@@ -12,7 +12,7 @@ from functools import partial
 
 from vcm.codec.entropy.integers import compand
 from vcm.codec.wavelet.transform import Pyramid
-from vcm.core.arrays import Array, cast, doubled, evened, join, library, maximum
+from vcm.core.arrays import Array, cast, doubled, evened, join, library, maxima_of_four
 from vcm.weights.object_network import OBJECTS
 
 INPUTS = 3 + 9 + 9 + 3
@@ -87,11 +87,6 @@ def gates(convolve: Convolve, source: Pyramid, step: Array, condition: Array, fi
     if finds_objects:
         strength = cast(convolve(f"{OBJECTS}strength", condition[..., None, None], 1), "float32")
         kept = 1 - strength * (1 - library(fine).tanh(objects(convolve, source, step)[0] / 2)) / 2
-        most = maximum(*(evened(kept, repeat=True)[:, :, first::2] for first in (0, 1)))
-        fine, middle, coarse = (
-            fine * _enlarged(kept, fine),
-            middle * kept,
-            coarse * maximum(most[..., ::2], most[..., 1::2]),
-        )
+        fine, middle, coarse = fine * _enlarged(kept, fine), middle * kept, coarse * maxima_of_four(kept)
     finest, second = (_enlarged(some, source.details[1]) for some in (fine[:, :3], fine[:, 3:12]))
     return [_enlarged(finest, source.details[0]), second, fine[:, 12:], middle, coarse[:, :9], coarse[:, 9:, ::2, ::2]]

@@ -18,7 +18,7 @@ from vcm.codec.layers.base.inter.exact_model import ExactConditionalModel
 from vcm.codec.layers.base.inter.scene import COLOUR_LEVEL, Planes, Scene, in_blocks
 from vcm.codec.wavelet.correction import Conditioning
 from vcm.codec.wavelet.exact_coder import ExactCoder, Given
-from vcm.codec.wavelet.pyramid_scan import RD_LAMBDA, Aim
+from vcm.codec.wavelet.pyramid_scan import Aim
 from vcm.codec.wavelet.transform import LEVELS, Pyramid
 from vcm.core.errors import StreamError
 
@@ -63,15 +63,7 @@ class AreaCoder:
         nothing = np.zeros_like(known.predicted.lows[-1])
         return Given(Conditioning([None], known.prediction), nothing, self._coder.magnitudes, known.whole)
 
-    def write(
-        self,
-        writer: IntervalWriter,
-        scene: Scene,
-        moved: Moved,
-        known: Conditions,
-        wanted: Wanted,
-        price: float = RD_LAMBDA,
-    ) -> None:
+    def write(self, writer: IntervalWriter, scene: Scene, moved: Moved, known: Conditions, wanted: Wanted) -> None:
         """The rest of the frame, after `begin_frame`."""
         fields = np.array([wanted.finest, *known.steps], np.uint8)
         writer.put_bits(np.unpackbits(fields[:, None], 1)[:, -_FIELD_BITS:].ravel()[2:])
@@ -80,7 +72,7 @@ class AreaCoder:
             return Aim(*(maps[..., *tile] for maps in wanted.aims[level] if maps is not None))
 
         size = moved.area.size
-        levels = self._coder.write(writer, wanted.low, aims, size, known.quality, self._given(known), price)
+        levels = self._coder.write(writer, wanted.low, aims, size, known.quality, self._given(known))
         scene.add(moved.area, moved.planes, Planes.of(list(islice(levels, LEVELS - wanted.finest)), size))
 
     def read(self, payload: bytes, scene: Scene, quality: float) -> None:

@@ -13,7 +13,7 @@ from vcm.codec.wavelet.exact_coder import quality_condition
 from vcm.codec.wavelet.formulas import product
 from vcm.codec.wavelet.passes import Passes
 from vcm.codec.wavelet.transform import Pyramid
-from vcm.core.arrays import Array, clip
+from vcm.core.arrays import Array, clip, maxima_of_four
 
 PASSES = (Passes(1, 2), Passes(1, 2), Passes(3, 2))
 """From the finest level. The last serves four."""
@@ -68,13 +68,7 @@ class Conditions(NamedTuple):
         if level < COLOUR_LEVEL:
             clues = clues.repeat(1 << COLOUR_LEVEL - level, 3).repeat(1 << COLOUR_LEVEL - level, 2)
         for _ in range(level - COLOUR_LEVEL):
-            clues = (
-                np.pad(clues, [(0, 0), (0, 0), *((0, side % 2) for side in clues.shape[2:])], "edge")
-                if (clues.shape[2] | clues.shape[3]) % 2
-                else clues
-            )
-            clues = np.maximum(clues[:, :, ::2], clues[:, :, 1::2])
-            clues = np.maximum(clues[..., ::2], clues[..., 1::2])
+            clues = maxima_of_four(clues)
         low, details = (bands[level][..., *tile] for bands in self.predicted[:2])
         octaves = self.steps.octaves()[None, [min(level, COLOUR_LEVEL), 3, 3]]
         return Prediction(details, [low, clues[..., *scaled(tile, 0.5)]], octaves * UNIT)

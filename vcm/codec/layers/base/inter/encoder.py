@@ -14,11 +14,12 @@ from vcm.codec.layers.base.inter.area import SIDE, Area
 from vcm.codec.layers.base.inter.coder import Wanted, begin_frame
 from vcm.codec.layers.base.inter.conditions import Conditions, Steps
 from vcm.codec.layers.base.inter.period import Period
-from vcm.codec.layers.base.inter.scene import COLOUR_LEVEL, FINENESS, Planes, widened
+from vcm.codec.layers.base.inter.scene import COLOUR_LEVEL, FINENESS, Planes, in_blocks, widened
 from vcm.codec.layers.base.inter.source import Source
 from vcm.codec.layers.base.regions import steered
 from vcm.codec.wavelet.pyramid_scan import Aim
 from vcm.codec.wavelet.transform import LEVELS, Pyramid, level_shape
+from vcm.core.arrays import maxima_of_four
 from vcm.core.boxes import Box
 from vcm.core.types import Pixels
 
@@ -31,7 +32,6 @@ _CASCADE = (-2, 1, 1, 1)
 _CASCADE_FROM_FPS, _CASCADE_BELOW_QUALITY = 10, 4.5
 """Three frames lean on each finer one. That pays only where frames are much alike."""
 
-_PRICE = 0.4
 _MOTION_LAMBDA = 2.0
 """The worth of a bit, in absolute errors of luma, in steps."""
 _BLOCK_LEVEL = 3
@@ -68,16 +68,15 @@ def _aim(source: np.ndarray, known: np.ndarray, gates: np.ndarray, shares: np.nd
     return count
 
 
-def _wanted(source: Pyramid, predicted: Pyramid, gates: list[np.ndarray], stirred: np.ndarray, steps: Steps) -> Wanted:
+def _wanted(source: Pyramid, predicted: Pyramid, gates: list[np.ndarray], shares: np.ndarray, steps: Steps) -> Wanted:
     """`source` and `gates` are overwritten."""
     low, finest = (source.lows[-1] - predicted.lows[-1]) / UNIT, COLOUR_LEVEL
-    shares = stirred[0, 0]
     for level, octaves in zip(range(LEVELS), np.resize(steps.octaves(), LEVELS), strict=True):
         own = (maps[level][0] for maps in (source.details, predicted.details, gates))
         if level > _BLOCK_LEVEL:
-            shares = shares.reshape(len(shares) // 2, 2, -1, 2).max((1, 3))
+            shares = maxima_of_four(shares)
         # A level must hold a few changes to be worth its time, and what it costs to say that the rest are none.
-        if _aim(*own, shares, np.float32(_LOUD * 2**octaves)) > gates[level].size >> _SPARSEST:
+        if _aim(*own, shares[0, 0], np.float32(_LOUD * 2**octaves)) > gates[level].size >> _SPARSEST:
             finest = min(finest, level)
     return Wanted(low * (abs(low) > _LOW_DEAD_ZONE), list(map(Aim, source.details, gates)), finest)
 
@@ -134,14 +133,14 @@ class InterEncoder:
             self._regate(area, planes, source)
         gates = self._gates if regions is None else steered(self._gates, regions, self._halvings)
         weights = np.minimum(gates[_BLOCK_LEVEL][0, ::3].mean(0), 1) / (_MOTION_LAMBDA * UNIT * FINENESS[0])
-        weights *= (looked_at := widened(changed)) & area.flags.repeat(span, 0).repeat(span, 1)
-        lumas = (planes.luma[0, 0] for planes in (self._source.planes, scene.planes, scene.background))
-        vectors = search(next(lumas), next(lumas), scene.motion.vectors, weights, next(lumas))
+        weights *= (looked_at := widened(changed)) & in_blocks(area.flags, span)
+        now, before, behind = (planes.luma[0, 0] for planes in (self._source.planes, scene.planes, scene.background))
+        vectors = search(now, before, scene.motion.vectors, weights, behind)
         moved = begin_frame(writer := IntervalWriter(), scene, area, vectors)
         steps = steps or steps_for(self._quality, self._fps, self._age)
         known = Conditions(moved.pyramid, moved.clues, self._quality, steps)
-        stirred = area.take(np.where(looked_at, np.float32(1), np.float32(_UNCHANGED))[None, None])
-        wanted = _wanted(source, moved.pyramid, list(map(area.take, gates)), stirred, steps)
-        self._coder.write(writer, scene, moved, known, wanted, _PRICE)
+        shares = area.take(np.where(looked_at, np.float32(1), np.float32(_UNCHANGED))[None, None])
+        wanted = _wanted(source, moved.pyramid, list(map(area.take, gates)), shares, steps)
+        self._coder.write(writer, scene, moved, known, wanted)
         self.last_work = known, wanted
         return writer.finish()

@@ -36,10 +36,10 @@ class Planes(NamedTuple):
     def within(self, area: Area) -> "Planes":
         return Planes(*map(area.take, self))
 
-    def pyramid(self, exact: bool = True, count: int = LEVELS) -> Pyramid:
+    def pyramid(self, exact: bool = True) -> Pyramid:
         """In 1/64ths of a step."""
         levels, low = [], self.luma
-        for level in range(count):
+        for level in range(LEVELS):
             if level == COLOUR_LEVEL:
                 low = join([low, self.colour * (FINENESS[0] // FINENESS[1])])
             low, details = wavelet.analyse(low, exact)
