@@ -32,7 +32,7 @@ RECIPES = {
     "machine-filter": {"crop": 48, "pool": 1, "preset": "faster", "jury": toys.JURY, "bfloat16": False},
     "base-conditional": {**toys.BASE_INTER, "steps": 1},
     "picture-inter": {**toys.INTER, "steps": 1},
-    "base-encoder": {"crop": 128, "bfloat16": False, "snapshot": None},
+    "object-map": {"crop": 128, "bfloat16": False, "snapshot": None},
     "upscale": {"crop": 32, "bfloat16": False},
 }
 ON_THE_BASE = ("upscale", "base-conditional", "refinement", "base-objects-head", "machine-filter", "fast-decoder-start")

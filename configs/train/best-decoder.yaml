@@ -23,7 +23,7 @@ emphasis: {detector: yolox-nano, background: 0.35}
 bfloat16: true
 crop: 224
 batch: 4
-steps: 100000
+steps: 135000
 learning_rate: 0.0004
 validation_images: 64
 validate_every: 2500

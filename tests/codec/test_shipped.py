@@ -25,7 +25,8 @@ def test_a_row_describes_its_file(row):
 
 
 def test_every_file_has_one_row():
-    assert sorted(row.file for row in SHIPPED) == sorted(path.name for path in FOLDER.glob("*.safetensors"))
+    files = [file for row in SHIPPED for file in (row.file, row.objects) if file]
+    assert sorted(files) == sorted(path.name for path in FOLDER.glob("*.safetensors"))
     assert len({row.decoder_id for row in SHIPPED}) == len(SHIPPED)
 
 

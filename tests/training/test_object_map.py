@@ -1,21 +1,28 @@
 """The part of the base's importance map that finds objects, and networks that learn inter frames."""
 
+import io
+
 import numpy as np
 import pytest
+import skimage.data
 import torch
 
 import toys
 import vcm
+from vcm.codec.bitstream.clip_reader import ClipReader
+from vcm.codec.bitstream.headers import Payload
 from vcm.codec.layers.base.coder import BaseCoder, pyramid_of
 from vcm.core.tensors import to_batch
 from vcm.system.weight_files import load_arrays, load_description, save_tensors
 from vcm.training.recipes.base_head import BaseHeadRecipe
+from vcm.weights import FOLDER
+from vcm.weights.object_network import STRENGTHS
 
 
 @pytest.fixture(scope="module")
 def trained(photos, tmp_path_factory):
     settings = {**toys.SMALL, "crop": 128, "steps": 12, "strengths": [0.6, 0.6, 0.6, 0.6, 0.3, 0], "validate_every": 1}
-    return toys.train("base-encoder", photos, tmp_path_factory, settings)
+    return toys.train("object-map", photos, tmp_path_factory, settings)
 
 
 def gates(model, image, quality):
@@ -29,7 +36,7 @@ def test_it_learns_and_its_streams_open_anywhere(trained, astronaut):
     assert (vcm.decode(stream).pixels == vcm.decode(stream, model=model).pixels).all()
 
 
-@pytest.mark.parametrize(("logit", "quality", "share"), [(30, 2, 1), (-30, 2, 0.4), (0, 5, 0.85), (-30, 6, 1)])
+@pytest.mark.parametrize(("logit", "quality", "share"), [(30, 2, 1), (-30, 2, 0.4), (-1, 5, 0.85), (-30, 6, 1)])
 def test_the_gate_closes_by_the_strength_where_there_is_no_object(trained, astronaut, tmp_path, logit, quality, share):
     arrays, facts = load_arrays(trained.output), load_description(trained.output)
     sure = {"objects_leave.weight": 0 * arrays["objects_leave.weight"], "objects_leave.bias": np.float16([logit])}
@@ -38,6 +45,32 @@ def test_the_gate_closes_by_the_strength_where_there_is_no_object(trained, astro
     models = (vcm.Model(encoder=tmp_path / f"{name}.safetensors") for name in ("sure", "none"))
     for closed, plain in zip(*(gates(model, astronaut[:75, :131], quality) for model in models), strict=True):
         assert closed == pytest.approx(share * plain, abs=2e-3)
+
+
+def test_the_shipped_network_mutes_a_texture_and_keeps_a_person(astronaut):
+    grass = np.dstack([skimage.data.grass()[:256, :256]] * 3)
+    image, finding = np.hstack([astronaut, grass]), vcm.Model(encoder=FOLDER / "object-map.safetensors")
+    kept = gates(finding, image, 3)[3][0, 0] / gates(vcm.Model(), image, 3)[3][0, 0]
+    assert kept[2:12, 4:10].mean() > 0.9 and kept[:, -8:].mean() < 0.6
+
+
+def test_only_clips_with_inter_frames_use_it():
+    frames = [np.dstack([skimage.data.grass()[top : top + 128, :128]] * 3) for top in (0, 300)]
+
+    def sizes(model, period):
+        data = b"".join(vcm.encode_clip(frames, "machines", intra_period=period, model=model))
+        return np.array([len(one.data) for one in ClipReader(io.BytesIO(data)) if isinstance(one, Payload)])
+
+    shipped, without = vcm.Model(), vcm.Model(FOLDER / "base.safetensors")
+    assert (sizes(shipped, 1) == sizes(without, 1)).all()
+    intra, inter = sizes(shipped, 64) / sizes(without, 64)
+    assert 2 * inter < intra < 0.95
+
+
+def test_a_tuned_encoder_keeps_its_own_network_and_strengths_in_clips(trained):
+    arrays, own = vcm.Model(encoder=trained.output).current("base").for_clips.arrays, load_arrays(trained.output)
+    assert (arrays["encoder.objects_leave.weight"] == own["objects_leave.weight"]).all()
+    assert arrays[f"encoder.{STRENGTHS}"].ravel() == pytest.approx([0.6, 0.6, 0.6, 0.6, 0.45, 0.25], abs=1e-3)
 
 
 def test_training_and_coding_see_the_same_map(trained, astronaut):

@@ -14,7 +14,7 @@ from vcm.codec.model import Model
 from vcm.core.errors import UsageError, VcmError
 from vcm.system.files import PathLike, make_folder, write_atomically
 from vcm.system.weight_files import save_tensors
-from vcm.weights import Row
+from vcm.weights import FOLDER, Row
 
 PACKAGE = "vcm_camera"
 
@@ -77,7 +77,10 @@ def _write_package(folder: Path, model: Model) -> None:
     write_atomically(folder / PACKAGE / "__init__.py", _INTERFACE)
     rows, table = [], folder / PACKAGE / "weights" / "__init__.py"
     for weights in (base, *model.choices("base-conditional")[:1]):
-        rows.append(Row(weights.row.decoder_id, weights.row.role, f"{weights.row.role}.safetensors"))
+        row = weights.row
+        rows.append(Row(row.decoder_id, row.role, f"{row.role}.safetensors", objects=row.objects))
+        if row.objects:
+            write_atomically(table.with_name(row.objects), (FOLDER / row.objects).read_bytes())
         arrays = {name: value for name, value in weights.arrays.items() if not name.startswith("decoder.")}
         save_tensors(table.with_name(rows[-1].file), arrays, weights.description)
     write_atomically(table, f"{table.read_text('utf-8').partition('SHIPPED = ')[0]}SHIPPED = {tuple(rows)!r}\n")

@@ -13,7 +13,7 @@ from vcm.core.errors import StreamError, VcmError
 from vcm.system.files import PathLike, list_files
 from vcm.system.weight_files import ENCODER_PREFIX, check_description, load_arrays, load_description
 from vcm.weights import FOLDER, SHIPPED, Row
-from vcm.weights.object_network import OBJECT_CONVS, OBJECTS
+from vcm.weights.object_network import OBJECT_CONVS, OBJECTS, STRENGTHS
 
 if TYPE_CHECKING:
     from vcm.core.interfaces import Network, TaskNetwork
@@ -61,8 +61,18 @@ class Weights:
 
     @cached_property
     def arrays(self) -> dict[str, np.ndarray]:
-        arrays = load_arrays(self.row.path)
-        return _with_encoder(arrays, _prefixed(load_arrays(FOLDER / self.row.encoder))) if self.row.encoder else arrays
+        return load_arrays(self.row.path)
+
+    @cached_property
+    def for_clips(self) -> "Weights":
+        """A base that finds objects: by its own network or the shipped one, and at least as strongly as that."""
+        if not self.row.objects:
+            return self
+        shipped = {name: one for name, one in load_arrays(FOLDER / self.row.objects).items() if OBJECTS in name}
+        twin = Weights(self.row, self._device, self.is_own)
+        twin.arrays, strengths = _prefixed(shipped) | self.arrays, ENCODER_PREFIX + STRENGTHS
+        twin.arrays[strengths] = np.maximum(twin.arrays[strengths], shipped[STRENGTHS])
+        return twin
 
     @cached_property
     def module(self) -> Any:

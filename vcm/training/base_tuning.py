@@ -89,7 +89,7 @@ class BaseTuningRecipe(TuningRecipe[TuningCrop]):
         self._crops = TuningCrops(settings, self._data, network, model)
         self.notes = [*self._data.notes, *self._crops.notes]
         own, self._start_view = self._base.encoder, base.view
-        objects = (own if own.finds_objects else shipped_model().current("base").module.encoder).state_dict()
+        objects = (own if own.finds_objects else shipped_model().current("base").for_clips.module.encoder).state_dict()
         start = own.with_objects(objects, None if own.finds_objects else [0.0] * QUALITY_COUNT)
         self._start = _Ends(start, self._decoder_in(model)).requires_grad_(False)
         has_boxes = network.serves("detection") and (settings.classes or settings.tune == "encoder")

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 import torch
 from torch import Tensor, nn
 
-from vcm.codec.layers.base.importance import OUTPUTS
+from vcm.codec.layers.base.importance import MOST_STRENGTH, OUTPUTS
 from vcm.weights.object_network import STRENGTHS
 
 _GAINS = [(0, False), (1, False), (2, False), (3, False), (1, True), (2, True), (3, True)]
@@ -17,7 +17,7 @@ _GAINS = [(0, False), (1, False), (2, False), (3, False), (1, True), (2, True), 
 _UNIT = 40.0
 """An optimiser's steps suit a network's weights, and these settings must move further."""
 _REACH = 0.7
-_STRENGTH_UNIT, _MOST_STRENGTH = 0.15, 0.85
+_STRENGTH_UNIT = 0.15
 
 
 class EncoderSearch(nn.Module):
@@ -31,7 +31,7 @@ class EncoderSearch(nn.Module):
     def weights(self, encoder: nn.Module, shift: Tensor | float = 0) -> dict[str, Tensor]:
         """Of an importance network. The gains go into its last biases, so the camera does no more work."""
         (*gains, strength), weights = (_UNIT * self.settings + shift).tolist(), dict(encoder.state_dict())
-        weights[STRENGTHS] = (weights[STRENGTHS] + _STRENGTH_UNIT * strength).clamp(0, _MOST_STRENGTH)
+        weights[STRENGTHS] = (weights[STRENGTHS] + _STRENGTH_UNIT * strength).clamp(0, MOST_STRENGTH)
         for name, channels in OUTPUTS.items():
             shifts = [gains[_GAINS.index((min(level, 3), colour > 0))] for level, colour in channels]
             weights[f"{name}.bias"] = weights[f"{name}.bias"] + weights[f"{name}.bias"].new_tensor(shifts)

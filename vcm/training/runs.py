@@ -22,7 +22,9 @@ from vcm.training.motion import Clips, moving_photo, with_passers_by
 from vcm.training.photos import Photos
 from vcm.training.recipe import Source, TrainingSettings
 
-_MAX_NOISE, _USUAL_FPS = 2.5, 25
+_MAX_NOISE = 2.5
+_USUAL_FPS = 25, 5
+_TAKEN_FROM_RUN = 4
 _PASSERS_BY_SHARE = 0.7
 _HELD_CLIPS = 12
 
@@ -80,22 +82,25 @@ class InterFrames:
     def __init__(self, settings: ClipShare, model: Model) -> None:
         self._share, self._runs, self._model = settings.share, Runs(settings, _HELD_CLIPS), model
 
-    def _coded(self, frames: Sequence[Pixels], quality: float) -> Iterator[tuple[Pixels, BaseLatent]]:
-        """Every third frame, ending with the last."""
+    def _coded(self, frames: Sequence[Pixels], quality: float, fps: float) -> Iterator[tuple[Pixels, BaseLatent]]:
+        """A few evenly spread frames, ending with the last."""
         (header,) = BaseCodec.headers(self._model, kind_named("base"), quality, True)
-        codec = BaseCodec(self._model, header, size_of(frames[0]), options=EncoderOptions(fps=_USUAL_FPS))
+        codec = BaseCodec(self._model, header, size_of(frames[0]), options=EncoderOptions(fps=fps))
+        spacing = max(1, (len(frames) - 1) // _TAKEN_FROM_RUN)
         for number, frame in enumerate(frames):
             codec.encode(InputFrame(frame), min(number, 1))
-            if number and (len(frames) - number) % 3 == 1:
+            if number and (len(frames) - 1 - number) % spacing == 0:
                 yield frame, codec.latent
 
     def draw(self, count: int, random: np.random.Generator) -> list[tuple[Pixels, BaseLatent]]:
         """Empty, unless this batch falls to the clips' share."""
-        runs = (self._coded(self._runs.draw(random), drawn_quality(random)) for _ in range(count))
+        runs = (
+            self._coded(self._runs.draw(random), drawn_quality(random), random.choice(_USUAL_FPS)) for _ in range(count)
+        )
         return list(islice(chain.from_iterable(runs), count)) if random.random() < self._share else []
 
     def held_out(self, quality: float) -> list[tuple[Pixels, BaseLatent]]:
-        return [one for run in self._runs.held_out() for one in self._coded(run, quality)]
+        return [one for run in self._runs.held_out() for one in self._coded(run, quality, _USUAL_FPS[0])]
 
 
 def drawn_quality(random: np.random.Generator) -> float:

@@ -17,9 +17,8 @@ class Row(NamedTuple):
     """Whether new streams use it. The others only decode."""
     best_up_to: float | None = None
     """For a head, the quality above which its network does better on the base's picture."""
-
-    encoder: str | None = None
-    """A file whose encoder takes the place of this one's own. No stream depends on it."""
+    objects: str | None = None
+    """For a base, a file with the network that finds objects in clips. No stream depends on it."""
 
     @property
     def path(self) -> Path:
@@ -27,7 +26,7 @@ class Row(NamedTuple):
 
 
 SHIPPED = (
-    Row("46d926", "base", "base.safetensors"),
+    Row("46d926", "base", "base.safetensors", objects="object-map.safetensors"),
     Row("b3be7a", "base-conditional", "base-conditional.safetensors"),
     Row("950b0f", "base-inter", "base-inter.safetensors", current=False),
     Row("4dfc28", "fast-decoder", "fast-decoder.safetensors", depends_on="a84efc"),

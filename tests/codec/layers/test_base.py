@@ -206,6 +206,19 @@ def test_networks_share_the_streams_of_an_evaluation(toy_base, astronaut):
     assert codecs[2].decode(codecs[2].encode(astronaut, {"quality": 3})).shape == astronaut.shape
 
 
+def test_an_evaluation_carries_the_curve_on_into_the_refinement(astronaut):
+    plain, codec = (make_codec(f"vcm:layer=base,quality=6{more}") for more in ("", ",refinement=5+6"))
+    for one in (plain, codec):
+        one.prepare("detection", make_network("yolox-nano"))
+    streams = [codec.encode(astronaut, point) for point in codec.points()]
+    assert streams[0] == plain.encode(astronaut, *plain.points())
+    assert streams[1:] == [vcm.encode(astronaut, picture_quality=quality) for quality in (5, 6)]
+    assert np.array_equal(codec.decode(streams[0]), plain.decode(streams[0]))
+    assert np.array_equal(codec.decode(streams[2]), vcm.decode(streams[2]).pixels)
+    with pytest.raises(vcm.UsageError, match="needs layer=base"):
+        make_codec("vcm:refinement=5")
+
+
 def test_the_command_line(toy_base, cli, astronaut, tmp_path):
     write_image(image := tmp_path / "a.png", astronaut)
     stream, model = tmp_path / "a.vcm", ("--model", toy_base.output)

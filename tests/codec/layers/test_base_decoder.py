@@ -14,7 +14,7 @@ SIZES = {"widths": [8, 8, 8, 8], "down": [0, 0, 0], "up": [0, 0, 0]}
 def paths(toy_base, photos, tmp_path_factory):
     toy = toys.SMALL | {"model": toy_base.output, "sizes": SIZES, "crop": 64, "long_side": [128, 256]}
     start = toys.train("fast-decoder-start", photos, tmp_path_factory, toy, steps=30, learning_rate=0.01).output
-    taught = {"start_from": start, "jury": toys.JURY, "emphasis": None, "steps": 2}
+    taught = {"start_from": start, "jury": toys.JURY, "emphasis": None, "clips": None, "steps": 2}
     return [toy_base.output, toys.train("fast-decoder", photos, tmp_path_factory, toy, **taught).output]
 
 

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 import vcm
-from support import synthetic
 from vcm.codec.bitstream.clip_reader import ClipReader
 from vcm.codec.bitstream.headers import Payload
 from vcm.codec.entropy.ans import IntervalReader, IntervalWriter
@@ -72,7 +71,7 @@ def test_a_slow_change_adds_up(astronaut):
 def visit(astronaut):
     """Something covers a corner of a large scene for one frame."""
     frames = [np.tile(astronaut[:256, :256], (2, 3, 1)) for _ in range(5)]
-    frames[2][64:128, 64:128] = synthetic(64, 64)
+    frames[2][64:128, 64:128] = astronaut[32:96, 80:144]
     return frames
 
 

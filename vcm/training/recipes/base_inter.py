@@ -14,7 +14,7 @@ from vcm.codec.blocks.tiles import Tile
 from vcm.codec.layers.base.coder import BaseCoder
 from vcm.codec.layers.base.inter.coder import Wanted
 from vcm.codec.layers.base.inter.conditions import STATES, Conditions, Steps
-from vcm.codec.layers.base.inter.encoder import STEPS, InterEncoder
+from vcm.codec.layers.base.inter.encoder import INTRA_FOCUS, STEPS, InterEncoder
 from vcm.codec.layers.base.inter.network import ConditionalDesign, ConditionalNetwork
 from vcm.codec.layers.base.inter.period import Period
 from vcm.codec.model import Model
@@ -50,12 +50,12 @@ class BaseInterRecipe(ClosedLoopRecipe[Sample, ConditionalNetwork]):
 
     def __init__(self, settings: BaseInterSettings) -> None:
         super().__init__(settings, layer := ConditionalNetwork(ConditionalDesign(widths=settings.widths)), layer.coder)
-        self._base = Model(settings.model).current("base").built(BaseCoder)
+        self._base = Model(settings.model).current("base").for_clips.built(BaseCoder)
 
     def _coded(
         self, frames: Sequence[Pixels], quality: float, random: np.random.Generator | None = None
     ) -> Iterator[tuple[bytes, tuple[Conditions, Wanted] | None]]:
-        _, intra = self._base.encode(frames[0], quality)
+        _, intra = self._base.encode(frames[0], quality, focus=INTRA_FOCUS)
         encoder = InterEncoder(Period(self._stored_layer().exact, intra), frames[0], intra, self._base)
         steps, encoder.codes_all, spread = np.array(STEPS), True, (-_STEP_SPREAD, _STEP_SPREAD + 1)
         if random:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from vcm.codec.bitstream.headers import QUALITY_COUNT
 from vcm.codec.blocks.component import TunedEncoder
+from vcm.codec.layers.base.importance import MOST_STRENGTH
 from vcm.codec.layers.base.network import ImportanceNetwork
 from vcm.codec.model import Model
 from vcm.core.losses import object_error, relative_error
@@ -30,7 +31,9 @@ _COLOUR_SPREAD = 0.15
 
 class ObjectMapSettings(TrainingSettings):
     detector: str
-    strengths: list[Annotated[float, Field(ge=0, lt=1)]] = Field(min_length=QUALITY_COUNT, max_length=QUALITY_COUNT)
+    strengths: list[Annotated[float, Field(ge=0, le=MOST_STRENGTH)]] = Field(
+        min_length=QUALITY_COUNT, max_length=QUALITY_COUNT
+    )
     """At each quality, the share of its importance that a place loses where there surely is no object."""
     model: list[Path] = []
     crop: int = Field(320, ge=128, multiple_of=32)

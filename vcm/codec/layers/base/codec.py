@@ -13,7 +13,7 @@ from vcm.codec.bitstream.container import Layer
 from vcm.codec.bitstream.headers import NO_DECODER, LayerHeader
 from vcm.codec.layers.base.coder import BaseCoder, BaseLatent, coder_id, halvings_for, unseen_levels
 from vcm.codec.layers.base.inter.coder import AreaCoder
-from vcm.codec.layers.base.inter.encoder import InterEncoder
+from vcm.codec.layers.base.inter.encoder import INTRA_FOCUS, InterEncoder
 from vcm.codec.layers.base.inter.period import AnyPeriod, Period
 from vcm.codec.layers.interface import DecoderName, DecoderOptions, InputFrame, LayerCodec, Route, picture_reader
 from vcm.codec.layers.table import LayerKind
@@ -72,6 +72,10 @@ class BaseCodec(LayerCodec):
         return self.weights.built(BaseCoder)
 
     @cached_property
+    def _clip_coder(self) -> BaseCoder:
+        return self.weights.for_clips.built(BaseCoder)
+
+    @cached_property
     def inter(self) -> AreaCoder:
         if self.header.inter_id == NO_DECODER:
             raise StreamError("the base has an inter frame, but names no decoder for one")
@@ -102,14 +106,17 @@ class BaseCodec(LayerCodec):
         if gap:
             if not (self.inter_encoder and isinstance(period := self.period, Period)):
                 self.period = period = Period(self.inter, self._intra)
-                self.inter_encoder = InterEncoder(period, self._intra_frame, self._intra, self._coder, self.options.fps)
+                self.inter_encoder = InterEncoder(
+                    period, self._intra_frame, self._intra, self._clip_coder, self.options.fps
+                )
             payload = self.inter_encoder.encode(source.pixels, regions)
             self._note(period.changed())
             return payload
         halvings = halvings_for(self.size, view := self.options.view)
         if self.weights.view and not isinstance(view, int):
             halvings = max(halvings, halvings_for(self.size, self.weights.view))
-        payload, latent = self._coder.encode(source.pixels, self.quality, halvings, regions)
+        coder, focus = (self._coder, 1.0) if self.header.inter_id == NO_DECODER else (self._clip_coder, INTRA_FOCUS)
+        payload, latent = coder.encode(source.pixels, self.quality, halvings, regions, focus)
         self._begin_period(latent)
         self._intra_frame = source.pixels.copy() if self.options.fps else source.pixels
         return payload

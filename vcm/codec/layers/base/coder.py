@@ -140,8 +140,8 @@ class BaseCoder:
             name: FloatConvolution(self._encoder[f"{name}.weight"], self._encoder[f"{name}.bias"]) for name in names
         }
 
-    def gates(self, source: Pyramid, quality: float) -> list[np.ndarray]:
-        """The importance map. A large picture is taken in strips, which overlap by as far as the network sees."""
+    def gates(self, source: Pyramid, quality: float, focus: float = 1) -> list[np.ndarray]:
+        """The importance map. A large picture is taken in strips, which overlap by as far as matters."""
 
         def of(part: Pyramid) -> list[np.ndarray]:
             condition = quality_condition(quality)
@@ -150,7 +150,7 @@ class BaseCoder:
                 part,
                 step_size(quality),
                 condition,
-                bool(np.any(self._encoder.get(STRENGTHS, 0))),
+                focus * bool(np.any(self._encoder.get(STRENGTHS, 0))),
             )
 
         height, rows = source.size.height, max(1, _STRIP_PIXELS // source.size.width // _GATE_REACH) * _GATE_REACH
@@ -171,10 +171,11 @@ class BaseCoder:
         quality: float,
         halvings: int = 0,
         regions: Sequence[Box] | None = None,
+        focus: float = 1,
     ) -> tuple[bytes, BaseLatent]:
-        """With `regions`, what lies outside them gets few bits."""
+        """With `regions`, what lies outside them gets few bits. With less `focus`, what is no object gets more."""
         pyramid, writer = pyramid_of(image, quality, halvings), IntervalWriter()
-        factors = self.gates(pyramid, quality)
+        factors = self.gates(pyramid, quality, focus)
         if regions is not None:
             factors = steered(factors, regions, halvings)
         levels = self._coder.write(writer, pyramid.lows[-1], gated(pyramid, factors), pyramid.size, quality)

@@ -4,7 +4,7 @@ the two finest levels -> stride 8 -> stride 16 -> stride 32
                             |<----------|<-----------|
                        levels 0 to 2  level 3   levels 4 and 5
 
-A second network of the same shape, but deeper, says where objects are. Elsewhere the gate is closed a little further.
+For clips and tuned encoders, a second and deeper network says where objects are. Elsewhere the gate closes further.
 """
 
 from collections.abc import Callable
@@ -21,8 +21,12 @@ OUTPUTS = {
     for name, levels in (("leave8", (0, 1, 2)), ("leave16", (3,)), ("leave32", (4, 5)))
 }
 """The level and the colour of each channel of the last convolutions."""
+MOST_STRENGTH = 0.85
+"""An object that is missed must leave a trace."""
 
 _LOW_UNIT, _DETAIL_UNIT = 256.0, 48.0
+_DOUBT, _SHARPNESS = 1.0, 1.3
+"""Added to the logit of an object, and its factor. Muting an object costs far more than keeping a background."""
 
 Convolve = Callable[[str, Array, int], Array]
 """Runs the convolution of this name, at this stride."""
@@ -78,15 +82,16 @@ def features(convolve: Convolve, source: Pyramid, step: Array, condition: Array)
     return _rectified(at8 + _enlarged(convolve("up8", at16, 1), at8)), at16, _rectified(at32)
 
 
-def gates(convolve: Convolve, source: Pyramid, step: Array, condition: Array, finds_objects: bool) -> list[Array]:
-    """For each level, a factor from 0 to 2 for every detail."""
+def gates(convolve: Convolve, source: Pyramid, step: Array, condition: Array, focus: float) -> list[Array]:
+    """For each level, a factor from 0 to 2 for every detail. `focus` scales the strength; 0 looks for no objects."""
     fine, middle, coarse = (
         1 + library(x).tanh(cast(convolve(f"leave{stride}", x, 1), "float32") * 0.25)
         for stride, x in zip((8, 16, 32), features(convolve, source, step, condition), strict=True)
     )
-    if finds_objects:
+    if focus:
         strength = cast(convolve(f"{OBJECTS}strength", condition[..., None, None], 1), "float32")
-        kept = 1 - strength * (1 - library(fine).tanh(objects(convolve, source, step)[0] / 2)) / 2
+        logits = (objects(convolve, source, step)[0] + _DOUBT) * _SHARPNESS
+        kept = 1 - (strength * focus).clip(0, MOST_STRENGTH) * (1 - library(fine).tanh(logits / 2)) / 2
         fine, middle, coarse = fine * _enlarged(kept, fine), middle * kept, coarse * maxima_of_four(kept)
     finest, second = (_enlarged(some, source.details[1]) for some in (fine[:, :3], fine[:, 3:12]))
     return [_enlarged(finest, source.details[0]), second, fine[:, 12:], middle, coarse[:, :9], coarse[:, 9:, ::2, ::2]]

@@ -42,8 +42,10 @@ _UNCHANGED = 0.5
 """What the gate is multiplied by where the source has not changed, since that has had its turn."""
 _SPARSEST = 14
 _LOW_DEAD_ZONE = 1.6
-_IMPORTANCE_LIFE = 4
-"""Frames. What matters in a scene changes slowly."""
+_MAPS_A_SECOND, _LONGEST_MAP_LIFE = 6, 5
+"""An importance map serves for a few frames, until objects may have left their places in it."""
+INTRA_FOCUS, _FOCUS = 0.5, 1.4
+"""Factors for the strength. A whole period leans on an intra frame's background, whose changes matter little."""
 
 
 @kernel
@@ -101,6 +103,7 @@ class InterEncoder:
         self._quality, self._halvings, self._fps = latent.quality, latent.halvings, fps
         self._source = Source(intra, scene.blocks, latent.halvings, step_size(latent.quality))
         self._gated_at = np.full(scene.blocks, -np.inf)
+        self._map_life = min(round(fps / _MAPS_A_SECOND), _LONGEST_MAP_LIFE) if fps else _LONGEST_MAP_LIFE
         self._gates = [
             np.ones(
                 (1, 3 if level < COLOUR_LEVEL else 9, *(count * SIDE >> level + 1 for count in scene.blocks)),
@@ -114,7 +117,7 @@ class InterEncoder:
         lows[1], details[1] = planes.with_colour(lows[1], details[1])
         lows[1], details[0], details[1] = (maps * np.float32(1 / UNIT) for maps in (lows[1], details[0], details[1]))
         seen = Pyramid(lows, details, source.size)
-        for level, gates in enumerate(self._base.gates(seen, self._quality)):
+        for level, gates in enumerate(self._base.gates(seen, self._quality, _FOCUS)):
             area.put(self._gates[level], gates[:, ::3] if level == 1 else gates)
             rows, columns = level_shape(*self._scene.size[::-1], level + 1)
             self._gates[level][:, :, rows + 1 :] = self._gates[level][..., columns + 1 :] = 0
@@ -129,7 +132,7 @@ class InterEncoder:
         area = Area.around(changed.reshape(scene.blocks[0], span, -1, span).max((1, 3)) | self.codes_all)
         self._source.read(frame, area)
         source = (planes := self._source.planes.within(area)).pyramid(exact=False)
-        if (self._age - self._gated_at[area.flags]).max() >= _IMPORTANCE_LIFE:
+        if (self._age - self._gated_at[area.flags]).max() >= self._map_life:
             self._regate(area, planes, source)
         gates = self._gates if regions is None else steered(self._gates, regions, self._halvings)
         weights = np.minimum(gates[_BLOCK_LEVEL][0, ::3].mean(0), 1) / (_MOTION_LAMBDA * UNIT * FINENESS[0])

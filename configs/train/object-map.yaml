@@ -9,10 +9,10 @@ data:
   - {folder: photos/imagenet-samples, weight: 0.7}
   - photos/imagen
   - photos/penn-fudan
-output: runs/base-encoder/base-encoder.safetensors
-snapshot: snapshots/base-encoder.safetensors
+output: runs/object-map/object-map.safetensors
+snapshot: snapshots/object-map.safetensors
 detector: yolox-nano
-strengths: [0.45, 0.45, 0.45, 0.4, 0.3, 0.15]
+strengths: [0.55, 0.55, 0.55, 0.55, 0.45, 0.25]
 bfloat16: true
 batch: 8
 steps: 40000
