@@ -113,10 +113,10 @@ def test_the_encoder_is_light(astronaut):
 def test_it_is_exported_by_default(cli, tmp_path):
     assert cli("export", "-o", tmp_path).status == 0
     exported = {path.stem: load_arrays(path) for path in tmp_path.rglob("*.safetensors")}
-    for role, arrays in exported.items():
-        shipped = vcm.Model().current(role).arrays
-        assert arrays and all(np.array_equal(value, shipped[name]) for name, value in arrays.items())
-    assert exported.keys() == {"base", "base-conditional"}
+    for name, arrays in exported.items():
+        shipped = load_arrays(FOLDER / f"{name}.safetensors")
+        assert arrays and all(np.array_equal(value, shipped[key]) for key, value in arrays.items())
+    assert exported.keys() == {"base", "base-conditional", "object-map"}
 
 
 def test_a_clip_for_all_holds_the_base():

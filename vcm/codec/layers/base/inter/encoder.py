@@ -42,7 +42,7 @@ _UNCHANGED = 0.5
 """What the gate is multiplied by where the source has not changed, since that has had its turn."""
 _SPARSEST = 14
 _LOW_DEAD_ZONE = 1.6
-_MAPS_A_SECOND, _LONGEST_MAP_LIFE = 6, 5
+_MAPS_A_SECOND, _LONGEST_MAP_LIFE = 4, 8
 """An importance map serves for a few frames, until objects may have left their places in it."""
 INTRA_FOCUS, _FOCUS = 0.5, 1.4
 """Factors for the strength. A whole period leans on an intra frame's background, whose changes matter little."""
