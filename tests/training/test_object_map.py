@@ -43,8 +43,9 @@ def test_the_gate_closes_by_the_strength_where_there_is_no_object(trained, astro
     save_tensors(tmp_path / "sure.safetensors", arrays | sure, facts)
     save_tensors(tmp_path / "none.safetensors", {k: v for k, v in arrays.items() if "objects_" not in k}, facts)
     models = (vcm.Model(encoder=tmp_path / f"{name}.safetensors") for name in ("sure", "none"))
-    for closed, plain in zip(*(gates(model, astronaut[:75, :131], quality) for model in models), strict=True):
-        assert closed == pytest.approx(share * plain, abs=2e-3)
+    closed, plain = (gates(model, astronaut[:75, :131], quality) for model in models)
+    for level, kept in enumerate([share] * 4 + [1] * 2):
+        assert closed[level] == pytest.approx(kept * plain[level], abs=2e-3)
 
 
 def test_the_shipped_network_mutes_a_texture_and_keeps_a_person(astronaut):

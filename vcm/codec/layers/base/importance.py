@@ -12,7 +12,7 @@ from functools import partial
 
 from vcm.codec.entropy.integers import compand
 from vcm.codec.wavelet.transform import Pyramid
-from vcm.core.arrays import Array, cast, doubled, evened, join, library, maxima_of_four
+from vcm.core.arrays import Array, cast, doubled, evened, join, library
 from vcm.weights.object_network import OBJECTS
 
 INPUTS = 3 + 9 + 9 + 3
@@ -92,6 +92,7 @@ def gates(convolve: Convolve, source: Pyramid, step: Array, condition: Array, fo
         strength = cast(convolve(f"{OBJECTS}strength", condition[..., None, None], 1), "float32")
         logits = (objects(convolve, source, step)[0] + _DOUBT) * _SHARPNESS
         kept = 1 - (strength * focus).clip(0, MOST_STRENGTH) * (1 - library(fine).tanh(logits / 2)) / 2
-        fine, middle, coarse = fine * _enlarged(kept, fine), middle * kept, coarse * maxima_of_four(kept)
+        # The coarsest levels hold the brightness of whole regions, and take few bits.
+        fine, middle = fine * _enlarged(kept, fine), middle * kept
     finest, second = (_enlarged(some, source.details[1]) for some in (fine[:, :3], fine[:, 3:12]))
     return [_enlarged(finest, source.details[0]), second, fine[:, 12:], middle, coarse[:, :9], coarse[:, 9:, ::2, ::2]]
