@@ -89,11 +89,11 @@ def doubled(maps: Array, rows: int, columns: int) -> Array:
     return library(maps).nn.functional.interpolate(maps, scale_factor=2.0)[:, :, :rows, :columns]
 
 
-def maxima_of_four(maps: Array) -> Array:
+def maxima_of_four(maps: np.ndarray) -> np.ndarray:
     """Over each 2 x 2 cell. Odd sides repeat their last sample."""
     maps = evened(maps, repeat=True)
-    rows = maximum(maps[:, :, ::2], maps[:, :, 1::2])
-    return maximum(rows[..., ::2], rows[..., 1::2])
+    rows = np.maximum(maps[:, :, ::2], maps[:, :, 1::2])
+    return np.maximum(rows[..., ::2], rows[..., 1::2])
 
 
 def sums_of_nine(maps: Array) -> Array:

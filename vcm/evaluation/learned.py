@@ -204,8 +204,8 @@ class LearnedCodec(Codec):
             if layer.inter_id != NO_DECODER:
                 role = _INTER_ROLES[layer.kind.name]
                 identity |= _described(**{role.replace("-", "_"): self._model.named(role, layer.inter_id)})
-        if "base_conditional" in identity:
-            identity |= _described(base=self._model.current("base").for_clips)
+                if layer.kind.name == "base":
+                    identity |= _described(base=self._model.current("base").for_clips)
         return identity
 
     def encode(self, image: Pixels, point: Point) -> bytes:

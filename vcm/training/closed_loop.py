@@ -2,8 +2,6 @@
 
 from typing import Any, Generic, TypeVar
 
-import numpy as np
-import torch
 from torch import nn
 
 from vcm.codec.blocks.component import Component
@@ -42,9 +40,6 @@ class ClosedLoopRecipe(Recipe[Sample], Generic[Sample, Layer]):
             self._stored = self.module.layer.as_stored()
         return self._stored
 
-    @torch.no_grad()
     def export(self) -> None:
-        random = np.random.default_rng(self.settings.seed)
-        for _ in range(self.settings.statistics_batches):
-            self.loss(self.draw(self.settings.batch, random), 1.0)
+        self.gather_statistics(self.settings.statistics_batches)
         self._stored_layer().save(self.settings.output)

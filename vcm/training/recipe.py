@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
+import torch
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_validator
 from torch import Tensor, nn
 
@@ -123,6 +124,13 @@ class Recipe(ABC, Generic[Sample]):
     @abstractmethod
     def export(self) -> None:
         """Write the result to `settings.output`."""
+
+    @torch.no_grad()
+    def gather_statistics(self, batches: int) -> None:
+        """Run the loss without learning, so that what it counts comes from the final weights."""
+        random = np.random.default_rng(self.settings.seed)
+        for _ in range(batches):
+            self.loss(self.draw(self.settings.batch, random), 1.0)
 
     def report_plan(self) -> ReportPlan | None:
         return None

@@ -118,9 +118,6 @@ class RefinementRecipe(Recipe[Refinable]):
             figures[f"q{quality:g} dB gained"] = decibels - decibels_alone
         return figures
 
-    @torch.no_grad()
     def export(self) -> None:
-        random = np.random.default_rng(self.settings.seed)
-        for _ in range(self.settings.statistics_batches):
-            self.loss(self.draw(self.settings.batch, random), 1.0)
+        self.gather_statistics(self.settings.statistics_batches)
         self._stored_layer().save(self.settings.output)
