@@ -36,7 +36,7 @@ bfloat16: true
 crop: 192
 batch: 4
 reuse: 2
-steps: 70000
+steps: 50000
 learning_rate: 0.0006
 validation_images: 48
 validate_every: 2500
