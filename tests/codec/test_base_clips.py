@@ -153,6 +153,21 @@ def test_the_background_is_kept_as_specified(model, paths, astronaut):
     assert (specified.motion[0][..., 0] == 1025).any()
 
 
+def test_a_golden_clip_with_rests_and_a_background_decodes_as_specified():
+    entry, *rest = packets((ROOT / "tests" / "golden-3" / "clip-background.vcm").read_bytes())
+    intra, *inter = (one.data for one in rest if isinstance(one, Payload))
+    (base,) = open_codecs(vcm.Model(), entry.layers, entry.size)
+    code, from_background = round(32 * (base.quality - 1)), 0
+    base.decode(intra, 0)
+    levels = reference_trellis.base_levels(FOLDER / "base.safetensors", code, intra, *entry.size)
+    specified = reference_area.Base(FOLDER / "base-conditional.safetensors", code, *entry.size, levels)
+    for payload in inter:
+        base.decode(payload, 1), specified.decode(payload)
+        assert_same([*base.period.scene.planes, *base.period.scene.background], specified.planes + specified.background)
+        from_background += (specified.motion[0][..., 0] == 1025).sum()
+    assert from_background and b"" in inter
+
+
 def test_a_released_clip_decodes_as_specified():
     entry, *rest = packets((ROOT / "tests" / "golden-2" / "clip-refined.vcm").read_bytes())
     headers = [one for one in entry.layers if one.kind.code in (8, 9)]

@@ -21,8 +21,8 @@ from vcm.weights import FOLDER
 LATER_GOLDEN = GOLDEN.with_name("golden-2")
 EXPECTED = {
     name: digest
-    for folder in (GOLDEN, LATER_GOLDEN)
-    for name, digest in json.loads((folder / "latents.json").read_text()).items()
+    for path in GOLDEN.parent.glob("golden*/latents.json")
+    for name, digest in json.loads(path.read_text()).items()
 }
 
 
@@ -119,7 +119,12 @@ def test_a_clip_decoder_written_from_the_specification_agrees(path, prior):
 
 @pytest.mark.parametrize(
     "path",
-    [GOLDEN / "clip.vcm", LATER_GOLDEN / "clip-base.vcm", LATER_GOLDEN / "clip-refined.vcm"],
+    [
+        GOLDEN / "clip.vcm",
+        LATER_GOLDEN / "clip-base.vcm",
+        LATER_GOLDEN / "clip-refined.vcm",
+        GOLDEN.with_name("golden-3") / "clip-h264.vcm",
+    ],
     ids=lambda path: path.stem,
 )
 def test_a_golden_clip_decodes_to_its_pictures(path):

@@ -27,7 +27,7 @@ class Row(NamedTuple):
 
 SHIPPED = (
     Row("46d926", "base", "base.safetensors", objects="object-map.safetensors"),
-    Row("b3be7a", "base-conditional", "base-conditional.safetensors"),
+    Row("3a740e", "base-conditional", "base-conditional.safetensors"),
     Row("950b0f", "base-inter", "base-inter.safetensors", current=False),
     Row("4dfc28", "fast-decoder", "fast-decoder.safetensors", depends_on="a84efc"),
     Row("be379b", "base-head", "base-objects-head.safetensors", depends_on="46d926"),
