@@ -4,7 +4,7 @@ import numpy as np
 from safetensors.numpy import load_file
 
 from reference_decoder import Ans, compand, inverse_wavelet, next_motion, no_motion, quality_condition, times
-from reference_trellis import Codebook, colour_matrix, corrector, levels, near_sum, step_ratio, turned
+from reference_trellis import Codebook, base_quality_of, colour_matrix, corrector, levels, near_sum, step_ratio, turned
 
 TAPS = np.array([[0, 0, 64, 0, 0, 0], [2, -9, 57, 18, -5, 1], [2, -9, 39, 39, -9, 2], [1, -5, 18, 57, -9, 2]])
 STEPS = np.array([8, 10, 13, 16, 20, 25, 32, 40])
@@ -148,7 +148,7 @@ class Period:
 
     def __init__(self, base, base_inter, picture_inter, intra, width, height):
         (base_quality, base_payload, base_levels), (quality, payload, picture_levels) = intra[8], intra[9]
-        self.k = base_payload[0] & 15
+        self.k, base_quality = base_payload[0] & 15, base_quality_of(base_quality, base_payload)
         self.base = base(base_inter, base_quality, -(-width >> self.k), -(-height >> self.k), base_levels)
         self.picture = Layer(picture_inter, quality, width, height, picture_levels)
         self.matrix = colour_matrix(payload[:3], step_ratio(self.k, base_quality, quality))

@@ -191,11 +191,15 @@ def trellis_latents(path, quality, payload, width, height, tile=512):
     return levels(Ans(payload[3:]), weights, codebook, quality, width, height, tile)[0]
 
 
+def base_quality_of(stated, payload):
+    return min(stated + (payload[0] & 32), 160)
+
+
 def base_levels(path, quality, payload, width, height, tile=512):
-    weights, k = load_file(path), payload[0] & 15
+    weights, k, quality = load_file(path), payload[0] & 15, base_quality_of(quality, payload)
     codebook = Codebook(weights["coder.frequencies"], weights["coder.offsets"], 37, 8)
     return levels(
-        Ans(payload[1:]), weights, codebook, quality, -(-width >> k), -(-height >> k), tile, last=payload[0] < 16
+        Ans(payload[1:]), weights, codebook, quality, -(-width >> k), -(-height >> k), tile, last=not payload[0] & 16
     )
 
 
@@ -223,6 +227,7 @@ def refined_levels(paths, layers, width, height, tile=512):
     """`paths` are those of the base, the picture and the refinement; `layers` is what `parse` gives."""
     (base_quality, base_payload), (quality, payload), own = layers[8], layers[9], load_file(paths[2])
     base, k = base_levels(paths[0], base_quality, base_payload, width, height, tile), base_payload[0] & 15
+    base_quality = base_quality_of(base_quality, base_payload)
     ratio = step_ratio(k, base_quality, quality)
     matrix, turn = colour_matrix(payload[:3], ratio), colour_matrix(payload[:3], 0)
 

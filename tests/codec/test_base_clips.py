@@ -22,7 +22,7 @@ from vcm.codec.bitstream.clip_reader import ClipReader
 from vcm.codec.bitstream.headers import Payload
 from vcm.codec.inter.coder import Steps
 from vcm.codec.layers.base.inter import conditions, encoder
-from vcm.codec.layers.interface import EncoderOptions, InputFrame, open_codecs
+from vcm.codec.layers.interface import DecoderOptions, EncoderOptions, InputFrame, open_codecs
 from vcm.codec.pipeline.plan import plan_for
 from vcm.data.images import write_image
 from vcm.metrics.picture import psnr
@@ -146,7 +146,7 @@ def test_the_background_is_kept_as_specified(model, paths, astronaut):
     for frame in frames[1:15] + frames[16:]:
         frame[16:48, 32:80] = (0, 250, 0)
     levels = reference_trellis.base_levels(paths[0], 128, base.encode(InputFrame(frames[0]), 0), *size)
-    specified = reference_area.Base(paths[3], 128, *size, levels)
+    specified = reference_area.Base(paths[3], 160, *size, levels)
     for frame in frames[1:]:
         specified.decode(base.encode(InputFrame(frame), 1))
         assert_same([*base.period.scene.planes, *base.period.scene.background], specified.planes + specified.background)
@@ -273,7 +273,21 @@ def test_the_command_line_and_an_evaluation(paths, cli, pan, tmp_path):
         cli("decode", stream, "-o", tmp_path / "a.y4m", *models).status == 0 and "refinement" in cli("info", stream).out
     )
     cli(*encode, "--for", "tracking", "--view", 99).refused(2, "apply to the base")
-    spec = f"vcm:layer=base,quality=5,model={paths[0]}+{paths[3]}"
+    spec = f"vcm:layer=base,quality=5+6,model={paths[0]}+{paths[3]}"
     rows = vcm.drift(spec, 4, data=tmp_path / "a.y4m", workers=1, progress=False)
-    assert [(row.first_age, row.last_age) for row in rows] == [(0, 0), (1, 1), (2, 2), (3, 3)]
-    assert rows[0].accuracy == rows[0].all_intra > 0
+    assert [(row.first_age, row.last_age) for row in rows] == [(0, 0), (1, 1), (2, 2), (3, 3)] * 2
+    assert rows[0].accuracy == rows[4].accuracy == rows[4].all_intra > 0  # An intra frame is one finer, up to 6.
+
+
+@pytest.mark.parametrize("quality", [2, 4, 6])
+def test_late_in_a_period_a_moving_picture_is_about_as_good_as_one_coded_alone(astronaut, quality):
+    frames = [astronaut[n : n + 128, 2 * n : 2 * n + 192].copy() for n in range(24)]
+
+    def last_psnr(has_inter_frames):
+        plan = plan_for(vcm.Model(), "machines", None, True, has_inter_frames)
+        (base,) = open_codecs(plan.model, plan.headers(quality), vcm.Size(192, 128))
+        for number, frame in enumerate(frames):
+            base.encode(InputFrame(frame), int(has_inter_frames and number > 0))
+        return psnr(frames[-1], base.picture(DecoderOptions(decoder="fast")))
+
+    assert last_psnr(True) > last_psnr(False) - 1

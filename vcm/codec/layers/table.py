@@ -39,6 +39,8 @@ class LayerKind:
     shows: Shows = Shows.NOTHING
     in_clips: bool = False
     default_quality: float = DEFAULT_QUALITY
+    default_inter_quality: float | None = None
+    """Where it is another in a clip with inter frames."""
     weights: tuple[str, ...] = ()
     """The classes of its weights files, as `module:Class`."""
 
@@ -68,6 +70,7 @@ LAYERS = [
         also_serves=_STOCK_TASKS,
         shows=Shows.FOR_MACHINES,
         in_clips=True,
+        default_inter_quality=4.0,
         weights=(
             ".base.network:BaseNetwork",
             ".base.decoders:BaseDecoder",

@@ -36,8 +36,11 @@ class Plan:
     picture: LayerKind | None = None
     has_inter_frames: bool = False
 
+    def _default(self, kind: LayerKind) -> float:
+        return (self.has_inter_frames and kind.default_inter_quality) or kind.default_quality
+
     def _headers(self, kind: LayerKind, quality: float | None) -> list[LayerHeader]:
-        quality = kind.default_quality if quality is None else stored_quality(quality)
+        quality = self._default(kind) if quality is None else stored_quality(quality)
         return imported(kind.codec).headers(self.model, kind, quality, self.has_inter_frames)
 
     def headers(
@@ -51,7 +54,7 @@ class Plan:
             if layer.kind.depends_on not in (None, *(one.kind.name for one in layers)):
                 kind = kind_named(str(layer.kind.depends_on))
                 # Features predict a picture poorly, and a base that is finer than its picture is wasted.
-                usual = 1.0 if kind.shows == Shows.PREVIEW else min(kind.default_quality, layer.quality)
+                usual = 1.0 if kind.shows == Shows.PREVIEW else min(self._default(kind), layer.quality)
                 layers += self._headers(kind, below if below and kind.shows != Shows.PREVIEW else usual)
         return tuple(sorted(layers, key=lambda layer: layer.kind.order))
 

@@ -9,12 +9,12 @@ import torch
 from pydantic import PositiveInt
 from torch import Tensor
 
-from vcm.codec.bitstream.headers import QUALITY_COUNT, stored_quality
+from vcm.codec.bitstream.headers import stored_quality
 from vcm.codec.blocks.tiles import Tile
 from vcm.codec.layers.base.coder import BaseCoder
 from vcm.codec.layers.base.inter.coder import Wanted
 from vcm.codec.layers.base.inter.conditions import STATES, Conditions, Steps
-from vcm.codec.layers.base.inter.encoder import INTRA_FOCUS, STEPS, InterEncoder
+from vcm.codec.layers.base.inter.encoder import STEPS, InterEncoder
 from vcm.codec.layers.base.inter.network import ConditionalDesign, ConditionalNetwork
 from vcm.codec.layers.base.inter.period import Period
 from vcm.codec.model import Model
@@ -28,7 +28,7 @@ from vcm.nn.predictions import batched
 from vcm.training.closed_loop import ClosedLoopRecipe
 from vcm.training.runs import RunSettings
 
-_QUALITIES = (1.0, 6.3)
+_QUALITIES = (1.0, 5.3)
 _QUALITIES_TO_DOUBLE_THE_BITS = 1.3
 _STEP_SPREAD = 2
 """Runs and frames take other steps than the encoder's own, so that an encoder is free to choose."""
@@ -55,8 +55,8 @@ class BaseInterRecipe(ClosedLoopRecipe[Sample, ConditionalNetwork]):
     def _coded(
         self, frames: Sequence[Pixels], quality: float, random: np.random.Generator | None = None
     ) -> Iterator[tuple[bytes, tuple[Conditions, Wanted] | None]]:
-        _, intra = self._base.encode(frames[0], quality, focus=INTRA_FOCUS)
-        encoder = InterEncoder(Period(self._stored_layer().exact, intra), frames[0], intra, self._base)
+        _, intra = self._base.encode(frames[0], quality, begins_period=True)
+        encoder = InterEncoder(Period(self._stored_layer().exact, intra), frames[0], intra, self._base, quality)
         steps, encoder.codes_all, spread = np.array(STEPS), True, (-_STEP_SPREAD, _STEP_SPREAD + 1)
         if random:
             steps += random.integers(*spread) + random.integers(-1, 2, len(steps))
@@ -68,7 +68,7 @@ class BaseInterRecipe(ClosedLoopRecipe[Sample, ConditionalNetwork]):
     def draw(self, count: int, random: np.random.Generator) -> list[Sample]:
         samples: list[Sample] = []
         for _ in range(100 * count):
-            quality = stored_quality(min(random.uniform(*_QUALITIES), QUALITY_COUNT))
+            quality = stored_quality(random.uniform(*_QUALITIES))
             coded = self._coded(self._runs.draw(random), quality, random)
             samples += [Sample(*work) for _, work in coded if work]
             if len(samples) >= count:

@@ -13,7 +13,7 @@ from vcm.codec.bitstream.container import Layer
 from vcm.codec.bitstream.headers import NO_DECODER, LayerHeader
 from vcm.codec.layers.base.coder import BaseCoder, BaseLatent, coder_id, halvings_for, unseen_levels
 from vcm.codec.layers.base.inter.coder import AreaCoder
-from vcm.codec.layers.base.inter.encoder import INTRA_FOCUS, InterEncoder
+from vcm.codec.layers.base.inter.encoder import InterEncoder
 from vcm.codec.layers.base.inter.period import AnyPeriod, Period
 from vcm.codec.layers.interface import DecoderName, DecoderOptions, InputFrame, LayerCodec, Route, picture_reader
 from vcm.codec.layers.table import LayerKind
@@ -107,7 +107,7 @@ class BaseCodec(LayerCodec):
             if not (self.inter_encoder and isinstance(period := self.period, Period)):
                 self.period = period = Period(self.inter, self._intra)
                 self.inter_encoder = InterEncoder(
-                    period, self._intra_frame, self._intra, self._clip_coder, self.options.fps
+                    period, self._intra_frame, self._intra, self._clip_coder, self.quality, self.options.fps
                 )
             payload = self.inter_encoder.encode(source.pixels, regions)
             self._note(period.changed())
@@ -115,8 +115,8 @@ class BaseCodec(LayerCodec):
         halvings = halvings_for(self.size, view := self.options.view)
         if self.weights.view and not isinstance(view, int):
             halvings = max(halvings, halvings_for(self.size, self.weights.view))
-        coder, focus = (self._coder, 1.0) if self.header.inter_id == NO_DECODER else (self._clip_coder, INTRA_FOCUS)
-        payload, latent = coder.encode(source.pixels, self.quality, halvings, regions, focus)
+        coder = self._clip_coder if (begins_period := self.header.inter_id != NO_DECODER) else self._coder
+        payload, latent = coder.encode(source.pixels, self.quality, halvings, regions, begins_period)
         self._begin_period(latent)
         self._intra_frame = source.pixels.copy() if self.options.fps else source.pixels
         return payload

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vcm.codec.bitstream.headers import DECODER_ID_BYTES
+from vcm.codec.bitstream.headers import DECODER_ID_BYTES, QUALITY_COUNT
 from vcm.codec.entropy.ans import IntervalReader, IntervalWriter
 from vcm.codec.entropy.convolution import FloatConvolution, Weights, under
 from vcm.codec.layers.base.importance import gates
@@ -35,7 +35,9 @@ PASSES = (Passes(colours=1, luma_passes=2), Passes(luma_passes=2), Passes())
 STATES = 32
 MAX_HALVINGS = 15
 
-_HAS_FINEST = MAX_HALVINGS + 1
+_HAS_FINEST, _IS_FINER = MAX_HALVINGS + 1, 2 * (MAX_HALVINGS + 1)
+_INTRA_FOCUS = 0.5
+"""A factor for the object map's strength. A whole period leans on an intra frame's background."""
 _GATE_REACH, _STRIP_PIXELS = 256, 2**22
 _LOUD, _RAREST = 2.5, 8192
 """The finest level takes a fifth of the time, and is left out unless one pixel in so many has a detail this large."""
@@ -43,6 +45,11 @@ _LOUD, _RAREST = 2.5, 8192
 
 def step_size(quality: Array) -> Array:
     return COARSEST_STEP * 2 ** (-OCTAVES_PER_QUALITY * (quality - 1))
+
+
+def finer(quality: float) -> float:
+    """That of an intra frame on which a whole period leans."""
+    return min(quality + 1, QUALITY_COUNT)
 
 
 def halved(size: Size, halvings: int) -> Size:
@@ -171,9 +178,10 @@ class BaseCoder:
         quality: float,
         halvings: int = 0,
         regions: Sequence[Box] | None = None,
-        focus: float = 1,
+        begins_period: bool = False,
     ) -> tuple[bytes, BaseLatent]:
-        """With `regions`, what lies outside them gets few bits. With less `focus`, what is no object gets more."""
+        """With `regions`, what lies outside them gets few bits."""
+        quality, focus = (finer(quality), _INTRA_FOCUS) if begins_period else (quality, 1)
         pyramid, writer = pyramid_of(image, quality, halvings), IntervalWriter()
         factors = self.gates(pyramid, quality, focus)
         if regions is not None:
@@ -181,13 +189,14 @@ class BaseCoder:
         levels = self._coder.write(writer, pyramid.lows[-1], gated(pyramid, factors), pyramid.size, quality)
         has_finest = bool(needs_finest(pyramid, factors))
         latent = _latent(levels, has_finest, quality, Size(image.shape[1], image.shape[0]), halvings)
-        return bytes([halvings + _HAS_FINEST * has_finest]) + writer.finish(), latent
+        return bytes([halvings + _HAS_FINEST * has_finest + _IS_FINER * begins_period]) + writer.finish(), latent
 
     def decode(self, payload: bytes, source: Size, quality: float, least_halvings: int = 0) -> BaseLatent:
         """With `least_halvings`, the levels that are finer are not read, and the latent is that of a smaller view."""
-        if not payload or payload[0] >= 2 * _HAS_FINEST:
+        if not payload or payload[0] >= 2 * _IS_FINER:
             raise StreamError("the base layer is damaged")
-        (has_finest, halvings), reader = divmod(payload[0], _HAS_FINEST), IntervalReader(payload[1:])
+        has_finest, halvings, reader = payload[0] & _HAS_FINEST, payload[0] & MAX_HALVINGS, IntervalReader(payload[1:])
+        quality = finer(quality) if payload[0] & _IS_FINER else quality
         levels = self._coder.read(reader, halved(source, halvings), quality)
         if skipped := unseen_levels(halvings, least_halvings):
             return BaseLatent([], quality, source, halvings).smaller(list(islice(levels, LEVELS - skipped))[::-1])

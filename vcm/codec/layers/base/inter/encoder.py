@@ -1,6 +1,7 @@
 """The encoder's choices for inter frames: the area, the motion, the steps, and what is worth coding."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -26,10 +27,10 @@ from vcm.core.types import Pixels
 STEPS = Steps(finest=9, fine=7, luma=6, colour=4)
 """Coarser than an intra frame's, on which a whole period leans."""
 
-_FINER_BY_QUALITY = (4, 6), (0, 2)
-"""At high qualities accuracy counts for more than bits, so the steps come down to an intra frame's."""
+_FINER_BY_QUALITY = (4, 5, 6), (1, 2, 6)
+"""They come down until a frame is as accurate as if coded alone. From quality 5 up, the intra frame is no finer."""
 _CASCADE = (-2, 1, 1, 1)
-_CASCADE_FROM_FPS, _CASCADE_BELOW_QUALITY = 10, 4.5
+_CASCADE_FROM_FPS, _CASCADE_BELOW_QUALITY = 10, 3.5
 """Three frames lean on each finer one. That pays only where frames are much alike."""
 
 _MOTION_LAMBDA = 2.0
@@ -44,8 +45,8 @@ _SPARSEST = 14
 _LOW_DEAD_ZONE = 1.6
 _MAPS_A_SECOND, _LONGEST_MAP_LIFE = 4, 8
 """An importance map serves for a few frames, until objects may have left their places in it."""
-INTRA_FOCUS, _FOCUS = 0.5, 1.4
-"""Factors for the strength. A whole period leans on an intra frame's background, whose changes matter little."""
+_FOCUS = 1.4
+"""A factor for the object map's strength. Changes of the background matter little."""
 
 
 @kernel
@@ -86,21 +87,24 @@ def _wanted(source: Pyramid, predicted: Pyramid, gates: list[np.ndarray], shares
 def steps_for(quality: float, fps: float, age: int) -> Steps:
     is_cascade = fps >= _CASCADE_FROM_FPS and quality < _CASCADE_BELOW_QUALITY
     shift = is_cascade * _CASCADE[age % len(_CASCADE)] - round(float(np.interp(quality, *_FINER_BY_QUALITY)))
-    return Steps(*(step + shift for step in STEPS))
+    return Steps(*(max(0, step + shift) for step in STEPS))
 
 
 class InterEncoder:
-    """For one intra period."""
+    """For one intra period. `quality` is the layer's, which the intra frame's may exceed."""
 
     last_work: tuple[Conditions, Wanted] | None = None
     """What it made of the last frame, for training."""
     codes_all = False
     """For training, whose batches need areas of one size."""
 
-    def __init__(self, period: Period, intra: Pixels, latent: BaseLatent, base: BaseCoder, fps: float = 0) -> None:
+    def __init__(
+        self, period: Period, intra: Pixels, latent: BaseLatent, base: BaseCoder, quality: float, fps: float = 0
+    ) -> None:
         scene, coder = period.scene, period.coder
         self._scene, self._base, self._coder, self._age = scene, base, coder, 0
-        self._quality, self._halvings, self._fps = latent.quality, latent.halvings, fps
+        self._quality, self._halvings = latent.quality, latent.halvings
+        self._steps_at = partial(steps_for, quality, fps)
         self._source = Source(intra, scene.blocks, latent.halvings, step_size(latent.quality))
         self._gated_at = np.full(scene.blocks, -np.inf)
         self._map_life = min(round(fps / _MAPS_A_SECOND), _LONGEST_MAP_LIFE) if fps else _LONGEST_MAP_LIFE
@@ -140,7 +144,7 @@ class InterEncoder:
         now, before, behind = (planes.luma[0, 0] for planes in (self._source.planes, scene.planes, scene.background))
         vectors = search(now, before, scene.motion.vectors, weights, behind)
         moved = begin_frame(writer := IntervalWriter(), scene, area, vectors)
-        steps = steps or steps_for(self._quality, self._fps, self._age)
+        steps = steps or self._steps_at(self._age)
         known = Conditions(moved.pyramid, moved.clues, self._quality, steps)
         shares = area.take(np.where(looked_at, np.float32(1), np.float32(_UNCHANGED))[None, None])
         wanted = _wanted(source, moved.pyramid, list(map(area.take, gates)), shares, steps)
