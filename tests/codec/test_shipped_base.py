@@ -127,8 +127,11 @@ def test_a_clip_for_all_holds_the_base():
 
 def test_a_pan_costs_a_fraction_of_its_frames_and_still_shows_its_person(astronaut):
     frames = [astronaut[number : 220 + number, 3 * number : 220 + 3 * number] for number in range(10)]
-    inter, intra = (b"".join(vcm.encode_clip(frames, "machines", quality=4, intra_period=n)) for n in (64, 1))
-    assert len(inter) < len(intra) / 3
+    inter, first, intra = (
+        b"".join(vcm.encode_clip(part, "machines", quality=4, intra_period=period))
+        for part, period in ((frames, 64), (frames[:1], 64), (frames[1:], 1))
+    )
+    assert len(inter) - len(first) < len(intra) / 4
     assert {found[0].label for _, found in vcm.infer_clip(inter, "detection")} == {"person"}
 
 
