@@ -4,11 +4,7 @@ data: data/clips/labelled
 frames: 150
 analysis_fps: 5
 network: onnx:data/yolov8s.onnx
-codecs:
-  - vcm:layer=base
-  - vvc:scale=100+75+50
-  - h264:scale=100+50
-  - hevc:scale=100+50
-  - vvc:filter=machines,scale=100+50
+codecs: vcm:layer=base
+include: anchors/results/clips-5fps
 anchor: vvc:scale=100+75+50
 output: runs/clips-5fps
