@@ -84,9 +84,9 @@ def test_that_check_sees_inter_coding_and_heads():
     assert "/decoding/head" in weights_used("vcm:layer=head", "detection", make_network("yolox-nano"), of_clips=False)
 
 
-@pytest.mark.parametrize("name", ["picture-filtered", "any-detector-filtered"])
+@pytest.mark.parametrize("name", ["picture-filtered", "any-detector-filtered", "clips-5fps"])
 def test_the_filtered_anchors_come_from_the_shipped_filters(name):
-    curves = vcm.Results.load(ROOT / "anchors" / "results" / name).curves
+    curves = [one for one in vcm.Results.load(ROOT / "anchors" / "results" / name).curves if "filter=" in one.spec]
     assert curves and all(curve.identity["decoding"] == make_codec(curve.spec).decoder_identity() for curve in curves)
 
 

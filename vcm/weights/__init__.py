@@ -29,7 +29,7 @@ SHIPPED = (
     Row("46d926", "base", "base.safetensors", objects="object-map.safetensors"),
     Row("3a740e", "base-conditional", "base-conditional.safetensors"),
     Row("950b0f", "base-inter", "base-inter.safetensors", current=False),
-    Row("4dfc28", "fast-decoder", "fast-decoder.safetensors", depends_on="a84efc"),
+    Row("0e962f", "fast-decoder", "fast-decoder.safetensors", depends_on="a84efc"),
     Row("be379b", "base-head", "base-objects-head.safetensors", depends_on="46d926"),
     Row("317fd0", "base-head", "base-scene-head.safetensors", depends_on="46d926", best_up_to=5),
     Row("0e3c89", "base-head", "base-search-head.safetensors", depends_on="46d926", best_up_to=5.5),
