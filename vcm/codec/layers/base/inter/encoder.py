@@ -28,7 +28,7 @@ STEPS = Steps(finest=9, fine=7, luma=6, colour=4)
 """Coarser than an intra frame's, on which a whole period leans."""
 
 _FINER_BY_QUALITY = (4, 5, 6), (1, 2, 6)
-"""They come down until a frame is as accurate as if coded alone. From quality 5 up, the intra frame is no finer."""
+"""They come down until a frame is as accurate as if coded alone. Above quality 5, the intra frame stays at 6."""
 _CASCADE = (-2, 1, 1, 1)
 _CASCADE_FROM_FPS, _CASCADE_BELOW_QUALITY = 10, 3.5
 """Three frames lean on each finer one. That pays only where frames are much alike."""
