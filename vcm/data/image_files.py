@@ -172,6 +172,7 @@ def _ffmpeg_samples(file: IO[bytes], decoder: str, mode: str) -> np.ndarray | No
     with suppress(av.FFmpegError):
         context = av.CodecContext.create(decoder, "r")
         context.thread_count = 1
-        for frame in (*context.decode(av.Packet(file.read())), *context.decode(None)):  # type: ignore[attr-defined]
+        for frame in (*context.decode(av.Packet(file.read())), *context.decode(None)):
+            assert isinstance(frame, av.VideoFrame)
             return frame.to_ndarray(format="rgb48le" if mode == "RGB" else "rgba64le", threads=1)
     return None

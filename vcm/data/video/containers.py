@@ -78,7 +78,7 @@ def crop_of(container: InputContainer, track: av.VideoStream) -> Crop:
     if not container.format.name.startswith(("mov", "matroska")):
         return Crop()
     with logged(av.logging.INFO):
-        parts = re.split(r"(?m)^ {2,4}Stream #0:(\d+)", container.dumps_format())  # type: ignore[attr-defined]
+        parts = re.split(r"(?m)^ {2,4}Stream #0:(\d+)", container.dumps_format())
     text = dict(zip(parts[1::2], parts[2::2], strict=True)).get(str(track.index), "")
     found = re.search(r"(?mi)^ +Frame cropping: (\d+)/(\d+)/(\d+)/(\d+)", text)
     return Crop(*map(int, found.groups())) if found else Crop()
